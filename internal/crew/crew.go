@@ -1,0 +1,73 @@
+// Package crew runs goroutines that somebody waits for.
+package crew
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// maxParallel bounds the goroutines of one Each.
+const maxParallel = 32
+
+// Crew counts running goroutines. Unlike a WaitGroup it may gain some while it
+// is waited for, and the wait has a limit. The zero value is ready to use.
+type Crew struct {
+	mu      sync.Mutex
+	running int
+	idle    chan struct{}
+}
+
+// Go runs f in a goroutine.
+func (c *Crew) Go(f func()) {
+	c.mu.Lock()
+	c.running++
+	c.mu.Unlock()
+	go func() {
+		defer c.done()
+		f()
+	}()
+}
+
+func (c *Crew) done() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.running--; c.running == 0 && c.idle != nil {
+		close(c.idle)
+		c.idle = nil
+	}
+}
+
+// Wait returns when no goroutine is left, or after limit.
+func (c *Crew) Wait(limit time.Duration) {
+	c.mu.Lock()
+	if c.running > 0 && c.idle == nil {
+		c.idle = make(chan struct{})
+	}
+	idle := c.idle
+	c.mu.Unlock()
+	if idle != nil {
+		select {
+		case <-idle:
+		case <-time.After(limit):
+		}
+	}
+}
+
+// Each calls f(0) to f(n-1), several at a time, and waits for them all.
+func Each(n int, f func(i int)) {
+	var (
+		next atomic.Int64
+		wg   sync.WaitGroup
+	)
+	work := func() {
+		for i := int(next.Add(1)) - 1; i < n; i = int(next.Add(1)) - 1 {
+			f(i)
+		}
+	}
+	for range min(n, maxParallel) - 1 {
+		wg.Go(work)
+	}
+	work()
+	wg.Wait()
+}

@@ -1,0 +1,186 @@
+// Package dsn parses backend URLs. Unlike net/url it takes lists of hosts, and
+// its errors never quote anything that may be a password.
+package dsn
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"net"
+	"net/url"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+var (
+	schemePattern = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9+.-]*$`)
+	hostPattern   = regexp.MustCompile(`^[\pL\pN._-]*$`)
+
+	errNoScheme = errors.New("the URL does not start with a scheme, such as memory:// or redis://")
+	errEscaping = errors.New("the URL is malformed: percent-encode any of / ? # & ; % @ in a password or parameter")
+)
+
+// URL is scheme://[User@]Hosts[Path][?Params], with all but Params as written.
+type URL struct {
+	Scheme string
+	User   string
+	Hosts  string
+	Path   string
+	Params url.Values
+
+	strayAt bool // an @ stands after the hosts, so any part may be a piece of a password
+	err     error
+}
+
+// CutScheme returns the lower-case scheme of raw, and what follows "://".
+func CutScheme(raw string) (scheme, rest string, err error) {
+	scheme, rest, ok := strings.Cut(raw, "://")
+	if !ok || !schemePattern.MatchString(scheme) {
+		return "", "", errNoScheme
+	}
+	return strings.ToLower(scheme), rest, nil
+}
+
+// Parse splits raw and passes it to build, which takes what it needs.
+// The first bad parameter comes before build's own error.
+func Parse[T any](raw string, build func(*URL) (T, error)) (T, error) {
+	var zero T
+	u, err := split(raw)
+	if err != nil {
+		return zero, err
+	}
+	built, err := build(u)
+	if u.err != nil {
+		err = u.err
+	}
+	switch {
+	case err == nil:
+		return built, nil
+	case u.strayAt:
+		return zero, errEscaping
+	default:
+		return zero, err
+	}
+}
+
+func split(raw string) (*URL, error) {
+	scheme, rest, err := CutScheme(raw)
+	if err != nil {
+		return nil, err
+	}
+	rest, query, _ := strings.Cut(rest, "?")
+	u := &URL{Scheme: scheme, Hosts: rest}
+	if i := strings.IndexByte(rest, '/'); i >= 0 {
+		u.Hosts, u.Path = rest[:i], rest[i:]
+	}
+	if i := strings.LastIndexByte(u.Hosts, '@'); i >= 0 {
+		u.User, u.Hosts = u.Hosts[:i], u.Hosts[i+1:]
+	}
+	u.strayAt = strings.Contains(u.Path+query, "@")
+	if u.Params, err = url.ParseQuery(query); err != nil || strings.Contains(raw, "#") {
+		return nil, errEscaping
+	}
+	if u.Params.Has("password") {
+		// A parameter with no value may be the tail of a password with an & in it.
+		for part := range strings.SplitSeq(query, "&") {
+			if part != "" && !strings.Contains(part, "=") {
+				return nil, errEscaping
+			}
+		}
+	}
+	return u, nil
+}
+
+// take removes a parameter and parses it; want says what a good value is.
+func take[T any](u *URL, name string, fallback T, want string, parse func(string) (T, bool)) T {
+	values, ok := u.Params[name]
+	if !ok {
+		return fallback
+	}
+	delete(u.Params, name)
+	value, ok := parse(values[0])
+	switch {
+	case u.err != nil:
+	case len(values) > 1:
+		u.err = fmt.Errorf("parameter %s is given %d times", name, len(values))
+	case !ok:
+		u.err = fmt.Errorf("parameter %s is %q: want %s", name, values[0], want)
+	}
+	return value
+}
+
+// Text takes a parameter, or returns "" if it is absent.
+func (u *URL) Text(name string) string {
+	return take(u, name, "", "a value", func(s string) (string, bool) { return s, s != "" })
+}
+
+// Choice takes a parameter that is one of choices, of which the first is the default.
+func (u *URL) Choice(name string, choices ...string) string {
+	return take(u, name, choices[0], strings.Join(choices, " or "), func(s string) (string, bool) {
+		return s, slices.Contains(choices, s)
+	})
+}
+
+// Bool takes a parameter that is false by default.
+func (u *URL) Bool(name string) bool {
+	return take(u, name, false, "true or false", func(s string) (bool, bool) {
+		b, err := strconv.ParseBool(s)
+		return b, err == nil
+	})
+}
+
+// Count takes a parameter that is a positive whole number.
+func (u *URL) Count(name string, fallback int) int {
+	return take(u, name, fallback, "a whole number above 0", func(s string) (int, bool) {
+		n, err := strconv.Atoi(s)
+		return n, err == nil && n > 0
+	})
+}
+
+// Duration takes a parameter that is a positive duration.
+func (u *URL) Duration(name string, fallback time.Duration) time.Duration {
+	return take(u, name, fallback, "a duration above 0, such as 30s", func(s string) (time.Duration, bool) {
+		d, err := time.ParseDuration(s)
+		return d, err == nil && d > 0
+	})
+}
+
+// NoMoreParams fails if a parameter was not taken; known lists the valid ones.
+func (u *URL) NoMoreParams(known string) error {
+	if len(u.Params) == 0 {
+		return nil
+	}
+	return fmt.Errorf("unknown parameter %q: %s:// takes %s", slices.Min(slices.Collect(maps.Keys(u.Params))), u.Scheme, known)
+}
+
+// NoAddress fails if the URL has anything between its scheme and its parameters.
+func (u *URL) NoAddress() error {
+	if u.User != "" || u.Hosts != "" || strings.Trim(u.Path, "/") != "" {
+		return fmt.Errorf("%s:// takes no host or path", u.Scheme)
+	}
+	return nil
+}
+
+// HostPort completes an address to host:port. No host means the loopback address.
+func HostPort(address string, defaultPort int) (string, error) {
+	host, port, err := net.SplitHostPort(address)
+	if err != nil {
+		host, port, err = net.SplitHostPort(address + ":" + strconv.Itoa(defaultPort))
+	}
+	// Only the host is quoted: in "user:secret" with no @host the port is a password.
+	if ip, _, _ := strings.Cut(host, "%"); err != nil || (!hostPattern.MatchString(host) && net.ParseIP(ip) == nil) {
+		name, _, _ := strings.Cut(address, ":")
+		return "", fmt.Errorf("bad host %q: want host, host:port or [IPv6]:port", name)
+	}
+	number, err := strconv.ParseUint(port, 10, 16)
+	if err != nil || number == 0 {
+		return "", fmt.Errorf("bad port for host %q: want a number from 1 to 65535", host)
+	}
+	if host == "" {
+		host = "127.0.0.1"
+	}
+	return net.JoinHostPort(host, strconv.FormatUint(number, 10)), nil
+}
