@@ -1,0 +1,187 @@
+// Package live is a bounded table of Go values, kept as they are.
+// The memory backend, the near tier and the pauses between refreshes are each one.
+package live
+
+import (
+	"fmt"
+	"math"
+	"sync"
+	"sync/atomic"
+	"time"
+	"unique"
+	"weak"
+
+	"github.com/maypok86/otter/v2"
+
+	"github.com/cached/cached/backend"
+	"github.com/cached/cached/internal/clock"
+)
+
+// Key is a key within a space. The two are kept apart so that a lookup
+// concatenates, and so allocates, nothing.
+type Key struct {
+	Space unique.Handle[string]
+	Name  string
+}
+
+// Item is what a table holds. Items are pointers, compared by identity, and never change.
+type Item interface {
+	// Deadline is when the table may drop the item. Get does not check it, so
+	// that a reader, which has deadlines of its own, reads the clock once.
+	Deadline() clock.Time
+	// Payload is what Options.Size measures, or nil if the item holds no value.
+	Payload() any
+}
+
+// Options bound a table.
+type Options struct {
+	MaxEntries int   // may be 0 if MaxBytes is not
+	MaxBytes   int64 // 0 = no bound in bytes
+	Size       func(key string, payload any) int
+	SweepEvery time.Duration
+}
+
+// Table is safe for concurrent use. It runs no goroutine while idle, and one
+// that is dropped without Close is collected.
+type Table struct {
+	items *otter.Cache[Key, Item]
+	opts  Options
+
+	armed  atomic.Bool
+	mu     sync.Mutex
+	timer  *time.Timer
+	closed bool
+}
+
+// New returns an empty table.
+func New(opts Options) *Table {
+	// With no expiry calculator otter reads no clock and runs no goroutine.
+	config := &otter.Options[Key, Item]{MaximumSize: opts.MaxEntries, Logger: &otter.NoopLogger{}}
+	if opts.MaxBytes > 0 {
+		// otter takes one bound. A least weight makes the bytes bound the entries too.
+		least := int64(1)
+		if opts.MaxEntries > 0 {
+			least = (opts.MaxBytes-1)/int64(opts.MaxEntries) + 1
+		}
+		config.MaximumSize, config.MaximumWeight = 0, uint64(opts.MaxBytes)
+		config.Weigher = func(key Key, item Item) uint32 {
+			return uint32(min(max(opts.size(key, item), least), math.MaxUint32)) //nolint:gosec // Clamped.
+		}
+	}
+	return &Table{items: otter.Must(config), opts: opts}
+}
+
+func (o Options) size(key Key, item Item) int64 {
+	name := key.Space.Value() + key.Name
+	switch payload := item.Payload().(type) {
+	case nil:
+		return int64(len(name))
+	case Bytes:
+		return int64(len(name) + len(payload))
+	default:
+		return int64(o.Size(name, payload))
+	}
+}
+
+// Get returns the item under key, dead or alive, or nil.
+func (t *Table) Get(key Key) Item {
+	item, _ := t.items.GetIfPresent(key)
+	return item
+}
+
+// Set stores item under key.
+func (t *Table) Set(key Key, item Item) error {
+	if err := t.admit(key, item); err != nil {
+		return err
+	}
+	t.items.Set(key, item)
+	t.arm(item.Deadline())
+	return nil
+}
+
+// Swap stores item, or deletes the key if item is nil, provided that want
+// accepts what is there now (nil for nothing). want runs under a lock.
+func (t *Table) Swap(key Key, want func(current Item) bool, item Item) (swapped bool, err error) {
+	if item != nil {
+		if err := t.admit(key, item); err != nil {
+			return false, err
+		}
+		defer t.arm(item.Deadline())
+	}
+	t.items.Compute(key, func(current Item, _ bool) (Item, otter.ComputeOp) {
+		switch swapped = want(current); {
+		case !swapped:
+			return current, otter.CancelOp
+		case item == nil:
+			return nil, otter.InvalidateOp
+		default:
+			return item, otter.WriteOp
+		}
+	})
+	return swapped, nil
+}
+
+func (t *Table) admit(key Key, item Item) error {
+	if t.opts.MaxBytes == 0 {
+		return nil
+	}
+	if size := t.opts.size(key, item); size > t.opts.MaxBytes {
+		return fmt.Errorf("value of %d bytes is %w for MaxBytes %d", size, backend.ErrTooLarge, t.opts.MaxBytes)
+	}
+	return nil
+}
+
+// Delete removes key.
+func (t *Table) Delete(key Key) { t.items.Invalidate(key) }
+
+// DeleteFunc removes the items that match.
+func (t *Table) DeleteFunc(match func(Key, Item) bool) {
+	for key, item := range t.items.All() {
+		if match(key, item) {
+			_, _ = t.Swap(key, func(current Item) bool { return current == item }, nil) // A deletion cannot fail.
+		}
+	}
+}
+
+// Close empties the table and stops its sweeps.
+func (t *Table) Close() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.closed = true
+	if t.timer != nil {
+		t.timer.Stop()
+	}
+	t.items.InvalidateAll()
+}
+
+// arm schedules a sweep for an item with this deadline, unless one is due.
+func (t *Table) arm(deadline clock.Time) {
+	if deadline == clock.Never || t.armed.Load() || t.armed.Swap(true) {
+		return
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.closed {
+		return
+	}
+	table := weak.Make(t)
+	t.timer = time.AfterFunc(t.opts.SweepEvery, func() {
+		if t := table.Value(); t != nil {
+			t.sweep()
+		}
+	})
+}
+
+func (t *Table) sweep() {
+	// Disarm first, or an item stored behind the scan would have no sweep due.
+	t.armed.Store(false)
+	now := clock.Now()
+	t.DeleteFunc(func(_ Key, item Item) bool {
+		if item.Deadline() <= now {
+			return true
+		}
+		t.arm(item.Deadline())
+		return false
+	})
+	t.items.CleanUp()
+}
