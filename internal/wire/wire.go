@@ -1,0 +1,140 @@
+// Package wire is the stored format of an entry, which docs/format.md specifies.
+package wire
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"github.com/klauspost/compress/s2"
+
+	"github.com/cached/cached/backend"
+)
+
+const (
+	// JSON is the name of the codec whose entries Node.js reads.
+	JSON = "json"
+	// MaxValue is the most bytes in a value, before compression.
+	MaxValue = 64 << 20
+
+	magic   = 0xC1 // starts neither JSON nor UTF-8
+	version = 1
+
+	plain      = 0
+	compressed = 1
+)
+
+var errEnvelope = errors.New("malformed binary entry")
+
+// Entry is a stored entry. Times are Unix milliseconds, with 0 for none.
+type Entry struct {
+	FreshUntil int64
+	ExpiresAt  int64
+	NotFound   bool
+	Tags       []Tag
+	Claim      string // the token of the process that is loading the key
+	ClaimUntil int64
+
+	Value      []byte // nil if the entry has none
+	Codec      string
+	Compressed bool
+}
+
+// Tag is a tag with the version that it had when the entry's producer started.
+type Tag struct{ Name, Version string }
+
+// SetValue sets the encoded value, compressed if it is longer than above (0 = never) and shrinks.
+func (e *Entry) SetValue(codec string, value []byte, above int) error {
+	if len(value) > MaxValue {
+		return fmt.Errorf("value of %d bytes is %w: the limit is 64 MiB", len(value), backend.ErrTooLarge)
+	}
+	if codec == JSON {
+		var err error
+		if value, err = oneLine(value); err != nil {
+			return err
+		}
+	}
+	e.Codec, e.Value, e.Compressed = codec, value, false
+	if value == nil {
+		e.Value = []byte{}
+	}
+	if above > 0 && len(value) > above {
+		if packed := s2.EncodeBetter(nil, value); len(packed) < len(value) {
+			e.Value, e.Compressed = packed, true
+		}
+	}
+	return nil
+}
+
+// Plain returns the value, decompressed.
+func (e *Entry) Plain() ([]byte, error) {
+	if !e.Compressed {
+		return e.Value, nil
+	}
+	size, err := s2.DecodedLen(e.Value)
+	if err != nil {
+		return nil, err
+	}
+	if size > MaxValue {
+		return nil, fmt.Errorf("compressed value of %d bytes is over the limit of 64 MiB", size)
+	}
+	return s2.Decode(nil, e.Value)
+}
+
+// Encode returns the stored form of e.
+func (e *Entry) Encode() []byte {
+	out := make([]byte, 0, len(e.Value)+64)
+	if e.Value == nil {
+		return append(e.appendFields(out), '}')
+	}
+	if e.Codec == JSON && !e.Compressed {
+		out = append(e.appendFields(out), `,"d":`...)
+		return append(append(out, e.Value...), '}')
+	}
+	out = append(out, magic, version, plain)
+	if e.Compressed {
+		out[2] = compressed
+	}
+	out = appendChunk(out, []byte(e.Codec))
+	out = appendChunk(out, append(e.appendFields(nil), '}'))
+	return appendChunk(out, e.Value)
+}
+
+// Decode parses a stored entry, whose Value then points into data and is not
+// yet checked. An entry of an unknown version comes back empty.
+func Decode(data []byte) (Entry, error) {
+	if len(data) == 0 || data[0] != magic {
+		return decodeJSON(data)
+	}
+	if len(data) > 1 && data[1] != version {
+		return Entry{}, nil
+	}
+	if len(data) < 3 || data[2] > compressed {
+		return Entry{}, errEnvelope
+	}
+	codec, rest := cutChunk(data[3:])
+	fields, rest := cutChunk(rest)
+	value, rest := cutChunk(rest)
+	if value == nil || len(rest) != 0 {
+		return Entry{}, errEnvelope
+	}
+	e, err := decodeJSON(fields)
+	if err != nil {
+		return Entry{}, err
+	}
+	e.Codec, e.Value, e.Compressed = string(codec), value, data[2] == compressed
+	return e, nil
+}
+
+func appendChunk(out, chunk []byte) []byte {
+	return append(binary.AppendUvarint(out, uint64(len(chunk))), chunk...)
+}
+
+// cutChunk returns two nils if data does not start with a whole chunk.
+func cutChunk(data []byte) (chunk, rest []byte) {
+	size, n := binary.Uvarint(data)
+	if n <= 0 || size > uint64(len(data[n:])) {
+		return nil, nil
+	}
+	return data[n:][:size], data[n:][size:]
+}
