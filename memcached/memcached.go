@@ -1,0 +1,209 @@
+// Package memcached is a backend on memcached servers, through gomemcache.
+// Importing it registers memcached:// URLs:
+//
+//	memcached://a:11211,b?pool_size=15
+//	memcached:///run/memcached.sock
+//	memcached://a?tls=true&tls_ca=ca.pem
+//
+// Keys, flags and the choice among several servers match those of the Node.js
+// cached package, so Go and Node services can share a cache.
+package memcached
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/bradfitz/gomemcache/memcache"
+
+	"github.com/cached/cached/backend"
+	"github.com/cached/cached/internal/detach"
+)
+
+var errNoCAS = errors.New("the server has compare-and-swap turned off: start it without -C")
+
+// Backend stores entries in memcached.
+type Backend struct {
+	servers []*server
+	ring    ring
+	md5Keys bool
+}
+
+// Option adjusts a backend made by [New].
+type Option struct{ apply func(*Backend) }
+
+// LongKeysMD5 replaces a key of over 250 UTF-16 units by its MD5, as the Node.js
+// cached package does, instead of by its SHA-256. It is long_keys=md5 in a URL.
+// MD5 collisions can be crafted, so keep untrusted text out of such keys.
+func LongKeysMD5() Option { return Option{func(b *Backend) { b.md5Keys = true }} }
+
+// New returns a backend on client, which it neither changes nor closes.
+//
+// The client places the keys, so all its servers share one circuit breaker.
+// Raise its MaxIdleConns: the default of 2 makes a busy service dial all the time.
+func New(client *memcache.Client, opts ...Option) *Backend {
+	slots := make(chan struct{}, max(client.MaxIdleConns, defaultPoolSize))
+	b := &Backend{servers: []*server{{client: client, slots: slots}}}
+	for _, opt := range opts {
+		if opt.apply != nil {
+			opt.apply(b)
+		}
+	}
+	return b
+}
+
+func (b *Backend) server(key string) *server { return b.servers[b.ring.pick(key)] }
+
+// Locate implements [backend.Locator].
+func (b *Backend) Locate(key string) string { return b.server(key).name }
+
+// Get implements [backend.Backend].
+func (b *Backend) Get(ctx context.Context, key string) (value []byte, found bool, err error) {
+	item, err := call(ctx, b.server(key), func(c *memcache.Client) (*memcache.Item, error) {
+		return get(c, b.wireKey(key))
+	})
+	if item == nil {
+		return nil, false, err
+	}
+	return item.Value, true, nil
+}
+
+// GetMany implements [backend.MultiGetter].
+func (b *Backend) GetMany(ctx context.Context, keys []string) []backend.Result {
+	results := make([]backend.Result, len(keys))
+	places := make([][]int, len(b.servers))
+	for i, key := range keys {
+		n := b.ring.pick(key)
+		places[n] = append(places[n], i)
+	}
+	var wg sync.WaitGroup
+	for n, at := range places {
+		switch len(at) {
+		case 0:
+		case len(keys):
+			b.getFrom(ctx, b.servers[n], keys, at, results)
+		default:
+			wg.Go(func() { b.getFrom(ctx, b.servers[n], keys, at, results) })
+		}
+	}
+	wg.Wait()
+	return results
+}
+
+// getFrom reads the keys at the given indexes from s.
+func (b *Backend) getFrom(ctx context.Context, s *server, keys []string, at []int, results []backend.Result) {
+	wireKeys := make([]string, len(at))
+	for j, i := range at {
+		wireKeys[j] = b.wireKey(keys[i])
+	}
+	items, err := call(ctx, s, func(c *memcache.Client) (map[string]*memcache.Item, error) {
+		return c.GetMulti(wireKeys)
+	})
+	for j, i := range at {
+		// Items that came before an error are whole; the others are unknown.
+		if item := items[wireKeys[j]]; item != nil {
+			results[i] = backend.Result{Value: item.Value, Found: true}
+		} else {
+			results[i].Err = err
+		}
+	}
+}
+
+// Set implements [backend.Backend].
+func (b *Backend) Set(ctx context.Context, key string, value []byte, ttl time.Duration) error {
+	item := newItem(b.wireKey(key), detach.Own(ctx, value), ttl)
+	_, err := call(ctx, b.server(key), func(c *memcache.Client) (bool, error) { return true, c.Set(item) })
+	return err
+}
+
+// Delete implements [backend.Backend].
+func (b *Backend) Delete(ctx context.Context, key string) error {
+	_, err := call(ctx, b.server(key), func(c *memcache.Client) (bool, error) {
+		return stored(c.Delete(b.wireKey(key)))
+	})
+	return err
+}
+
+// Swap implements [backend.Swapper].
+func (b *Backend) Swap(ctx context.Context, key string, old, value []byte, ttl time.Duration) (swapped bool, err error) {
+	old, value = detach.Own(ctx, old), detach.Own(ctx, value)
+	if value == nil {
+		ttl = -1 // memcached has no conditional delete, but a write can expire at once.
+	}
+	return call(ctx, b.server(key), func(c *memcache.Client) (bool, error) {
+		// Compare bytes and use the CAS token at once: tokens restart with the server.
+		next := newItem(b.wireKey(key), value, ttl)
+		current, err := get(c, next.Key)
+		switch {
+		case err != nil:
+			return false, err
+		case holds(current, value):
+			return true, nil
+		case !holds(current, old):
+			return false, nil
+		case current == nil:
+			return stored(c.Add(next))
+		case current.CasID == 0:
+			return false, errNoCAS
+		}
+		next.CasID = current.CasID
+		return stored(c.CompareAndSwap(next))
+	})
+}
+
+// Close closes the connections of a backend opened from a URL.
+func (b *Backend) Close() error {
+	for _, s := range b.servers {
+		s.close()
+	}
+	return nil
+}
+
+// get returns nil for a missing key.
+func get(c *memcache.Client, key string) (*memcache.Item, error) {
+	item, err := c.Get(key)
+	if errors.Is(err, memcache.ErrCacheMiss) {
+		return nil, nil
+	}
+	return item, err
+}
+
+func holds(item *memcache.Item, value []byte) bool {
+	if item == nil || value == nil {
+		return item == nil && value == nil
+	}
+	return bytes.Equal(item.Value, value)
+}
+
+// stored tells a write whose condition did not hold from one that failed.
+func stored(err error) (bool, error) {
+	if errors.Is(err, memcache.ErrNotStored) || errors.Is(err, memcache.ErrCASConflict) || errors.Is(err, memcache.ErrCacheMiss) {
+		return false, nil
+	}
+	return err == nil, err
+}
+
+// call runs op on s, and returns early if ctx ends, which gomemcache cannot.
+func call[T any](ctx context.Context, s *server, op func(*memcache.Client) (T, error)) (T, error) {
+	value, err := detach.Do(ctx, func() (none T, _ error) {
+		select {
+		case s.slots <- struct{}{}:
+			defer func() { <-s.slots }()
+		case <-ctx.Done():
+			return none, ctx.Err()
+		}
+		for attempt := 1; ; attempt++ {
+			value, err := op(s.client)
+			if err == nil || ctx.Err() != nil || !s.retry(err, attempt) {
+				return value, err
+			}
+		}
+	})
+	if err != nil {
+		return value, fmt.Errorf("memcached: %w", typed(err))
+	}
+	return value, nil
+}

@@ -1,0 +1,110 @@
+package memcached
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"strings"
+
+	"github.com/bradfitz/gomemcache/memcache"
+
+	"github.com/cached/cached/backend"
+)
+
+// server is one memcached server, or all those behind a user's client.
+type server struct {
+	client *memcache.Client
+	slots  chan struct{} // bounds the connections in use, which gomemcache does not
+
+	// These are set only on a client that this package made.
+	name   string
+	cancel context.CancelFunc
+}
+
+func newServer(addr address, s settings) *server {
+	ctx, cancel := context.WithCancel(context.Background())
+	client := memcache.NewFromSelector(addr)
+	client.Timeout, client.MaxIdleConns = s.timeout, s.poolSize
+	client.DialContext = func(dialCtx context.Context, _, _ string) (net.Conn, error) {
+		return dial(ctx, dialCtx, addr, s.tls)
+	}
+	return &server{client: client, slots: make(chan struct{}, s.poolSize), name: addr.name, cancel: cancel}
+}
+
+func (s *server) close() {
+	if s.cancel != nil {
+		_ = s.client.Close() // Nothing can be done about a socket that fails to close.
+		s.cancel()
+	}
+}
+
+// retry reports whether to try again after err. A server that has restarted
+// leaves dead connections in the pool, and each fails one call.
+func (s *server) retry(err error, attempt int) bool {
+	var opErr *net.OpError
+	broken := errors.As(err, &opErr) && opErr.Op != "dial" && !opErr.Timeout()
+	if !broken && !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF) {
+		return false
+	}
+	if s.cancel == nil {
+		// The pool is the user's, so work through it rather than drop it.
+		return attempt <= max(s.client.MaxIdleConns, memcache.DefaultMaxIdleConns)
+	}
+	_ = s.client.Close() // This drops the idle connections, and leaves the client usable.
+	return attempt <= 2
+}
+
+// typed gives gomemcache's untyped errors the types that a cache looks for.
+func typed(err error) error {
+	var connect *memcache.ConnectTimeoutError
+	switch {
+	case errors.As(err, &connect):
+		return fmt.Errorf("%w: %w", err, os.ErrDeadlineExceeded)
+	case strings.Contains(err.Error(), "object too large"):
+		return fmt.Errorf("value is %w for the server's item limit (its -I option)", backend.ErrTooLarge)
+	}
+	return err
+}
+
+// address is a net.Addr that holds a host's name, so that each dial resolves it
+// again. It is also a selector of itself alone.
+type address struct{ network, name string }
+
+func (a address) Network() string                     { return a.network }
+func (a address) String() string                      { return a.name }
+func (a address) PickServer(string) (net.Addr, error) { return a, nil }
+func (a address) Each(f func(net.Addr) error) error   { return f(a) }
+
+// dial returns a connection that closes when life ends: gomemcache itself closes only idle ones.
+func dial(life, ctx context.Context, addr address, config *tls.Config) (net.Conn, error) {
+	if life.Err() != nil {
+		return nil, &net.OpError{Op: "dial", Net: addr.network, Addr: addr, Err: net.ErrClosed}
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(life, cancel)()
+
+	connect := new(net.Dialer).DialContext
+	if config != nil {
+		connect = (&tls.Dialer{Config: config}).DialContext
+	}
+	c, err := connect(ctx, addr.network, addr.name)
+	if err != nil {
+		return nil, err
+	}
+	return &conn{Conn: c, stop: context.AfterFunc(life, func() { _ = c.Close() })}, nil
+}
+
+type conn struct {
+	net.Conn
+	stop func() bool
+}
+
+func (c *conn) Close() error {
+	c.stop()
+	return c.Conn.Close()
+}
