@@ -1,0 +1,148 @@
+package redis
+
+import (
+	"cmp"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net/url"
+	"strings"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/maintnotifications"
+
+	"github.com/cached/cached/backend"
+	"github.com/cached/cached/internal/dsn"
+)
+
+func init() {
+	for _, topology := range []string{"", "+cluster", "+sentinel"} {
+		backend.Register("redis"+topology, open)
+		backend.Register("rediss"+topology, open)
+	}
+}
+
+// defaults replace go-redis's own, under which one call to a dead server takes
+// many seconds. For a cache a quick miss is the better answer.
+var defaults = map[string]string{
+	"context_timeout_enabled": "true",
+	"dial_timeout":            "1s",
+	"dialer_retries":          "1",
+	"read_timeout":            "1s",
+	"pool_timeout":            "1s",
+	"max_retries":             "1",
+	"min_retry_backoff":       "1ms",
+	"max_retry_backoff":       "20ms",
+}
+
+func open(rawURL string) (backend.Backend, error) {
+	connect, err := dsn.Parse(rawURL, parse)
+	if err != nil {
+		return nil, fmt.Errorf("redis: %s", strings.TrimPrefix(err.Error(), "redis: "))
+	}
+	return newOwned(connect()), nil
+}
+
+// parse checks u and returns a function that makes its client.
+func parse(u *dsn.URL) (func() redis.UniversalClient, error) {
+	scheme, topology, _ := strings.Cut(u.Scheme, "+")
+	config, err := u.TLS(scheme == "rediss", "rediss in place of redis")
+	if err != nil {
+		return nil, err
+	}
+	plain, err := plainURL(u, topology)
+	if err != nil {
+		return nil, err
+	}
+	switch topology {
+	case "cluster":
+		return parseCluster(plain, config)
+	case "sentinel":
+		return parseSentinel(plain, config)
+	default:
+		return parseSingle(plain, config)
+	}
+}
+
+// plainURL rewrites u for go-redis's parsers, as a URL that they will not echo in an error.
+func plainURL(u *dsn.URL, topology string) (string, error) {
+	port := 6379
+	if topology == "sentinel" {
+		port = 26379
+	}
+	plain := url.URL{Scheme: "redis", Path: u.Path}
+	for host := range strings.SplitSeq(u.Hosts, ",") {
+		address, err := dsn.HostPort(host, port)
+		switch {
+		case err != nil:
+			return "", err
+		case plain.Host == "":
+			plain.Host = address
+		case topology == "":
+			return "", errors.New("redis:// takes one host: use redis+cluster:// or redis+sentinel://")
+		case host != "":
+			u.Params.Add("addr", address)
+		}
+	}
+	if topology == "cluster" && strings.Trim(u.Path, "/0") != "" {
+		return "", errors.New("a cluster has no database but 0")
+	}
+	if u.User != "" {
+		name, password, _ := strings.Cut(u.User, ":")
+		name, nameErr := url.PathUnescape(name)
+		password, passwordErr := url.PathUnescape(password)
+		if cmp.Or(nameErr, passwordErr) != nil {
+			return "", errors.New("the user or password has a bad escape: write % as %25")
+		}
+		plain.User = url.UserPassword(name, password)
+	}
+	for name, value := range defaults {
+		// A Cluster client retries by itself, so its nodes' clients need not.
+		if !u.Params.Has(name) && (topology != "cluster" || name != "max_retries") {
+			u.Params.Set(name, value)
+		}
+	}
+	plain.RawQuery = u.Params.Encode()
+	if _, err := url.Parse(plain.String()); err != nil {
+		return "", errors.New("bad host")
+	}
+	return plain.String(), nil
+}
+
+// noMaintenance turns off a handshake that most servers refuse, and go-redis then logs.
+func noMaintenance() *maintnotifications.Config {
+	return &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
+}
+
+func parseSingle(plain string, config *tls.Config) (func() redis.UniversalClient, error) {
+	opts, err := redis.ParseURL(plain)
+	if err != nil {
+		return nil, err
+	}
+	opts.TLSConfig, opts.MaintNotificationsConfig = config, noMaintenance()
+	return func() redis.UniversalClient { return redis.NewClient(opts) }, nil
+}
+
+func parseCluster(plain string, config *tls.Config) (func() redis.UniversalClient, error) {
+	opts, err := redis.ParseClusterURL(plain)
+	if err != nil {
+		return nil, err
+	}
+	opts.TLSConfig, opts.MaintNotificationsConfig = config, noMaintenance()
+	return func() redis.UniversalClient { return redis.NewClusterClient(opts) }, nil
+}
+
+func parseSentinel(plain string, config *tls.Config) (func() redis.UniversalClient, error) {
+	opts, err := redis.ParseFailoverURL(plain)
+	if err != nil {
+		return nil, err
+	}
+	if opts.MasterName == "" {
+		return nil, errors.New("parameter master_name is missing")
+	}
+	opts.TLSConfig = config
+	if opts.RouteByLatency || opts.RouteRandomly {
+		return func() redis.UniversalClient { return redis.NewFailoverClusterClient(opts) }, nil
+	}
+	return func() redis.UniversalClient { return redis.NewFailoverClient(opts) }, nil
+}

@@ -1,0 +1,93 @@
+package redis
+
+import (
+	"math"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/cached/cached/internal/dsn"
+)
+
+// Nothing here connects. The tests against servers are in the integration module.
+
+func clientOf[C any](t *testing.T, url string) C {
+	t.Helper()
+	connect, err := dsn.Parse(url, parse)
+	require.NoError(t, err)
+	client := connect()
+	t.Cleanup(func() { _ = client.Close() })
+	typed, ok := client.(C)
+	require.True(t, ok, "got a %T", client)
+	return typed
+}
+
+func TestURLKeepsItsOwnParametersOverOurDefaults(t *testing.T) {
+	opts := clientOf[*redis.Client](t, "rediss://me:p%40ss@host/3?pool_size=7&read_timeout=2s&tls_server_name=other").Options()
+	assert.Equal(t, "host:6379 me p@ss other", strings.Join([]string{opts.Addr, opts.Username, opts.Password, opts.TLSConfig.ServerName}, " "))
+	assert.Equal(t, []int{3, 7}, []int{opts.DB, opts.PoolSize})
+	assert.Equal(t, []time.Duration{2 * time.Second, time.Second}, []time.Duration{opts.ReadTimeout, opts.DialTimeout})
+	assert.True(t, opts.ContextTimeoutEnabled)
+}
+
+func TestClusterURLTakesAListOfHosts(t *testing.T) {
+	opts := clientOf[*redis.ClusterClient](t, "rediss+cluster://a:1,b?addr=c:3").Options()
+	assert.ElementsMatch(t, []string{"a:1", "b:6379", "c:3"}, opts.Addrs)
+	assert.NotNil(t, opts.TLSConfig)
+}
+
+var badURLs = map[string]string{
+	"redis://:secret@a:port":                            "bad port",
+	"redis://:secret@a,b":                               "takes one host",
+	"redis://:secret@a/db":                              "invalid database number",
+	"redis://:secret@a?pool=1":                          "unexpected option: pool",
+	"redis://:secret@a?pool_size=many":                  "pool_size",
+	"redis://:secret@a?skip_verify=true":                "use rediss",
+	"redis://:secret%zz@a":                              "bad escape",
+	"redis://:1/secret@a":                               "percent-encode",
+	"redis://:1?secret@a":                               "percent-encode",
+	"redis://:1#secret@a":                               "percent-encode",
+	"redis://me:secret":                                 "bad port",
+	"redis+cluster://:secret@a/1":                       "no database but 0",
+	"redis+cluster://:secret@a?addr=b":                  "addr",
+	"redis+sentinel://:secret@a?password=secret":        "master_name is missing",
+	"redis+sentinel://a?password=secret&nope=1":         "unexpected option: nope",
+	"redis+sentinel://a?password=a&secret":              "percent-encode",
+	"redis+sentinel://a?master_name=m&password=secret%": "percent-encode",
+}
+
+func TestBadURLsAreNamedWithoutTheirPassword(t *testing.T) {
+	for url, want := range badURLs {
+		_, err := open(url)
+		require.ErrorContains(t, err, want, url)
+		assert.NotContains(t, err.Error(), "secret")
+	}
+}
+
+func TestTTLsRoundUp(t *testing.T) {
+	for ttl, want := range map[time.Duration]time.Duration{0: 0, 1: time.Millisecond, time.Second: time.Second, math.MaxInt64: math.MaxInt64} {
+		assert.Equal(t, want, roundUp(ttl))
+	}
+}
+
+// FuzzURL puts a password amid anything, and looks for it in the error.
+func FuzzURL(f *testing.F) {
+	for _, seed := range [][3]string{{"", "", "a"}, {"me", "/", "a/1?x=1"}, {"a,b", "?x=", "[::1]:1"}, {"%", "#@", "a?addr=b"}} {
+		f.Add(seed[0], seed[1], seed[2])
+	}
+	f.Fuzz(func(t *testing.T, user, password, rest string) {
+		const marker = "SeCrEt"
+		if all := user + password + rest; strings.Contains(all, marker) || strings.Contains(all, "tls_") {
+			return // The TLS parameters name files to read.
+		}
+		for _, scheme := range []string{"redis", "rediss+cluster", "redis+sentinel"} {
+			if _, err := dsn.Parse(scheme+"://"+user+":"+marker+password+marker+"@"+rest, parse); err != nil {
+				require.NotContains(t, err.Error(), marker)
+			}
+		}
+	})
+}
