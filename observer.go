@@ -1,0 +1,93 @@
+package cached
+
+import (
+	"context"
+	"time"
+)
+
+// Stats are a cache's counters since it was made. Each counts the [EventKind] of the same name.
+type Stats struct {
+	FreshHits     uint64
+	StaleHits     uint64
+	NearHits      uint64
+	Misses        uint64
+	Loads         uint64
+	SharedWaits   uint64
+	LoadErrors    uint64
+	Refreshes     uint64
+	Refusals      uint64
+	Fallbacks     uint64
+	BackendErrors uint64
+	Timeouts      uint64
+}
+
+// Stats returns a snapshot of the cache's counters.
+func (c *Cache[V]) Stats() Stats {
+	count := func(kind EventKind) uint64 { return c.events.counts.Load(int(kind)) }
+	return Stats{
+		FreshHits:     count(EventFreshHit),
+		StaleHits:     count(EventStaleHit),
+		NearHits:      count(EventNearHit),
+		Misses:        count(EventMiss),
+		Loads:         count(EventLoad),
+		SharedWaits:   count(EventSharedWait),
+		LoadErrors:    count(EventLoadError),
+		Refreshes:     count(EventRefresh),
+		Refusals:      count(EventRefusal),
+		Fallbacks:     count(EventFallback),
+		BackendErrors: count(EventBackendError),
+		Timeouts:      count(EventTimeout),
+	}
+}
+
+// Observer is told what a cache does. Each func is optional, and costs nothing
+// when nil. They are called concurrently and must be quick. Package cachedotel
+// has an Observer for OpenTelemetry.
+type Observer struct {
+	// OnEvent gets each event that [Stats] counts, with the context of the call that caused it.
+	OnEvent func(ctx context.Context, event Event)
+
+	// OnLoad is called before a producer. It returns the producer's context,
+	// derived from ctx, and a func that gets the load's error or nil when it ends.
+	OnLoad func(ctx context.Context, load LoadInfo) (context.Context, func(err error))
+}
+
+// Event is one thing that a cache did. It never holds a key.
+type Event struct {
+	Cache    string
+	Kind     EventKind
+	Duration time.Duration // of the read, the producer, the wait or the backend operation
+	Err      error         // the error that it ended with, if any
+}
+
+// LoadInfo describes a call of a producer.
+type LoadInfo struct {
+	Cache   string
+	Keys    int  // how many keys it is for
+	Refresh bool // it runs in the background
+}
+
+// EventKind is a kind of [Event]. Later releases may add kinds.
+type EventKind int
+
+// The kinds of event. Reads count once for each key, producers once for each call.
+const (
+	EventFreshHit     EventKind = iota + 1 // a read found a fresh entry
+	EventStaleHit                          // a read found a stale entry
+	EventNearHit                           // a fresh or stale hit came from the near tier
+	EventMiss                              // a read found nothing, or failed
+	EventLoad                              // a producer that callers waited for ended
+	EventSharedWait                        // a caller waited for another's load
+	EventLoadError                         // a load or a refresh failed, other than with ErrNotFound
+	EventRefresh                           // a background producer ended
+	EventRefusal                           // a caller was refused with ErrHoldFull
+	EventFallback                          // an expired value stood in for a failed load
+	EventBackendError                      // an operation failed or was skipped, or its entry was unusable
+	EventTimeout                           // such an error was a timeout
+)
+
+// String returns the kind's name in snake case, such as "fresh_hit".
+func (k EventKind) String() string {
+	return nameOf(int(k), "none", "fresh_hit", "stale_hit", "near_hit", "miss", "load", "shared_wait",
+		"load_error", "refresh", "refusal", "fallback", "backend_error", "timeout")
+}

@@ -1,0 +1,106 @@
+package cached
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math"
+	"reflect"
+	"slices"
+	"strconv"
+	"time"
+)
+
+// Key is a string or an integer. An integer stands in the cache in decimal.
+type Key interface {
+	~string | ~int | ~int8 | ~int16 | ~int32 | ~int64 | ~uint | ~uint8 | ~uint16 | ~uint32 | ~uint64 | ~uintptr
+}
+
+// keyString ignores any String method, which might give two keys one name.
+func keyString[K Key](key K) string {
+	switch v := reflect.ValueOf(key); {
+	case v.CanInt():
+		return strconv.FormatInt(v.Int(), 10)
+	case v.CanUint():
+		return strconv.FormatUint(v.Uint(), 10)
+	default:
+		return v.String()
+	}
+}
+
+// Loader is a cache together with the function that loads its keys.
+type Loader[K Key, V any] struct {
+	cache *Cache[V]
+	load  func(context.Context, K) (V, error)
+	opts  []Option
+}
+
+// NewLoader returns a loader that keeps the results of load in c, with opts on each call.
+func NewLoader[K Key, V any](c *Cache[V], load func(context.Context, K) (V, error), opts ...Option) *Loader[K, V] {
+	return &Loader[K, V]{cache: c, load: load, opts: slices.Clone(opts)}
+}
+
+// Load is [Cache.GetOrElse] with the loader's function.
+func (l *Loader[K, V]) Load(ctx context.Context, key K) (V, error) {
+	return l.cache.GetOrElse(ctx, keyString(key), bind(l.load, key), l.opts...)
+}
+
+// Prime is [Cache.Set].
+func (l *Loader[K, V]) Prime(ctx context.Context, key K, value V) error {
+	return l.cache.Set(ctx, keyString(key), value, l.opts...)
+}
+
+// Clear is [Cache.Unset].
+func (l *Loader[K, V]) Clear(ctx context.Context, key K) error {
+	return l.cache.Unset(ctx, keyString(key))
+}
+
+// Memoize returns fn with a memory cache of its own, of up to 100,000 results.
+// A result is fresh for ttl (zero means 30 seconds), and then stale for another
+// ttl. Errors are not kept. There is nothing to close.
+func Memoize[K Key, V any](ttl time.Duration, fn func(context.Context, K) (V, error), opts ...Option) func(context.Context, K) (V, error) {
+	ttl = cmp.Or(ttl, 30*time.Second)
+	c, err := New[V]("memoize", Options{URL: "memory://", FreshFor: ttl, Expire: 2 * min(ttl, math.MaxInt64/2)})
+	if err != nil {
+		return failing[K, V](err)
+	}
+	return NewLoader(c, fn, opts...).Load
+}
+
+// OnDemand returns fn with its simultaneous calls merged: those with the same
+// key share one run, with the first caller's argument. Nothing is kept, so calls
+// apart in time each run fn. A call for which key returns false runs alone.
+//
+// A run is cancelled when its last caller leaves. There is nothing to close.
+func OnDemand[A, V any](fn func(context.Context, A) (V, error), key func(A) (string, bool), opts ...Option) func(context.Context, A) (V, error) {
+	const name = "on-demand"
+	if fn == nil || key == nil {
+		return failing[A, V](named(name, errors.New("the function or the key function is nil")))
+	}
+	c, err := New[V](name, Options{})
+	if err == nil {
+		err = c.SetDefaults(opts...)
+	}
+	if err != nil {
+		return failing[A, V](err)
+	}
+	return func(ctx context.Context, arg A) (V, error) {
+		if k, merge := key(arg); merge {
+			return c.GetOrElse(ctx, k, bind(fn, arg))
+		}
+		value, _, err := c.produceAlone(ctx, bind(fn, arg), *c.defaults.Load())
+		return value, err
+	}
+}
+
+// bind returns the producer that calls fn with arg, or nil if fn is nil.
+func bind[A, V any](fn func(context.Context, A) (V, error), arg A) Producer[V] {
+	if fn == nil {
+		return nil
+	}
+	return func(ctx context.Context) (V, error) { return fn(ctx, arg) }
+}
+
+func failing[A, V any](err error) func(context.Context, A) (V, error) {
+	return func(context.Context, A) (zero V, _ error) { return zero, err }
+}
