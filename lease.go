@@ -72,7 +72,7 @@ func (j *job[V]) leasedElsewhere(t *task[V]) bool {
 // sharedInFlight reports whether another producer of t's flight works under token.
 // t gives up its own part first, so that of two that end together, one is last.
 func (j *job[V]) sharedInFlight(t *task[V], token string) bool {
-	return slices.ContainsFunc(j.flights.Retract(t.ticket), func(p *flight.Proof[basis]) bool { return p.Facts.token == token })
+	return slices.ContainsFunc(j.flights.Resign(t.ticket), func(b basis) bool { return b.token == token })
 }
 
 // acquire claims t's key. If the backend fails, t goes on alone and stores nothing.

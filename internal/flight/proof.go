@@ -16,16 +16,22 @@ type Proof[P any] struct {
 func (g *Group[T, P]) Prove(t *Ticket[T, P], facts P) *Proof[P] {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	t.proof = &Proof[P]{Facts: facts, Since: g.changes.Tick()}
+	t.proof, t.resigned = &Proof[P]{Facts: facts, Since: g.changes.Tick()}, false
 	return t.proof
 }
 
-// Retract removes the proof of t, and returns those of the others in its flight.
-func (g *Group[T, P]) Retract(t *Ticket[T, P]) []*Proof[P] {
+// Resign marks t as done with what its proof rests on, and returns the facts of
+// those in its flight that are not. The proof stays, for as long as t can serve a caller.
+func (g *Group[T, P]) Resign(t *Ticket[T, P]) (others []P) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	t.proof = nil
-	return t.flight.proofs()
+	t.resigned = true
+	for _, other := range t.flight.running {
+		if other.proof != nil && !other.resigned {
+			others = append(others, other.proof.Facts)
+		}
+	}
+	return others
 }
 
 // Proofs returns the proofs of the flight that a caller of key would join.

@@ -14,10 +14,11 @@ type Ticket[T, P any] struct {
 	waiter *waiter[T, P] // nil for a refresh
 	job    *job[T, P]
 
-	verdict Verdict[T] // set by Commit
-	stored  chan struct{}
-	proof   *Proof[P]
-	retired bool
+	verdict  Verdict[T] // set by Commit
+	stored   chan struct{}
+	proof    *Proof[P]
+	resigned bool
+	retired  bool
 }
 
 // Key returns the key that the ticket is for.
