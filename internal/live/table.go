@@ -134,11 +134,12 @@ func (t *Table) admit(key Key, item Item) error {
 // Delete removes key.
 func (t *Table) Delete(key Key) { t.items.Invalidate(key) }
 
-// DeleteFunc removes the items that match.
+// DeleteFunc removes the items that match. match may run under a lock.
 func (t *Table) DeleteFunc(match func(Key, Item) bool) {
 	for key, item := range t.items.All() {
 		if match(key, item) {
-			_, _ = t.Swap(key, func(current Item) bool { return current == item }, nil) // A deletion cannot fail.
+			// Ask again, since the item may have been replaced. A deletion cannot fail.
+			_, _ = t.Swap(key, func(current Item) bool { return current != nil && match(key, current) }, nil)
 		}
 	}
 }
@@ -176,12 +177,13 @@ func (t *Table) sweep() {
 	// Disarm first, or an item stored behind the scan would have no sweep due.
 	t.armed.Store(false)
 	now := clock.Now()
+	next := clock.Never
 	t.DeleteFunc(func(_ Key, item Item) bool {
-		if item.Deadline() <= now {
-			return true
+		if item.Deadline() > now {
+			next = min(next, item.Deadline())
 		}
-		t.arm(item.Deadline())
-		return false
+		return item.Deadline() <= now
 	})
+	t.arm(next)
 	t.items.CleanUp()
 }

@@ -70,3 +70,16 @@ func TestSplitKeyCutsAfterTheName(t *testing.T) {
 		assert.Equal(t, key, space+k.Name)
 	}
 }
+
+func TestDeleteFuncRemovesAMatchThatWasJustReplaced(t *testing.T) {
+	table, replaced := New(Options{MaxEntries: 10}), false
+	put(t, table, "key", 1, 0)
+	table.DeleteFunc(func(Key, Item) bool {
+		if !replaced {
+			replaced = true
+			put(t, table, "key", 2, 0)
+		}
+		return true
+	})
+	assert.Nil(t, table.Get(SplitKey("key")))
+}
