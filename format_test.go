@@ -1,0 +1,105 @@
+package cached_test
+
+import (
+	"encoding/json"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/cached/cached"
+	"github.com/cached/cached/codec"
+	"github.com/cached/cached/codec/cbor"
+	"github.com/cached/cached/codec/fastjson"
+	. "github.com/cached/cached/internal/cachetest"
+	"github.com/cached/cached/internal/testkit"
+)
+
+func TestNodesEntriesReadCorrectlyAndOursMeanTheSame(t *testing.T) {
+	for _, capture := range testkit.ReadCaptures[[]testkit.Capture](t, "entries.json") {
+		spied(t, func(t *testing.T, spy *Spy) {
+			time.Sleep(time.Until(time.UnixMilli(capture.WrittenAtMs)))
+			c, key := Open[any](t, capture.Cache, cached.Options{Backend: spy}), capture.Cache+":"+capture.Key
+			var node struct{ B int64 }
+			require.NoError(t, json.Unmarshal([]byte(capture.Payload), &node))
+			spy.Plant(key, capture.Payload)
+			got, info, err := c.GetOrElseInfo(t.Context(), capture.Key, Value[any]("loaded"), cached.NoStore())
+			require.NoError(t, err)
+			switch capture.Name {
+			case "undefined":
+				assert.Equal(t, cached.Loaded, info.Source)
+				return
+			case "null freshFor":
+				assert.Equal(t, cached.Stale, info.Source)
+				return
+			}
+			assert.Equal(t, capture.Value, got, capture.Name)
+			assert.Equal(t, cached.Fresh, info.Source, capture.Name)
+			if node.B != 0 {
+				assert.Equal(t, node.B, info.FreshUntil.UnixMilli(), capture.Name)
+			}
+
+			require.NoError(t, c.Set(t.Context(), capture.Key, capture.Value, cached.FreshFor(time.Duration(capture.Opts.FreshFor*1e9))))
+			assert.JSONEq(t, capture.Payload, spy.Raw(key), capture.Name)
+		})
+	}
+}
+
+// Each release must go on reading these bytes. A bubble's clock starts at 946684800000.
+var golden = map[string]struct {
+	opts  cached.Options
+	bytes string
+}{
+	"json":       {cached.Options{}, `{"b":946684801000,"x":946684860000,"d":"` + purr + `"}`},
+	"fast json":  {cached.Options{Codec: fastjson.Codec}, `{"b":946684801000,"x":946684860000,"d":"` + purr + `"}`},
+	"raw":        {cached.Options{Codec: codec.Raw}, "\xc1\x01\x00\x03raw" + goldenFields + "\x28" + purr},
+	"cbor":       {cached.Options{Codec: cbor.Codec}, "\xc1\x01\x00\x04cbor" + goldenFields + "\x2a\x78\x28" + purr},
+	"compressed": {cached.Options{CompressAbove: 10}, "\xc1\x01\x01\x04json" + goldenFields + "\x0c\x2a\x10\"purr\x8e\x04\x00\x00\""},
+}
+
+const goldenFields = "\x23" + `{"b":946684801000,"x":946684860000}`
+
+var purr = strings.Repeat("purr", 10)
+
+func TestGoldenBytesAreWrittenAndReadAndNeverMisread(t *testing.T) {
+	format := func(opts cached.Options) string {
+		if opts.Codec == nil {
+			return "json"
+		}
+		return opts.Codec.Name()
+	}
+	for name, reader := range golden {
+		spied(t, func(t *testing.T, spy *Spy) {
+			reader.opts.Backend = spy
+			c := Open[string](t, "kittens", reader.opts)
+			Set(t, c, "key", purr, cached.FreshFor(time.Second), cached.Expire(time.Minute))
+			assert.Equal(t, reader.bytes, spy.Raw("kittens:key"), name)
+
+			for _, writer := range golden {
+				spy.Plant("kittens:key", writer.bytes)
+				if format(writer.opts) == format(reader.opts) {
+					Holds(t, c, "key", purr)
+				} else {
+					Holds(t, c, "key", "")
+				}
+			}
+			spy.Plant("kittens:key", "\xc1\x02 a later version")
+			Holds(t, c, "key", "")
+		})
+	}
+}
+
+func TestGoldenTagsAndNotFoundAreRead(t *testing.T) {
+	spied(t, func(t *testing.T, spy *Spy) {
+		c := Open[string](t, "kittens", cached.Options{Backend: spy, NotFoundFor: time.Second})
+		spy.Plant(":kittens:a b", "V1")
+		Set(t, c, "tagged", "v", cached.Tags("a b"))
+		Ask(t.Context(), c, "absent", Failure(cached.ErrNotFound)).Ends(t, cached.ErrNotFound)
+		assert.Equal(t, []string{`{"b":0,"t":"a+b=V1","d":"v"}`, `{"b":1,"x":946684801000,"n":true}`},
+			[]string{spy.Raw("kittens:tagged"), spy.Raw("kittens:absent")})
+		Holds(t, c, "tagged", "v")
+		Ask(t.Context(), c, "absent", Value("v")).Ends(t, cached.ErrNotFound)
+	})
+}
