@@ -222,3 +222,25 @@ func TestBackendsPanicIsAnError(t *testing.T) {
 		require.ErrorContains(t, g.Get(t.Context(), "a-panic", op).Err, "boom")
 	})
 }
+
+func TestReplyFromBeforeAnOutageDoesNotEndIt(t *testing.T) {
+	guarded(t, 100*time.Millisecond, func(t *testing.T, g *guard.Guard, _ *shards) {
+		straggler := read(t.Context(), g, "a", op)
+		for range 5 {
+			read(t.Context(), g, "a", guard.Op{Timeout: time.Millisecond}).Ends(t, fault.ErrTimeout)
+		}
+		straggler.Ends(t, nil)
+		read(t.Context(), g, "a", op).Ends(t, fault.ErrUnavailable)
+	})
+}
+
+func TestFlappingServerIsReportedTwiceAtMost(t *testing.T) {
+	guarded(t, 10*time.Millisecond, func(t *testing.T, g *guard.Guard, s *shards) {
+		for range 1000 { // Each probe succeeds, and each of these fails.
+			require.Error(t, g.Get(t.Context(), "a", guard.Op{Timeout: time.Millisecond}).Err)
+			time.Sleep(10 * time.Millisecond)
+		}
+		time.Sleep(3 * time.Second)
+		s.set(func() { assert.Equal(t, []string{"a down", "a up", "a down", "a up"}, s.changes) })
+	})
+}

@@ -29,6 +29,7 @@ const (
 type trip struct {
 	guard   *Guard
 	server  *server // nil if no breaker hears of it
+	era     era
 	key     string
 	purpose purpose
 
@@ -45,6 +46,9 @@ func (g *Guard) newTrip(ctx context.Context, s *server, key string, p purpose) *
 	t := &trip{guard: g, server: s, key: key, purpose: p}
 	t.ctx, t.cancel = context.WithCancel(detach.Graft(g.life, ctx))
 	t.waiters.Store(1)
+	if s != nil {
+		t.era = s.era()
+	}
 	return t
 }
 
@@ -158,10 +162,10 @@ func (t *trip) judge(err error) {
 	switch {
 	case t.server == nil || t.judged.Swap(true):
 	case err == nil:
-		t.server.succeeded()
+		t.server.succeeded(t.era)
 	case t.purpose == reading || unreachable(err):
 		// A server that only refuses writes, being full or read-only, still serves hits.
-		t.server.failed(t.key, err)
+		t.server.failed(t.era, t.key, err)
 	}
 }
 
