@@ -23,9 +23,7 @@ func (b *Backend) GetMany(ctx context.Context, keys []string) []backend.Result {
 			return mget(ctx, single, keys)
 		}
 		// MGET fails across a Cluster's slots, and on a Ring it asks the first key's shard alone.
-		cmds := pipeline(ctx, b.client, keys, func(p redis.Pipeliner, key string) *redis.StringCmd {
-			return p.Get(ctx, key)
-		})
+		cmds := pipeline(ctx, b.client, keys, func(c redis.Cmdable, i int) *redis.StringCmd { return c.Get(ctx, keys[i]) })
 		results := make([]backend.Result, len(keys))
 		for i, cmd := range cmds {
 			results[i] = resultOf(cmd)
@@ -56,27 +54,32 @@ func mget(ctx context.Context, client *redis.Client, keys []string) ([]backend.R
 // SetMany implements [backend.MultiSetter].
 func (b *Backend) SetMany(ctx context.Context, items []backend.Item) []error {
 	items = slices.Clone(items)
-	for i := range items {
-		items[i].Value = detach.Own(ctx, items[i].Value)
+	keys := make([]string, len(items))
+	for i, item := range items {
+		keys[i], items[i].Value = item.Key, detach.Own(ctx, item.Value)
 	}
 	cmds, err := call(ctx, b, func() ([]redis.Cmder, error) {
-		return pipeline(ctx, b.client, items, func(p redis.Pipeliner, item backend.Item) redis.Cmder {
-			return set(ctx, p, item.Key, item.Value, item.TTL)
+		return pipeline(ctx, b.client, keys, func(c redis.Cmdable, i int) redis.Cmder {
+			return set(ctx, c, keys[i], items[i].Value, items[i].TTL)
 		}), nil
 	})
 	errs := slices.Repeat([]error{err}, len(items))
 	for i, cmd := range cmds {
-		errs[i] = b.failed(cmd.Err())
+		errs[i] = b.explainSize(ctx, keys[i], len(items[i].Value), b.failed(cmd.Err()))
 	}
 	return errs
 }
 
-// pipeline sends one command for each input, and returns the commands with their outcomes.
-func pipeline[T any, C redis.Cmder](ctx context.Context, client redis.Cmdable, inputs []T, queue func(redis.Pipeliner, T) C) []C {
+// pipeline sends one command for each key, and returns the commands with their outcomes.
+func pipeline[C redis.Cmder](ctx context.Context, client redis.Cmdable, keys []string, command func(c redis.Cmdable, i int) C) []C {
 	p := client.Pipeline()
-	cmds := make([]C, len(inputs))
-	for i, input := range inputs {
-		cmds[i] = queue(p, input)
+	cmds := make([]C, len(keys))
+	for i, key := range keys {
+		if key == "" {
+			cmds[i] = command(client, i) // A Ring's pipeline would give it to a random shard.
+		} else {
+			cmds[i] = command(p, i)
+		}
 	}
 	// An error that no command carries kept them all from being sent.
 	if _, err := p.Exec(ctx); err != nil && !slices.ContainsFunc(cmds, func(cmd C) bool { return cmd.Err() != nil }) {

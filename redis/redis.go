@@ -13,6 +13,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -64,7 +65,7 @@ func resultOf(cmd *redis.StringCmd) backend.Result {
 func (b *Backend) Set(ctx context.Context, key string, value []byte, ttl time.Duration) error {
 	value = detach.Own(ctx, value)
 	_, err := call(ctx, b, func() (bool, error) { return true, set(ctx, b.client, key, value, ttl).Err() })
-	return err
+	return b.explainSize(ctx, key, len(value), err)
 }
 
 func set(ctx context.Context, c redis.Cmdable, key string, value []byte, ttl time.Duration) redis.Cmder {
@@ -107,9 +108,10 @@ func (b *Backend) Swap(ctx context.Context, key string, old, value []byte, ttl t
 		millis = -1
 	}
 	from, to := optional(old), optional(value)
-	return call(ctx, b, func() (bool, error) {
+	swapped, err = call(ctx, b, func() (bool, error) {
 		return swapScript.Run(ctx, b.client, []string{key}, from, to, millis).Bool()
 	})
+	return swapped, b.explainSize(ctx, key, len(to), err)
 }
 
 func optional(value []byte) string {
@@ -139,8 +141,26 @@ func (b *Backend) failed(err error) error {
 		b.suspectTopology()
 	} else if command, _, ok := strings.Cut(reply.Error(), ", with args beginning with"); ok {
 		return fmt.Errorf("redis: %s", command) // The arguments of a refused AUTH are the password.
-	} else if strings.Contains(reply.Error(), "invalid bulk length") {
-		return fmt.Errorf("redis: value is %w for the server's proto-max-bulk-len", backend.ErrTooLarge)
 	}
 	return fmt.Errorf("redis: %w", err)
+}
+
+// explainSize returns ErrTooLarge in place of err, if that is why a write failed.
+// It has to ask: the server hangs up on such a value, and its reply is often lost.
+func (b *Backend) explainSize(ctx context.Context, key string, size int, err error) error {
+	const setting, least = "proto-max-bulk-len", 1 << 20
+	if err == nil || size <= least {
+		return err
+	}
+	limit, askErr := call(ctx, b, func() (int, error) {
+		node, err := b.node(ctx, key)
+		if err != nil {
+			return 0, err
+		}
+		return strconv.Atoi(node.ConfigGet(ctx, setting).Val()[setting])
+	})
+	if askErr == nil && size > limit {
+		return fmt.Errorf("redis: value is %w for the server's %s of %d bytes", backend.ErrTooLarge, setting, limit)
+	}
+	return err
 }
