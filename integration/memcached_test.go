@@ -1,0 +1,117 @@
+package integration
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/bradfitz/gomemcache/memcache"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/cached/cached"
+	"github.com/cached/cached/backend"
+	"github.com/cached/cached/codec"
+	"github.com/cached/cached/integration/servers"
+	. "github.com/cached/cached/internal/cachetest"
+	"github.com/cached/cached/internal/testkit"
+)
+
+func TestMemcached(t *testing.T) {
+	t.Parallel()
+	s := servers.Memcached(t)
+	url, plain := memcachedKind.url(s.Addr()), closing(t, memcache.New(s.Addr()))
+	flags := func(t *testing.T, key string) uint32 {
+		item, err := plain.Get(key)
+		require.NoError(t, err)
+		return item.Flags
+	}
+
+	t.Run("shares entries with Node", func(t *testing.T) {
+		for _, capture := range testkit.ReadCaptures[[]testkit.Capture](t, "entries.json") {
+			c := Open[any](t, capture.Cache, at(url+"?long_keys=md5"))
+			require.NoError(t, plain.Set(&memcache.Item{Key: capture.MemcachedKey, Value: []byte(capture.Payload), Flags: capture.Flags}))
+			got, found, err := c.Get(t.Context(), capture.Key)
+			require.NoError(t, err)
+			assert.Equal(t, capture.Value, got, capture.Name)
+			assert.Equal(t, capture.Name != "undefined", found, capture.Name)
+
+			require.NoError(t, plain.Delete(capture.MemcachedKey))
+			require.NoError(t, c.Set(t.Context(), capture.Key, capture.Value))
+			assert.Equal(t, capture.Flags, flags(t, capture.MemcachedKey), capture.Name)
+		}
+	})
+	t.Run("flags only JSON as JSON", func(t *testing.T) {
+		for _, opts := range []cached.Options{{URL: url, Codec: codec.Raw}, {URL: url, CompressAbove: 1}} {
+			c := New(t, opts)
+			Set(t, c, "key", `{"a":"`+strings.Repeat("a", 100)+`"}`)
+			assert.Zero(t, flags(t, c.Name()+":key"))
+		}
+		c, origin := New(t, cached.Options{URL: url, Lease: time.Minute}), NewOrigin(t)
+		Ask(t.Context(), c, "key", origin.Produce)
+		origin.Next()
+		assert.EqualValues(t, 2, flags(t, c.Name()+":key"), "a placeholder")
+	})
+	t.Run("runs no value as a command", func(t *testing.T) {
+		require.NoError(t, plain.Set(&memcache.Item{Key: "canary", Flags: 7}))
+		require.NoError(t, open(t, url).Set(t.Context(), "", []byte("delete canary"), 0))
+		assert.EqualValues(t, 7, flags(t, "canary"))
+	})
+	t.Run("keeps no older value behind one that is too large", func(t *testing.T) { checkTooLarge(t, url) })
+}
+
+// checkTooLarge needs a server that takes no more than 1 MiB.
+func checkTooLarge(t *testing.T, url string) {
+	huge := strings.Repeat("x", 1<<20+1)
+	for _, lease := range []time.Duration{0, time.Minute} {
+		c := New(t, cached.Options{URL: url, Lease: lease, StaleIfError: time.Hour})
+		for range 6 { // More than a breaker allows.
+			Set(t, c, "key", "old")
+			require.ErrorIs(t, c.Set(t.Context(), "key", huge), cached.ErrTooLarge)
+			Holds(t, c, "key", "")
+		}
+		Set(t, c, "key", "old", cached.Expire(time.Millisecond))
+		time.Sleep(time.Millisecond)
+		assert.Len(t, Ask(t.Context(), c, "key", Value(huge)).Ends(t, nil).Value, len(huge))
+		Ask(t.Context(), c, "key", Failure(ErrOrigin)).Ends(t, ErrOrigin)
+	}
+}
+
+func TestKeysAreWhereKetamaPutsThem(t *testing.T) {
+	t.Parallel()
+	all := addrs(three(t, memcachedKind))
+	b := open(t, memcachedKind.url(all...))
+	used := map[string]*memcache.Client{}
+	for _, key := range Numbers(100) {
+		require.NoError(t, b.Set(t.Context(), key, nil, 0))
+		addr := b.(backend.Locator).Locate(key)
+		if used[addr] == nil {
+			used[addr] = closing(t, memcache.New(addr))
+		}
+		_, err := used[addr].Get(key)
+		require.NoError(t, err)
+	}
+	assert.Len(t, used, len(all))
+}
+
+func TestLeaseOnAServerWithoutCASSaysWhy(t *testing.T) {
+	t.Parallel()
+	var logs Logs
+	c := New(t, cached.Options{URL: memcachedKind.url(servers.Memcached(t, "-C").Addr()), Lease: time.Second, Logger: logs.Logger()})
+	Serves(t, c, "key", Value("v"), "v", cached.Loaded)
+	assert.Contains(t, logs.String(), "start it without -C")
+}
+
+func TestClaimFromBeforeARestartReplacesNothing(t *testing.T) {
+	t.Parallel()
+	s := servers.Memcached(t)
+	fleet, origin := Fleet(t, 2, cached.Options{URL: memcachedKind.url(s.Addr()), Lease: time.Minute}), NewOrigin(t)
+	early := Ask(t.Context(), fleet[0], "key", origin.Produce)
+	load := origin.Next()
+	s.Kill()
+	s.Start()
+	Set(t, fleet[1], "key", "set") // It gets the CAS token that the claim had.
+	load.Return("old")
+	early.Returns(t, "old", cached.Loaded)
+	Holds(t, fleet[0], "key", "set")
+}

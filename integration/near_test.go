@@ -1,0 +1,95 @@
+package integration
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/cached/cached"
+	"github.com/cached/cached/integration/servers"
+	. "github.com/cached/cached/internal/cachetest"
+)
+
+// lasting keeps copies for so long that only an eviction can end them.
+var lasting = cached.Near{MaxEntries: 100, For: time.Hour}
+
+// untilNear waits until c serves want from its near tier.
+func untilNear(t *testing.T, c *Cache, want string) {
+	t.Helper()
+	Until(t, "a near hit of "+want, func() bool {
+		before := c.Stats().NearHits
+		got, _, _ := c.Get(t.Context(), "key")
+		return got == want && c.Stats().NearHits > before
+	})
+}
+
+func checkNearFollows(t *testing.T, opts cached.Options) {
+	opts.Near, opts.Tags = lasting, []string{"tag"}
+	fleet, ctx := Fleet(t, 2, opts), t.Context()
+	writer, follower := fleet[0], fleet[1]
+	for _, w := range []struct {
+		want  string
+		write func() error
+	}{
+		{"new", func() error { return writer.Set(ctx, "key", "new") }},
+		{"", func() error { return writer.Unset(ctx, "key") }},
+		{"", func() error { return writer.InvalidateTags(ctx, "tag") }},
+		{"", func() error { return writer.Clear(ctx) }},
+	} {
+		Set(t, writer, "key", "old")
+		untilNear(t, writer, "old")
+		untilNear(t, follower, "old")
+		require.NoError(t, w.write())
+		written := time.Now()
+		Holds(t, writer, "key", w.want)
+		UntilHolds(t, follower, "key", w.want)
+		t.Log("followed after", time.Since(written))
+	}
+}
+
+func TestNearKeepsNoOldCopyAfterItsSubscriptionFails(t *testing.T) {
+	t.Parallel()
+	s := servers.Redis(t)
+	proxy := servers.NewProxy(t, s)
+	writer := New(t, cached.Options{URL: redisKind.url(s.Addr()), Near: lasting})
+	follower := Open[string](t, writer.Name(), cached.Options{URL: redisKind.url(proxy.Addr()), Near: lasting})
+	for name, fail := range map[string]func(){
+		"killed":    func() { s.Do("CLIENT", "KILL", "TYPE", "pubsub") },
+		"silent":    proxy.Silence,
+		"restarted": func() { s.Kill(); s.Start() },
+	} {
+		Set(t, writer, "key", "old")
+		untilNear(t, follower, "old")
+		fail()
+		Set(t, writer, "key", name)
+		untilNear(t, follower, name)
+	}
+}
+
+func TestNearKeepsNoOldCopyAfterAFailover(t *testing.T) {
+	t.Parallel()
+	group := servers.StartSentinel(t)
+	fleet := Fleet(t, 2, cached.Options{URL: group.URL(), Near: lasting})
+	Set(t, fleet[0], "key", "old")
+	untilNear(t, fleet[1], "old")
+	group.Watcher.Do("SENTINEL", "FAILOVER", "main") // The old master stays up, and goes on answering.
+	group.AwaitFailover()
+	writer := Open[string](t, fleet[0].Name(), cached.Options{URL: group.URL(), Near: lasting})
+	Set(t, writer, "key", "new")
+	untilNear(t, fleet[1], "new")
+}
+
+func TestNearHitMakesNoTripAndOnMemcachedLastsForItsTime(t *testing.T) {
+	t.Parallel()
+	proxy := servers.NewProxy(t, servers.Memcached(t))
+	fleet := Fleet(t, 2, cached.Options{URL: memcachedKind.url(proxy.Addr()), Near: cached.Near{MaxEntries: 1, For: time.Second}})
+	Set(t, fleet[0], "key", "old")
+	Set(t, fleet[1], "key", "new")
+	trips := proxy.Trips.Load()
+	Holds(t, fleet[0], "key", "old")
+	assert.Equal(t, trips, proxy.Trips.Load())
+	time.Sleep(time.Second)
+	Holds(t, fleet[0], "key", "new")
+}
