@@ -1,0 +1,168 @@
+package bench
+
+import (
+	"context"
+	"fmt"
+	"runtime"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/Yiling-J/theine-go"
+	"github.com/maypok86/otter/v2"
+	"github.com/maypok86/otter/v2/stats"
+	"github.com/stretchr/testify/require"
+	"github.com/viccon/sturdyc"
+
+	"github.com/cached/cached"
+	"github.com/cached/cached/integration/servers"
+	"github.com/cached/cached/internal/cachetest"
+	"github.com/cached/cached/internal/testkit"
+)
+
+const capacity = 100_000
+
+func BenchmarkMemory(b *testing.B) {
+	memory := filled(b, cached.Options{URL: "memory://"})
+	near := filled(b, cached.Options{URL: "redis://" + servers.Redis(b).Addr(), Near: cached.Near{MaxEntries: capacity, For: time.Hour}})
+	race{title: "Hit in memory", callers: runtime.GOMAXPROCS(0), keys: zipf, contenders: []contender{
+		ours("cached", memory), ours("near", near), capturing(memory), otterHit(b), theineHit(b), sturdycHit(), floor(),
+	}}.run(b,
+		ratio{of: "otter", to: "cached", atLeast: 1},
+		ratio{of: "theine", to: "cached", atLeast: 1},
+		ratio{of: "sturdyc", to: "cached", atLeast: 4},
+		ratio{of: "near", to: "cached", atMost: 1.5},
+		ratio{of: "closure", to: "cached"},
+		ratio{of: "cached", to: "floor"},
+	)
+}
+
+// capturing makes its producer anew on each call, as most code does.
+func capturing(c *cached.Cache[Kitten]) contender {
+	return contender{"closure", func(ctx context.Context, i int) error {
+		k, err := c.GetOrElse(ctx, keys[i], func(context.Context) (Kitten, error) { return Kitten{ID: i}, errMiss })
+		return check(i, k.ID, err)
+	}}
+}
+
+func newOtter(tb testing.TB, size int) *otter.Cache[string, Kitten] {
+	c := otter.Must(&otter.Options[string, Kitten]{
+		MaximumSize:       size,
+		ExpiryCalculator:  otter.ExpiryWriting[string, Kitten](expire),
+		RefreshCalculator: otter.RefreshWriting[string, Kitten](freshFor),
+		StatsRecorder:     stats.NewCounter(),
+	})
+	tb.Cleanup(func() { c.StopAllGoroutines() })
+	return c
+}
+
+func otterHit(tb testing.TB) contender {
+	c := newOtter(tb, capacity)
+	for i, key := range keys {
+		c.Set(key, kitten(i))
+	}
+	loader := otter.LoaderFunc[string, Kitten](func(ctx context.Context, _ string) (Kitten, error) { return miss(ctx) })
+	return contender{"otter", func(ctx context.Context, i int) error {
+		k, err := c.Get(ctx, keys[i], loader)
+		return check(i, k.ID, err)
+	}}
+}
+
+func theineHit(tb testing.TB) contender {
+	c, err := theine.NewBuilder[string, Kitten](capacity).Loading(func(context.Context, string) (theine.Loaded[Kitten], error) {
+		return theine.Loaded[Kitten]{}, errMiss
+	}).Build()
+	require.NoError(tb, err)
+	tb.Cleanup(c.Close)
+	for i, key := range keys {
+		c.SetWithTTL(key, kitten(i), 1, expire)
+	}
+	return contender{"theine", func(ctx context.Context, i int) error {
+		k, err := c.Get(ctx, keys[i])
+		return check(i, k.ID, err)
+	}}
+}
+
+func sturdycHit() contender {
+	c := sturdyc.New[Kitten](capacity, 64, expire, 10, sturdyc.WithEarlyRefreshes(freshFor, freshFor+time.Minute, expire, time.Second))
+	for i, key := range keys {
+		c.Set(key, kitten(i))
+	}
+	return contender{"sturdyc", func(ctx context.Context, i int) error {
+		k, err := c.GetOrFetch(ctx, keys[i], miss)
+		return check(i, k.ID, err)
+	}}
+}
+
+// floor is a lookup in a concurrent map and one read of the clock.
+func floor() contender {
+	var m sync.Map
+	for i, key := range keys {
+		m.Store(key, new(kitten(i)))
+	}
+	start := time.Now()
+	return contender{"floor", func(_ context.Context, i int) error {
+		k, _ := m.Load(keys[i])
+		if time.Since(start) > expire {
+			return errMiss
+		}
+		return check(i, k.(*Kitten).ID, nil)
+	}}
+}
+
+func BenchmarkMiss(b *testing.B) {
+	o := newOtter(b, capacity)
+	loader := otter.LoaderFunc[string, Kitten](func(context.Context, string) (Kitten, error) { return Kitten{}, nil })
+	race{title: "Miss, with a producer that returns at once", callers: 1, keys: uniform, contenders: []contender{
+		missing(b, "memory", "memory://"),
+		missing(b, "redis", "redis://"+servers.Redis(b).Addr()),
+		missing(b, "memcached", "memcached://"+servers.Memcached(b).Addr()),
+		{"otter", func(ctx context.Context, _ int) error {
+			_, err := o.Get(ctx, newKey(), loader)
+			return err
+		}},
+	}}.run(b, ratio{of: "memory", to: "otter"})
+}
+
+var lastKey atomic.Int64
+
+func newKey() string { return strconv.FormatInt(lastKey.Add(1), 10) }
+
+func missing(tb testing.TB, name, url string) contender {
+	c := cachetest.Open[Kitten](tb, "misses", cached.Options{URL: url, FreshFor: freshFor, Expire: expire, Timeout: timeout})
+	produce := cachetest.Value(kitten(0))
+	return contender{name, func(ctx context.Context, _ int) error {
+		_, err := c.GetOrElse(ctx, newKey(), produce)
+		return err
+	}}
+}
+
+// BenchmarkFootprint counts the heap that an entry holds, with its key and its struct.
+// The struct's strings are shared, so that they do not hide the caches' own share.
+func BenchmarkFootprint(b *testing.B) {
+	value := kitten(0)
+	perEntry := func(n int, open func() (set func(key string))) float64 {
+		before := testkit.HeapInUse()
+		set := open()
+		for i := range n {
+			set(fmt.Sprint("kitten-", i))
+		}
+		defer runtime.KeepAlive(set)
+		return float64(testkit.HeapInUse()-before) / float64(n)
+	}
+	fmt.Println("\nBytes per entry")
+	for _, n := range []int{100_000, 1_000_000} {
+		us := perEntry(n, func() func(string) {
+			c := cachetest.Open[Kitten](b, "kittens", cached.Options{URL: fmt.Sprint("memory://?max_entries=", n), FreshFor: freshFor, Expire: expire})
+			return func(key string) { require.NoError(b, c.Set(b.Context(), key, value)) }
+		})
+		them := perEntry(n, func() func(string) {
+			c := newOtter(b, n)
+			return func(key string) { c.Set(key, value) }
+		})
+		fmt.Printf("  %d entries: cached %.0f, otter %.0f, ratio %.2f, %s\n", n, us, them, us/them, ratio{atMost: 1.5}.verdict(us/them))
+	}
+	b.ReportMetric(0, "ns/op")
+}

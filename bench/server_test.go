@@ -1,0 +1,140 @@
+package bench
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"testing"
+
+	"github.com/bradfitz/gomemcache/memcache"
+	rediscache "github.com/go-redis/cache/v9"
+	"github.com/redis/go-redis/v9"
+	"github.com/redis/rueidis"
+	"github.com/stretchr/testify/require"
+
+	"github.com/cached/cached"
+	"github.com/cached/cached/codec/fastjson"
+	"github.com/cached/cached/integration/servers"
+	_ "github.com/cached/cached/memcached"
+	_ "github.com/cached/cached/redis"
+)
+
+const batchSize = 100
+
+func BenchmarkRedis(b *testing.B) {
+	addr := servers.Redis(b).Addr()
+	client := redis.NewClient(&redis.Options{Addr: addr, PoolSize: poolSize})
+	b.Cleanup(func() { require.NoError(b, client.Close()) })
+	bare := withJSON(b, "go-redis",
+		func(key string, data []byte) error { return client.Set(b.Context(), key, data, expire).Err() },
+		func(ctx context.Context, key string) ([]byte, error) { return client.Get(ctx, key).Bytes() })
+	onServer(b, "redis://"+addr, bare, []contender{redisCacheHit(b, client), rueidisHit(b, addr)},
+		ratio{of: "go-redis/cache", to: "cached", atLeast: 2.5},
+		ratio{of: "go-redis/cache", to: "cached fastjson", atLeast: 4},
+		ratio{of: "rueidis", to: "cached", atLeast: 1},
+	)
+}
+
+func BenchmarkMemcached(b *testing.B) {
+	addr := servers.Memcached(b).Addr()
+	client := memcache.New(addr)
+	client.MaxIdleConns, client.Timeout = poolSize, timeout
+	b.Cleanup(func() { require.NoError(b, client.Close()) })
+	bare := withJSON(b, "gomemcache",
+		func(key string, data []byte) error { return client.Set(&memcache.Item{Key: key, Value: data}) },
+		func(_ context.Context, key string) ([]byte, error) {
+			item, err := client.Get(key)
+			if err != nil {
+				return nil, err
+			}
+			return item.Value, nil
+		})
+	onServer(b, "memcached://"+addr, bare, nil,
+		ratio{of: "gomemcache", to: "cached", atLeast: 2.5},
+		ratio{of: "gomemcache", to: "cached fastjson", atLeast: 4},
+	)
+}
+
+func onServer(b *testing.B, url string, bare contender, peers []contender, ratios ...ratio) {
+	fmt.Println("\nServers:", servers.Source(b))
+	url += fmt.Sprint("?pool_size=", poolSize)
+	plain, fast := filled(b, cached.Options{URL: url}), filled(b, cached.Options{URL: url, Codec: fastjson.Codec})
+	us := []contender{ours("cached", plain), ours("cached fastjson", fast), bare}
+
+	b.Run("crowd", func(b *testing.B) {
+		race{title: "Hit", callers: 64, keys: uniform, timed: true, contenders: append(us, peers...)}.run(b, ratios...)
+	})
+	b.Run("alone", func(b *testing.B) {
+		race{title: "Hit", callers: 1, keys: uniform, timed: true, contenders: us}.run(b, ratio{of: "cached", to: bare.name, atMost: 1.15})
+	})
+	b.Run("batch", func(b *testing.B) {
+		race{title: "100 hits", callers: 1, keys: uniform, contenders: []contender{
+			batch("batch", plain), singly("singly", plain), batch("batch fastjson", fast), singly("singly fastjson", fast),
+		}}.run(b, ratio{of: "singly", to: "batch", atLeast: 10}, ratio{of: "singly fastjson", to: "batch fastjson", atLeast: 10})
+	})
+}
+
+// withJSON is a bare client with encoding/json.
+func withJSON(tb testing.TB, name string, set func(string, []byte) error, get func(context.Context, string) ([]byte, error)) contender {
+	for i, key := range keys {
+		data, err := json.Marshal(kitten(i))
+		require.NoError(tb, err)
+		require.NoError(tb, set(key, data))
+	}
+	return contender{name, func(ctx context.Context, i int) error {
+		var k Kitten
+		data, err := get(ctx, keys[i])
+		if err == nil {
+			err = json.Unmarshal(data, &k)
+		}
+		return check(i, k.ID, err)
+	}}
+}
+
+func rueidisHit(tb testing.TB, addr string) contender {
+	client, err := rueidis.NewClient(rueidis.ClientOption{InitAddress: []string{addr}, DisableCache: true})
+	require.NoError(tb, err)
+	tb.Cleanup(client.Close)
+	return withJSON(tb, "rueidis",
+		func(key string, data []byte) error {
+			return client.Do(tb.Context(), client.B().Set().Key(key).Value(string(data)).Ex(expire).Build()).Error()
+		},
+		func(ctx context.Context, key string) ([]byte, error) {
+			return client.Do(ctx, client.B().Get().Key(key).Build()).AsBytes()
+		})
+}
+
+// redisCacheHit uses go-redis/cache with its own codec, MessagePack.
+func redisCacheHit(tb testing.TB, client *redis.Client) contender {
+	c := rediscache.New(&rediscache.Options{Redis: client, StatsEnabled: true})
+	var own [keyCount]string
+	for i, key := range keys {
+		own[i] = "peer:" + key
+		require.NoError(tb, c.Set(&rediscache.Item{Ctx: tb.Context(), Key: own[i], Value: kitten(i), TTL: expire}))
+	}
+	do := func(*rediscache.Item) (any, error) { return nil, errMiss }
+	return contender{"go-redis/cache", func(ctx context.Context, i int) error {
+		var k Kitten
+		err := c.Once(&rediscache.Item{Ctx: ctx, Key: own[i], Value: &k, TTL: expire, Do: do})
+		return check(i, k.ID, err)
+	}}
+}
+
+func batch(name string, c *cached.Cache[Kitten]) contender {
+	produce := func(context.Context, []string) (map[string]Kitten, error) { return nil, errMiss }
+	return contender{name, func(ctx context.Context, i int) error {
+		i = min(i, keyCount-batchSize)
+		values, err := c.GetManyOrElse(ctx, keys[i:i+batchSize], produce)
+		return check(batchSize, len(values), err)
+	}}
+}
+
+func singly(name string, c *cached.Cache[Kitten]) contender {
+	one := ours(name, c)
+	return contender{name, func(ctx context.Context, i int) (err error) {
+		for n := 0; n < batchSize && err == nil; n++ {
+			err = one.call(ctx, min(i, keyCount-batchSize)+n)
+		}
+		return err
+	}}
+}
