@@ -36,7 +36,8 @@ type Cache[V any] struct {
 	closed   atomic.Bool
 
 	store     store[V]
-	keepsLive bool // hits share one value
+	atHand    peeker[V] // nil if a hit takes more than to count it
+	keepsLive bool      // hits share one value
 	keepsNone bool
 	tags      *tagBook
 	guard     *guard.Guard
@@ -87,6 +88,9 @@ func New[V any](name string, opts Options) (*Cache[V], error) {
 	}
 	c.tags = newTagBook(name, c.guard)
 	c.store = c.newStore(b)
+	if !opts.Copy && opts.Observer.OnEvent == nil {
+		c.atHand, _ = c.store.(peeker[V])
+	}
 	return c, nil
 }
 

@@ -11,11 +11,11 @@ import (
 
 // entry is what a store holds for a key. It never changes once it is shared.
 type entry[V any] struct {
-	value      V
 	freshUntil clock.Time
 	expiresAt  clock.Time
 	keepUntil  clock.Time // the value may stand in for a failed load until then
 	*extras               // never nil
+	value      V
 }
 
 // extras are what most entries lack, kept apart so that those stay small.

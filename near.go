@@ -32,7 +32,7 @@ func newNearStore[V any](remote store[V], opts Near) *nearStore[V] {
 }
 
 func (s *nearStore[V]) get(ctx context.Context, key string, op guard.Op) reading[V] {
-	if e, now := s.copyOf(key); e != nil {
+	if e, now, near := s.peek(key); near {
 		return reading[V]{entry: e, at: now, near: true}
 	}
 	since := s.mark()
@@ -41,16 +41,15 @@ func (s *nearStore[V]) get(ctx context.Context, key string, op guard.Op) reading
 	return r
 }
 
-// copyOf returns the copy of key, if there is one to serve, and the time.
-func (s *nearStore[V]) copyOf(key string) (*entry[V], clock.Time) {
+func (s *nearStore[V]) peek(key string) (e *entry[V], now clock.Time, near bool) {
 	c, ok := s.table.Get(s.key(key)).(*nearCopy[V])
 	if !ok {
-		return nil, 0
+		return nil, 0, false
 	}
-	if now := clock.Now(); now < c.until && s.vouchesFor(&c.since, c.tags, now) {
-		return &c.entry, now
+	if now = clock.Now(); now < c.until && s.vouchesFor(&c.since, c.tags, now) {
+		return &c.entry, now, true
 	}
-	return nil, 0
+	return nil, 0, false
 }
 
 func (s *nearStore[V]) getMany(ctx context.Context, keys []string, op guard.Op) []reading[V] {
@@ -60,7 +59,7 @@ func (s *nearStore[V]) getMany(ctx context.Context, keys []string, op guard.Op) 
 		at  []int
 	)
 	for i, key := range keys {
-		if e, now := s.copyOf(key); e != nil {
+		if e, now, near := s.peek(key); near {
 			readings[i] = reading[V]{entry: e, at: now, near: true}
 		} else {
 			far, at = append(far, key), append(at, i)

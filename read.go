@@ -13,7 +13,29 @@ type Producer[V any] func(ctx context.Context) (V, error)
 // A backend that fails is a miss. If ctx ends, GetOrElse returns at once, and
 // the load goes on for those who come later.
 func (c *Cache[V]) GetOrElse(ctx context.Context, key string, produce Producer[V], opts ...Option) (V, error) {
+	if len(opts) == 0 && produce != nil {
+		if e := c.freshAtHand(ctx, key); e != nil {
+			return e.value, nil
+		}
+	}
 	return c.deliver(c.getOrElse(ctx, key, produce, opts))
+}
+
+// freshAtHand is a short cut to a fresh value in this process, which getOrElse
+// would find too, in half as long again. It returns nil for anything else.
+func (c *Cache[V]) freshAtHand(ctx context.Context, key string) *entry[V] {
+	if c.atHand == nil || c.closed.Load() || ctx.Err() != nil {
+		return nil
+	}
+	e, now, near := c.atHand.peek(key)
+	if e.stateAt(now) != fresh || e.notFound {
+		return nil
+	}
+	c.events.counts.Inc(int(EventFreshHit))
+	if near {
+		c.events.counts.Inc(int(EventNearHit))
+	}
+	return e
 }
 
 // GetOrElseInfo is [Cache.GetOrElse], and also tells how the call was served.

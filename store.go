@@ -23,6 +23,12 @@ type store[V any] interface {
 	clear(ctx context.Context, op guard.Op) error
 }
 
+// peeker is a store that has entries in this process.
+type peeker[V any] interface {
+	// peek returns such an entry or nil, the time, and whether it is a near copy.
+	peek(key string) (e *entry[V], now clock.Time, near bool)
+}
+
 // reading is the outcome of reading a key.
 type reading[V any] struct {
 	entry *entry[V] // nil if there is none; with err, a husk if the entry is corrupt

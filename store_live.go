@@ -22,12 +22,18 @@ func newLiveStore[V any](k keyspace, table *live.Table) *liveStore[V] {
 }
 
 func (s *liveStore[V]) get(_ context.Context, key string, _ guard.Op) reading[V] {
+	e, now, _ := s.peek(key)
+	return reading[V]{entry: e, at: now}
+}
+
+func (s *liveStore[V]) peek(key string) (e *entry[V], now clock.Time, near bool) {
+	now = clock.Now()
 	item := s.table.Get(live.Key{Space: s.space, Name: key})
 	e, ours := item.(*entry[V])
 	if item != nil && (!ours || (len(e.tags) > 0 && !s.tagsHold(e))) {
 		e = husk[V](extras{item: item})
 	}
-	return reading[V]{entry: e, at: clock.Now()}
+	return e, now, false
 }
 
 // tagsHold reads the tags' records straight from the table, so that a hit allocates nothing.
