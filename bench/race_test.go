@@ -63,9 +63,6 @@ func (r race) run(b *testing.B, ratios ...ratio) {
 }
 
 func (r race) turn(tb testing.TB, c contender) result {
-	// A context that can be cancelled, as a request's can.
-	ctx, cancel := context.WithCancel(tb.Context())
-	defer cancel()
 	var (
 		stop          atomic.Bool
 		calls         atomic.Int64
@@ -78,6 +75,9 @@ func (r race) turn(tb testing.TB, c contender) result {
 	start := time.Now()
 	for caller := range r.callers {
 		wg.Go(func() {
+			// Each has a context that can be cancelled, as a request does.
+			ctx, cancel := context.WithCancel(tb.Context())
+			defer cancel()
 			n, first, last := 0, caller*len(r.keys)/r.callers, time.Since(start)
 			for ; n == 0 || !stop.Load(); n++ {
 				if err := c.call(ctx, r.keys[(first+n)&(len(r.keys)-1)]); err != nil {
