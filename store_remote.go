@@ -2,6 +2,7 @@ package cached
 
 import (
 	"context"
+	"runtime"
 	"time"
 
 	"github.com/cached/cached/backend"
@@ -10,6 +11,9 @@ import (
 	"github.com/cached/cached/internal/guard"
 	"github.com/cached/cached/internal/wire"
 )
+
+// decodesPerCore is the least work that is worth waking another core for.
+const decodesPerCore = 32
 
 // remoteStore is the store on a backend that holds bytes.
 type remoteStore[V any] struct {
@@ -25,9 +29,9 @@ func (s *remoteStore[V]) get(ctx context.Context, key string, op guard.Op) readi
 
 func (s *remoteStore[V]) getMany(ctx context.Context, keys []string, op guard.Op) []reading[V] {
 	readings := make([]reading[V], len(keys))
-	for i, result := range s.guard.GetMany(ctx, prefixed(s.prefix, keys), op) {
-		readings[i] = s.read(result)
-	}
+	results := s.guard.GetMany(ctx, prefixed(s.prefix, keys), op)
+	// Decoding is most of a batch's time, so a large one uses the idle cores.
+	crew.EachAtMost(min(len(keys)/decodesPerCore, runtime.GOMAXPROCS(0)), len(keys), func(i int) { readings[i] = s.read(results[i]) })
 	s.checkTags(ctx, readings, op)
 	return readings
 }

@@ -99,7 +99,7 @@ func TestSwapThatIsRetriedAfterALostReplySucceeds(t *testing.T) {
 		}, "v", cached.Loaded)
 		Holds(t, c, "key", "v")
 		assert.Zero(t, c.Stats().BackendErrors)
-		assert.EqualValues(t, 2, proxy.Dials.Load())
+		assert.Zero(t, proxy.Cuts.Load())
 	})
 }
 
@@ -146,4 +146,28 @@ func answerDNS(conn net.Conn, ip [4]byte) {
 	if reply, err := m.Pack(); err == nil {
 		_, _ = conn.Write(append(binary.BigEndian.AppendUint16(nil, uint16(len(reply))), reply...))
 	}
+}
+
+func TestLoneReadOfAFrozenServerEndsByTimeoutContextOrClose(t *testing.T) {
+	t.Parallel()
+	onBoth(t, func(t *testing.T, k kind, s *servers.Server) {
+		// The client's own timeout is longer than the test's patience.
+		url := k.url(s.Addr()) + map[string]string{"redis": "?read_timeout=1h", "memcached": "?timeout=1h"}[k.name]
+		fleet := Fleet(t, 3, at(url))
+		for _, c := range fleet {
+			Holds(t, c, "key", "")
+		}
+		s.Freeze()
+		ctx, cancel := context.WithCancel(t.Context())
+		get := func(ctx context.Context, c *Cache) *Call {
+			return Go(func() error { _, _, err := c.Get(ctx, "key"); return err })
+		}
+		cancelled, closed := get(ctx, fleet[0]), get(t.Context(), fleet[1])
+		require.NoError(t, fleet[2].SetDefaults(cached.Timeout(50*time.Millisecond)))
+		get(t.Context(), fleet[2]).Ends(t, cached.ErrTimeout)
+		cancel()
+		cancelled.Ends(t, context.Canceled)
+		require.NoError(t, fleet[1].Close())
+		closed.Ends(t, cached.ErrClosed)
+	})
 }

@@ -21,16 +21,20 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/detach"
+	"github.com/cached/cached/internal/line"
 )
 
 var errNoCAS = errors.New("the server has compare-and-swap turned off: start it without -C")
 
 // Backend stores entries in memcached.
 type Backend struct {
+	offer
 	servers []*server
 	ring    ring
 	md5Keys bool
 }
+
+type offer = line.Offer
 
 // Option adjusts a backend made by [New].
 type Option struct{ apply func(*Backend) }

@@ -13,6 +13,7 @@ import (
 	"github.com/bradfitz/gomemcache/memcache"
 
 	"github.com/cached/cached/backend"
+	"github.com/cached/cached/internal/line"
 )
 
 // server is one memcached server, or all those behind a user's client.
@@ -23,6 +24,7 @@ type server struct {
 	// These are set only on a client that this package made.
 	name   string
 	cancel context.CancelFunc
+	line   *line.Line
 }
 
 func newServer(addr address, s settings) *server {
@@ -39,6 +41,7 @@ func (s *server) close() {
 	if s.cancel != nil {
 		_ = s.client.Close() // Nothing can be done about a socket that fails to close.
 		s.cancel()
+		s.line.Close()
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/dsn"
+	"github.com/cached/cached/internal/line"
 )
 
 const defaultPoolSize = 64
@@ -33,10 +34,14 @@ func open(rawURL string) (backend.Backend, error) {
 	b := &Backend{md5Keys: s.md5Keys}
 	var names []string
 	for _, addr := range s.addresses {
-		b.servers = append(b.servers, newServer(addr, s))
-		names = append(names, addr.name)
+		pooled := newServer(addr, s)
+		pooled.line = line.New(func() backend.Backend {
+			return &Backend{servers: []*server{newServer(addr, s)}, md5Keys: s.md5Keys}
+		})
+		b.servers, names = append(b.servers, pooled), append(names, addr.name)
 	}
 	b.ring = newRing(names)
+	b.offer = line.NewOffer(b, func(key string) *line.Line { return b.server(key).line })
 	return b, nil
 }
 

@@ -22,13 +22,18 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/detach"
+	"github.com/cached/cached/internal/line"
 )
 
 // Backend stores entries in Redis.
 type Backend struct {
+	offer
 	client redis.UniversalClient
 	close  func() error
+	line   *line.Line
 }
+
+type offer = line.Offer
 
 // New returns a backend on client, which it neither changes nor closes.
 func New(client redis.UniversalClient) *Backend {
@@ -122,7 +127,10 @@ func optional(value []byte) string {
 }
 
 // Close closes the client of a backend opened from a URL.
-func (b *Backend) Close() error { return b.close() }
+func (b *Backend) Close() error {
+	b.line.Close()
+	return b.close()
+}
 
 // call runs op, and returns early if ctx ends: go-redis never interrupts a read
 // for a cancellation, and by default not for a deadline either.

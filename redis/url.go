@@ -13,6 +13,7 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/dsn"
+	"github.com/cached/cached/internal/line"
 )
 
 func init() {
@@ -40,11 +41,11 @@ func open(rawURL string) (backend.Backend, error) {
 	if err != nil {
 		return nil, fmt.Errorf("redis: %s", strings.TrimPrefix(err.Error(), "redis: "))
 	}
-	return newOwned(connect()), nil
+	return connect(), nil
 }
 
-// parse checks u and returns a function that makes its client.
-func parse(u *dsn.URL) (func() redis.UniversalClient, error) {
+// parse checks u and returns a function that makes its backend.
+func parse(u *dsn.URL) (func() *Backend, error) {
 	scheme, topology, _ := strings.Cut(u.Scheme, "+")
 	config, err := u.TLS(scheme == "rediss", "rediss in place of redis")
 	if err != nil {
@@ -114,25 +115,32 @@ func noMaintenance() *maintnotifications.Config {
 	return &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
 }
 
-func parseSingle(plain string, config *tls.Config) (func() redis.UniversalClient, error) {
+func parseSingle(plain string, config *tls.Config) (func() *Backend, error) {
 	opts, err := redis.ParseURL(plain)
 	if err != nil {
 		return nil, err
 	}
 	opts.TLSConfig, opts.MaintNotificationsConfig = config, noMaintenance()
-	return func() redis.UniversalClient { return redis.NewClient(opts) }, nil
+	spare := *opts
+	spare.PoolSize, spare.MinIdleConns, spare.MaintNotificationsConfig = 1, 0, noMaintenance()
+	return func() *Backend {
+		b := newOwned(redis.NewClient(opts))
+		b.line = line.New(func() backend.Backend { return newOwned(redis.NewClient(new(spare))) })
+		b.offer = line.NewOffer(b, func(string) *line.Line { return b.line })
+		return b
+	}, nil
 }
 
-func parseCluster(plain string, config *tls.Config) (func() redis.UniversalClient, error) {
+func parseCluster(plain string, config *tls.Config) (func() *Backend, error) {
 	opts, err := redis.ParseClusterURL(plain)
 	if err != nil {
 		return nil, err
 	}
 	opts.TLSConfig, opts.MaintNotificationsConfig = config, noMaintenance()
-	return func() redis.UniversalClient { return redis.NewClusterClient(opts) }, nil
+	return func() *Backend { return newOwned(redis.NewClusterClient(opts)) }, nil
 }
 
-func parseSentinel(plain string, config *tls.Config) (func() redis.UniversalClient, error) {
+func parseSentinel(plain string, config *tls.Config) (func() *Backend, error) {
 	opts, err := redis.ParseFailoverURL(plain)
 	if err != nil {
 		return nil, err
@@ -142,7 +150,7 @@ func parseSentinel(plain string, config *tls.Config) (func() redis.UniversalClie
 	}
 	opts.TLSConfig = config
 	if opts.RouteByLatency || opts.RouteRandomly {
-		return func() redis.UniversalClient { return redis.NewFailoverClusterClient(opts) }, nil
+		return func() *Backend { return newOwned(redis.NewFailoverClusterClient(opts)) }, nil
 	}
-	return func() redis.UniversalClient { return redis.NewFailoverClient(opts) }, nil
+	return func() *Backend { return newOwned(redis.NewFailoverClient(opts)) }, nil
 }

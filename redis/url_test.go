@@ -21,7 +21,7 @@ func clientOf[C any](t *testing.T, url string) C {
 	require.NoError(t, err)
 	client := connect()
 	t.Cleanup(func() { _ = client.Close() })
-	typed, ok := client.(C)
+	typed, ok := client.client.(C)
 	require.True(t, ok, "got a %T", client)
 	return typed
 }

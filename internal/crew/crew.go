@@ -55,7 +55,10 @@ func (c *Crew) Wait(limit time.Duration) {
 }
 
 // Each calls f(0) to f(n-1), several at a time, and waits for them all.
-func Each(n int, f func(i int)) {
+func Each(n int, f func(i int)) { EachAtMost(maxParallel, n, f) }
+
+// EachAtMost is Each with a limit on the goroutines, of which the caller's is one.
+func EachAtMost(limit, n int, f func(i int)) {
 	var (
 		next atomic.Int64
 		wg   sync.WaitGroup
@@ -65,7 +68,7 @@ func Each(n int, f func(i int)) {
 			f(i)
 		}
 	}
-	for range min(n, maxParallel) - 1 {
+	for range min(n, limit) - 1 {
 		wg.Go(work)
 	}
 	work()

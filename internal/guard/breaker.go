@@ -9,6 +9,7 @@ import (
 
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/fault"
+	"github.com/cached/cached/internal/line"
 )
 
 const (
@@ -22,6 +23,7 @@ const (
 type server struct {
 	guard *Guard
 	name  string // "" if the backend does not say where keys are
+	line  *line.Line
 	breaker
 	merger
 }
@@ -56,7 +58,7 @@ func (g *Guard) serverOf(key string) *server {
 	}
 	known, ok := g.servers.Load(name)
 	if !ok {
-		s := &server{guard: g, name: name}
+		s := &server{guard: g, name: name, line: line.Of(g.backend, key)}
 		s.lastFailure.Store(int64(clock.LongAgo))
 		s.unavailable = fmt.Errorf("%w: %s keeps failing", fault.ErrUnavailable, cmp.Or(name, "the server"))
 		known, _ = g.servers.LoadOrStore(name, s)

@@ -103,6 +103,9 @@ func protect(ctx context.Context, call func(context.Context) error) (err error) 
 
 // wait returns nil once the trip has finished, or the reason to leave before that.
 func (t *trip) wait(ctx context.Context, deadline clock.Time) error {
+	if t.finished.Load() {
+		return nil
+	}
 	var expired <-chan time.Time
 	if deadline != clock.Never {
 		timer := time.NewTimer(deadline.Left())
