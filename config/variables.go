@@ -1,0 +1,81 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"net/url"
+	"os"
+	"regexp"
+	"strings"
+)
+
+// Variables are expanded in values that have been parsed, so what one holds is
+// never syntax. Their own punctuation is hidden from the parser as noncharacters,
+// or one could not stand unquoted between braces.
+const (
+	punctuation    = "{}[],:# "
+	firstMask      = '\uFDD0'
+	maskedVariable = "\\$\uFDD0[^\uFDD1\"]*\uFDD1"
+)
+
+var (
+	writtenVariable = regexp.MustCompile(`\$\{\w[^{}\n]*\}`)
+	reference       = regexp.MustCompile(`\$\$\{|\$\{([A-Za-z_]\w*)(:-[^{}]*)?\}|\$\{`)
+	inUserInfo      = regexp.MustCompile(`://[^/@]*$`)
+	inParameter     = regexp.MustCompile(`://.*[?&]\w+=[^&]*$`)
+)
+
+func maskVariables(text string) string {
+	return writtenVariable.ReplaceAllStringFunc(text, func(variable string) string {
+		return strings.Map(func(r rune) rune {
+			if i := strings.IndexRune(punctuation, r); i >= 0 {
+				return firstMask + rune(i) //nolint:gosec // Below 8.
+			}
+			return r
+		}, variable)
+	})
+}
+
+func unmask(text string) string {
+	return strings.Map(func(r rune) rune {
+		if i := int(r - firstMask); i >= 0 && i < len(punctuation) {
+			return rune(punctuation[i])
+		}
+		return r
+	}, text)
+}
+
+// expand replaces ${VAR} and ${VAR:-default}. $${ stands for ${.
+// In a URL's user, password or parameter, a variable's value is percent-encoded.
+func expand(text string, isURL bool) (string, error) {
+	text = unmask(text)
+	var out strings.Builder
+	done := 0
+	for _, at := range reference.FindAllStringSubmatchIndex(text, -1) {
+		out.WriteString(text[done:at[0]])
+		if done = at[1]; text[at[0]:done] == "$${" {
+			out.WriteString("${")
+			continue
+		} else if at[2] < 0 {
+			return "", errors.New("bad variable: want ${NAME} or ${NAME:-default}, or $${ for a plain ${")
+		}
+		name := text[at[2]:at[3]]
+		value, set := os.LookupEnv(name)
+		switch {
+		case value == "" && at[4] >= 0:
+			value = text[at[4]+len(":-") : at[5]]
+		case !set:
+			return "", fmt.Errorf("variable %s is not set", name)
+		case isURL && isURLData(text[:at[0]], text[done:]):
+			value = strings.NewReplacer("+", "%20", "%3A", ":").Replace(url.QueryEscape(value))
+		}
+		if out.WriteString(value); out.Len() > maxFile {
+			return "", errors.New("its variables make the value larger than 1 MiB")
+		}
+	}
+	return out.String() + text[done:], nil
+}
+
+func isURLData(before, after string) bool {
+	return inParameter.MatchString(before) || (inUserInfo.MatchString(before) && strings.Contains(after, "@"))
+}
