@@ -20,6 +20,7 @@ import (
 
 	"github.com/cached/cached"
 	. "github.com/cached/cached/internal/cachetest"
+	"github.com/cached/cached/internal/testkit"
 )
 
 const (
@@ -44,7 +45,7 @@ func runMember(url string) {
 		results := make([]string, callers)
 		for i := range results {
 			wg.Go(func() {
-				value, err := c.GetOrElse(context.Background(), key, func(ctx context.Context) (string, error) { return fetch(ctx, origin) })
+				value, err := c.GetOrElse(context.Background(), key, func(ctx context.Context) (string, error) { return testkit.Fetch(ctx, origin) })
 				if results[i] = value; err != nil {
 					results[i] = err.Error()
 				}
@@ -53,20 +54,6 @@ func runMember(url string) {
 		wg.Wait()
 		fmt.Println(strings.Join(slices.Compact(results), ","))
 	}
-}
-
-func fetch(ctx context.Context, url string) (string, error) {
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
-	if err != nil {
-		return "", err
-	}
-	resp, err := http.DefaultClient.Do(req)
-	if err != nil {
-		return "", err
-	}
-	defer resp.Body.Close()
-	body, err := io.ReadAll(resp.Body)
-	return string(body), err
 }
 
 // member is another process with the cache open.

@@ -1,4 +1,4 @@
-// Package seeded, once imported by a test, gives property tests a fixed seed.
+// Package seeded gives the property tests that import it a fixed seed.
 // The flag -rapid.seed tries another.
 package seeded
 

@@ -1,0 +1,6 @@
+package main
+
+func Example() {
+	main()
+	// Output: Tom, a tabby <nil>
+}

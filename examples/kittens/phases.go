@@ -1,0 +1,74 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"time"
+
+	"github.com/cached/cached"
+)
+
+const fleetSize = 8
+
+// alone runs the phases of one instance.
+func (d *demo) alone(ctx context.Context) error {
+	one, err := d.open(1, d.opts)
+	if err != nil {
+		return err
+	}
+	if err := one[0].Unset(ctx, key); err != nil {
+		return err // GetOrElse would hide that the backend is down.
+	}
+	d.burst(ctx, "no cache", nil)
+	d.burst(ctx, "cold", one)
+	d.burst(ctx, "fresh", one)
+	for _, phase := range []string{"stale", "origin down"} {
+		if err := one[0].Set(ctx, key, Kitten{Name: "Old Tom"}, cached.FreshFor(time.Millisecond)); err != nil {
+			return err
+		}
+		time.Sleep(2 * time.Millisecond)
+		d.origin.down.Store(phase == "origin down")
+		d.burst(ctx, phase, one)
+	}
+	d.origin.down.Store(false)
+	return nil
+}
+
+// together runs the phases of a fleet. Its instances share nothing but the server, as processes would.
+func (d *demo) together(ctx context.Context) error {
+	plain := d.opts
+	plain.Lease, plain.Near, plain.Tags = 0, cached.Near{}, []string{"pets"}
+	leased := plain
+	leased.Lease = cmp.Or(d.opts.Lease, 5*time.Second)
+	near := leased
+	near.Near = cached.Near{MaxEntries: 100}
+
+	unset := func(c *cache) error { return c.Unset(ctx, key) }
+	for _, phase := range []struct {
+		name    string
+		opts    cached.Options
+		prepare func(*cache) error
+	}{
+		{"fleet of 8, cold", plain, unset},
+		{"fleet, lease, cold", leased, unset},
+		{"fleet, lease, tag invalidated", leased, func(c *cache) error { return c.InvalidateTags(ctx, "pets") }},
+		{"fleet, lease, cleared", leased, func(c *cache) error { return c.Clear(ctx) }},
+		{"fleet, near", near, func(*cache) error { return nil }},
+	} {
+		fleet, err := d.open(fleetSize, phase.opts)
+		if err == nil {
+			err = phase.prepare(fleet[0])
+		}
+		if errors.Is(err, errors.ErrUnsupported) {
+			continue // memcached has no Clear.
+		} else if err != nil {
+			return err
+		}
+		for _, c := range fleet {
+			_, _, _ = c.Get(ctx, key) // This connects, and fills a near tier.
+		}
+		d.burst(ctx, phase.name, fleet)
+	}
+	return nil
+}
