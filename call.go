@@ -124,8 +124,8 @@ func (c *Cache[V]) Defaults() Defaults {
 	return defaults
 }
 
-// Override, called by a producer with its context, sets [FreshFor], [Expire] or
-// [NoStore] for that producer's result. Anywhere else it does nothing.
+// Override sets [FreshFor], [Expire] or [NoStore] for the result of the producer
+// whose context is ctx. With any other context it does nothing.
 //
 // After any other option, or a negative duration, the result is returned but
 // not stored, and the mistake is logged.

@@ -56,7 +56,7 @@ func (v value) expanded(isURL bool) (string, error) {
 	case isNull(v.node):
 		return "", v.wrap(errors.New("it has no value"))
 	case v.node.Style&yaml.TaggedStyle != 0 && !strings.HasPrefix(v.node.Tag, "!!"):
-		return "", v.wrap(errors.New("quote a value that starts with !"))
+		return "", v.wrap(errors.New("quote a value that starts with an exclamation mark"))
 	}
 	text, err := expand(v.node.Value, isURL)
 	return text, v.wrap(err)

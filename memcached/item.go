@@ -35,7 +35,7 @@ func newItem(key string, value []byte, ttl time.Duration) *memcache.Item {
 // expiration returns the expiry that keeps an item for at least ttl.
 func expiration(ttl time.Duration, now time.Time) int32 {
 	if ttl <= 0 {
-		return int32(max(ttl, -1)) //nolint:gosec // 0 is for ever and -1 at once.
+		return int32(max(ttl, -1)) // 0 is for ever and -1 at once.
 	}
 	// Round up, and add one because the server's clock may tick right away.
 	seconds := int64((ttl-1)/time.Second) + 2
@@ -45,7 +45,7 @@ func expiration(ttl time.Duration, now time.Time) int32 {
 	if seconds > math.MaxInt32 {
 		return 0 // Past 2038. The entry's own deadline still holds.
 	}
-	return int32(seconds)
+	return int32(seconds) //nolint:gosec // Checked above.
 }
 
 // wireKey returns the key that the server sees.

@@ -25,7 +25,7 @@ func (u *URL) TLS(on bool, enable string) (*tls.Config, error) {
 		return nil, nil
 	}
 	if ca != "" {
-		pem, err := os.ReadFile(ca)
+		pem, err := os.ReadFile(ca) //nolint:gosec // The operator names the file.
 		if err != nil {
 			return nil, fmt.Errorf("parameter tls_ca: %w", err)
 		}

@@ -83,7 +83,7 @@ func (l *Line) Close() {
 	}
 }
 
-// Offer, embedded in a backend, gives a cache its lines and its users no new method.
+// Offer is for a backend to embed. It gives a cache the lines, and users no new method.
 type Offer struct {
 	owner  backend.Backend
 	lineOf func(key string) *Line
