@@ -2,6 +2,7 @@ package config
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"path/filepath"
 	"regexp"
@@ -68,8 +69,10 @@ func placeYAMLError(text string, err error) error {
 	}
 	line, _ := strconv.Atoi(parts[1]) // The parser leaves out line 1.
 	message := "bad YAML: " + parts[2]
-	if tab := strings.Index(text, "\n\t"); tab >= 0 {
-		message += " (indent with spaces: line " + strconv.Itoa(lineAt(text, tab+1)) + " has a tab)"
+	if i := strings.Index(text, "\n\t"); i >= 0 {
+		message += fmt.Sprintf(" (indent with spaces: line %d has a tab)", lineAt(text, i+1))
+	} else if i := strings.Index(text, "\u00a0"); i >= 0 {
+		message += fmt.Sprintf(" (line %d has a no-break space)", lineAt(text, i))
 	}
 	return &lineError{max(line, 1), errors.New(message)}
 }
