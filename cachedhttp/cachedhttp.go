@@ -20,7 +20,7 @@ type Options struct {
 	// that is to run alone. It must cover all that the response depends on, such as the user.
 	//
 	// With nil, the key is the host and the URI. A request then runs alone if it has
-	// a body, a condition, or an Authorization, Cookie, Range or Upgrade header.
+	// a body, a client certificate, a condition, or an Authorization, Cookie, Range or Upgrade header.
 	Key func(*http.Request) (key string, merge bool)
 	// MaxBuffer is the largest body that is shared, in bytes. Zero means 1 MiB.
 	MaxBuffer int
@@ -57,7 +57,8 @@ var selectors = []string{"Range", "If-Match", "If-None-Match", "If-Modified-Sinc
 var personal = append([]string{"Authorization", "Cookie", "Upgrade"}, selectors...)
 
 func publicKey(r *http.Request) (string, bool) {
-	if r.ContentLength != 0 || slices.ContainsFunc(personal, func(name string) bool { return len(r.Header[name]) > 0 }) {
+	certified := r.TLS != nil && len(r.TLS.PeerCertificates) > 0
+	if certified || r.ContentLength != 0 || slices.ContainsFunc(personal, func(name string) bool { return len(r.Header[name]) > 0 }) {
 		return "", false
 	}
 	// Outer middleware may have rewritten the URL, so both forms count.
@@ -87,6 +88,7 @@ func (m *merger) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case own != nil:
 		m.lead(w, r, own)
 	case shared != nil && shared.suits(r, w.Header()):
+		r.Pattern = shared.pattern
 		shared.replay(w)
 	case errors.Is(err, cached.ErrHoldFull), r.Context().Err() != nil:
 		http.Error(w, http.StatusText(http.StatusServiceUnavailable), http.StatusServiceUnavailable)
@@ -149,14 +151,19 @@ func (m *merger) lead(w http.ResponseWriter, r *http.Request, t *turn) {
 		}
 	})()
 
-	rec := newRecorder(w, r, m.MaxBuffer, func(shared *response) {
-		t.result <- shared
-		// Free the key before the client hears, or its next request could get this response.
-		<-t.wanted.Done()
-	})
-	defer rec.unshare()
-	m.next.ServeHTTP(rec.writer(), r.WithContext(ctx))
-	if ctx.Err() == nil { // Otherwise the response may be cut short, or about this request's end.
-		rec.share()
+	publish := func(shared *response) {
+		select {
+		case t.result <- shared:
+			// Free the key before the client hears, or its next request could get this response.
+			<-t.wanted.Done()
+		default:
+		}
 	}
+	defer publish(nil) // An outer ResponseWriter may panic too.
+	inner := r.WithContext(ctx)
+	rec := newRecorder(w, inner, m.MaxBuffer, publish)
+	defer rec.unshare()
+	m.next.ServeHTTP(rec.writer(), inner)
+	r.Pattern = inner.Pattern
+	rec.letGo(ctx.Err() == nil) // Otherwise the response may be cut short, or about this request's end.
 }

@@ -4,6 +4,8 @@ import (
 	"bufio"
 	"compress/gzip"
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"fmt"
 	"io"
 	"log"
@@ -187,6 +189,7 @@ var handlers = map[string]struct {
 	"controller": {true, func(w http.ResponseWriter, _ *http.Request) {
 		control, later := http.NewResponseController(w), time.Now().Add(time.Hour)
 		_, hijacker := w.(http.Hijacker)
+		say(w, len(w.(interface{ CloseNotify() <-chan bool }).CloseNotify()))
 		say(w, control.SetReadDeadline(later), control.SetWriteDeadline(later), control.EnableFullDuplex(), hijacker)
 	}},
 	"cookie":             {false, personal("Set-Cookie", "session=1")},
@@ -291,20 +294,70 @@ func TestKeyFunctionDecides(t *testing.T) {
 	assert.EqualValues(t, 5, s.runs.Load())
 }
 
-func TestCookieOfOuterMiddlewareStaysWithItsRequest(t *testing.T) {
-	s := newSite(t, false, func(next http.Handler) http.Handler {
+// outside returns the middleware within one that is given the merging handler.
+func outside(outer func(http.ResponseWriter, *http.Request, http.Handler)) func(http.Handler) http.Handler {
+	return func(next http.Handler) http.Handler {
 		next = cachedhttp.OnDemand(cachedhttp.Options{})(next)
-		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			if user := r.Header.Get("User"); user != "" {
-				w.Header().Set("Set-Cookie", user)
-			}
-			next.ServeHTTP(w, r)
-		})
-	}, handlers["body"].serve)
-	for i, reply := range s.together(s.get("User", "ann"), s.get("User", "bob"), s.get()) {
-		assert.Equal(t, [][]string{{"ann"}, {"bob"}, nil}[i], reply.Header["Set-Cookie"])
+		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { outer(w, r, next) })
 	}
+}
+
+// lateHeader adds a header as the body begins, as session middleware does.
+type lateHeader struct {
+	http.ResponseWriter
+	add func()
+}
+
+func (l lateHeader) Write(p []byte) (int, error) {
+	l.add()
+	return l.ResponseWriter.Write(p)
+}
+
+func TestOuterMiddlewareCanMakeAResponsePrivate(t *testing.T) {
+	for name, value := range map[string]string{"Set-Cookie": "session=1", "Cache-Control": "private", "Vary": "User"} {
+		for _, c := range []struct {
+			user string
+			late bool
+		}{{"ann", false}, {"ann", true}, {"bob", false}} {
+			s := newSite(t, false, outside(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+				if add := func() { w.Header().Set(name, value) }; c.late {
+					w = lateHeader{w, add}
+				} else if r.Header.Get("User") == c.user {
+					add()
+				}
+				next.ServeHTTP(w, r)
+			}), personal("Any", ""))
+			assert.Equal(t, "bob", s.together(s.get("User", "ann"), s.get("User", "bob"))[1].Body, "%s %v", name, c)
+		}
+	}
+}
+
+func TestOuterMiddlewareSeesTheRoute(t *testing.T) {
+	mux := http.NewServeMux()
+	mux.Handle("GET /{$}", handlers["body"].serve)
+	s := newSite(t, false, outside(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		next.ServeHTTP(w, r)
+		assert.Equal(t, "GET /{$}", r.Pattern)
+	}), mux.ServeHTTP)
+	s.together(s.get(), s.get())
 	assert.EqualValues(t, 1, s.runs.Load())
+}
+
+func TestHandlerThatMovesTheServersDeadlineRunsForEachRequest(t *testing.T) {
+	s := newSite(t, false, outside(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), http.ServerContextKey, &http.Server{WriteTimeout: time.Hour})))
+	}), handlers["controller"].serve)
+	s.together(s.get(), s.get())
+	assert.EqualValues(t, 2, s.runs.Load())
+}
+
+func TestRequestsWithClientCertificatesRunAlone(t *testing.T) {
+	s := newSite(t, false, outside(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		r.TLS = &tls.ConnectionState{PeerCertificates: []*x509.Certificate{{}}}
+		next.ServeHTTP(w, r)
+	}), handlers["body"].serve)
+	s.together(s.get(), s.get())
+	assert.EqualValues(t, 2, s.runs.Load())
 }
 
 func TestPastMaxWaitersTheAnswerIs503(t *testing.T) {
@@ -319,15 +372,12 @@ func TestPastMaxWaitersTheAnswerIs503(t *testing.T) {
 func TestFirstClientsDisconnectHarmsNobodyAndTheLastEndsTheHandler(t *testing.T) {
 	eachProtocol(t, func(t *testing.T, http2 bool) {
 		var gone sync.WaitGroup
-		s := newSite(t, http2, func(next http.Handler) http.Handler {
-			next = cachedhttp.OnDemand(cachedhttp.Options{})(next)
-			return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-				if r.Header.Get("User") == "leaver" {
-					context.AfterFunc(r.Context(), gone.Done)
-				}
-				next.ServeHTTP(w, r)
-			})
-		}, func(w http.ResponseWriter, _ *http.Request) { say(w, strings.Repeat("x", 500_000)) })
+		s := newSite(t, http2, outside(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+			if r.Header.Get("User") == "leaver" {
+				context.AfterFunc(r.Context(), gone.Done)
+			}
+			next.ServeHTTP(w, r)
+		}), func(w http.ResponseWriter, _ *http.Request) { say(w, strings.Repeat("x", 500_000)) })
 		leaver := func() (leave func()) {
 			gone.Add(1)
 			ctx, cancel := context.WithCancel(t.Context())
@@ -349,15 +399,12 @@ func TestFirstClientsDisconnectHarmsNobodyAndTheLastEndsTheHandler(t *testing.T)
 }
 
 func TestFirstRequestsDeadlineIsItsOwn(t *testing.T) {
-	s := newSite(t, false, func(next http.Handler) http.Handler {
-		next = cachedhttp.OnDemand(cachedhttp.Options{})(next)
-		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			limit, _ := time.ParseDuration(r.Header.Get("Limit"))
-			ctx, cancel := context.WithTimeout(r.Context(), limit)
-			defer cancel()
-			next.ServeHTTP(w, r.WithContext(ctx))
-		})
-	}, handlers["body"].serve)
+	s := newSite(t, false, outside(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		limit, _ := time.ParseDuration(r.Header.Get("Limit"))
+		ctx, cancel := context.WithTimeout(r.Context(), limit)
+		defer cancel()
+		next.ServeHTTP(w, r.WithContext(ctx))
+	}), handlers["body"].serve)
 	first := s.send(s.get("Limit", "200ms"))
 	s.settle()
 	patient := s.send(s.get("Limit", "1h"))

@@ -15,13 +15,15 @@ type response struct {
 	status  int         // 0 if it wrote nothing
 	implied bool        // by its first write. It is left so, since wrappers may sniff the body before they send the status.
 	body    []byte
+	vary    []string // with what outer middleware added as it was sent
+	pattern string   // the route that a ServeMux chose
 }
 
-// isPublic reports whether a response with header may go to other clients.
-// A cookie from outer middleware is no bar, since it is not passed on.
-func (r *response) isPublic(header http.Header) bool {
+// isPublic reports whether a response with header is for any client. A cookie
+// from outer middleware counts too, since the body may hold its token.
+func isPublic(header http.Header) bool {
 	for name, values := range header {
-		if strings.EqualFold(strings.TrimPrefix(name, http.TrailerPrefix), "Set-Cookie") && !slices.Equal(values, r.outer[name]) {
+		if strings.EqualFold(strings.TrimPrefix(name, http.TrailerPrefix), "Set-Cookie") && len(values) > 0 {
 			return false
 		}
 	}
@@ -31,7 +33,10 @@ func (r *response) isPublic(header http.Header) bool {
 
 // suits reports whether r answers request, whose own outer middleware has set outer.
 func (r *response) suits(request *http.Request, outer http.Header) bool {
-	vary := tokens(r.head, "Vary")
+	if !isPublic(outer) {
+		return false
+	}
+	vary := slices.Concat(r.vary, tokens(outer, "Vary"))
 	if len(tokens(r.head, "Content-Encoding")) > 0 {
 		vary = append(vary, "Accept-Encoding")
 	}
@@ -55,18 +60,18 @@ func (r *response) suits(request *http.Request, outer http.Header) bool {
 
 func (r *response) replay(w http.ResponseWriter) {
 	carry(w.Header(), r.outer, r.head)
-	_ = r.send(w) // The client has gone, and only it is affected.
+	r.begin(w, r.body)
 	carry(w.Header(), r.head, r.tail)
 }
 
-func (r *response) send(w http.ResponseWriter) (err error) {
+// begin sends the status and the start of the body. A write fails only for a client that has gone.
+func (r *response) begin(w http.ResponseWriter, body []byte) {
 	if r.status != 0 && !r.implied {
 		w.WriteHeader(r.status)
 	}
-	if len(r.body) > 0 || r.implied {
-		_, err = w.Write(r.body)
+	if len(body) > 0 || r.implied {
+		_, _ = w.Write(body)
 	}
-	return err
 }
 
 // carry makes the changes to header that lead from one state to another.
