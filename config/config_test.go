@@ -121,9 +121,11 @@ func TestBackendsBecomeURLs(t *testing.T) {
 	t.Setenv("SECRET", "p@ss/ w#rd&x=%")
 	t.Setenv("HOSTS", "a:1, b")
 	for backend, want := range map[string]string{
-		`Redis`:                               "redis://",
-		`" memory://?max_entries=5 "`:         "memory://?max_entries=5",
-		`redis://:${SECRET}@host`:             "redis://:p%40ss%2F%20w%23rd%26x%3D%25@host",
+		`Redis`:                       "redis://",
+		`" memory://?max_entries=5 "`: "memory://?max_entries=5",
+		`redis://:${SECRET}@host`:     "redis://:p%40ss%2F%20w%23rd%26x%3D%25@host",
+		`${BASE:-redis+sentinel://a?master_name=m}&password=${SECRET}`: "redis+sentinel://a?master_name=m&password=p%40ss%2F%20w%23rd%26x%3D%25",
+		`rediss+cluster://a?tls_verify_node_host=true`:                 "rediss+cluster://a?tls_verify_node_host=true",
 		`{type: noop}`:                        "noop://",
 		`{type: memory, maxEntries: 0}`:       "memory://",
 		`{type: memory, cleanupInterval: 90}`: "memory://?cleanup_interval=1m30s",
@@ -185,12 +187,23 @@ func TestMistakesGiveTheFileLineAndKey(t *testing.T) {
 		"copy:\u00a0true\nexpire: 1":               `line 1 has a no-break space`,
 		"# nothing":                                ` the file is empty`,
 
-		"backend: redis://:hunter2@host:port":                `1: backend: redis: bad port`,
-		"backend: user:hunter2@host":                         `1: backend: unknown backend`,
-		"backend: {type: redis, hosts: 'hunter2@host'}":      `1: backend.hosts: a host takes no user`,
-		"backend: {type: redis, password:hunter2}":           `1: backend.password:…: unknown key`,
-		"backend:\n  type: redis\n  password: *hunter2":      `3: an alias names no anchor`,
-		"backend:\n  type: redis\n  password: !hunter2 more": `3: backend.password: quote a value`,
+		"backend: redis://:hunter2@host:port":                 `1: backend: redis: bad port`,
+		"backend: user:hunter2@host":                          `1: backend: unknown backend`,
+		"backend: {type: redis, hosts: 'hunter2@host'}":       `1: backend.hosts: a host takes no user`,
+		"backend: {type: redis, password:hunter2}":            `1: backend: an unknown key has no value`,
+		"backend: {type: redis, password: ab,hunter2}":        `1: backend: an unknown key has no value`,
+		"backend: {type: redis, password: !!hunter2 }":        `1: backend.password: quote a value`,
+		"backend: {type: redis, hosts: 'h,password=hunter2'}": `1: backend.hosts: bad host`,
+		"backend: redis://h:6379,password=hunter2":            `1: backend: redis: the URL is malformed`,
+		"backend: redis://h/0&password=hunter2":               `1: backend: redis: the URL is malformed`,
+		"backend: redis://h?read_timeout=1s?password=hunter2": `1: backend: redis: the URL is malformed`,
+		"backend: redis://h?pool_size=3000000000":             `1: backend: redis: parameter pool_size`,
+		"backend: redis://h?db=1&db=2":                        `1: backend: redis: parameter db is given 2 times`,
+		"backend: redis://h?protocol=7":                       `1: backend: redis: parameter protocol`,
+		"backend: redis://${EMPTY}:6379":                      `1: backend: variable EMPTY is empty`,
+		"<<: {copy: true}\n<<: {copy: false}":                 `2: <<: repeated key`,
+		"backend:\n  type: redis\n  password: *hunter2":       `3: an alias names no anchor`,
+		"backend:\n  type: redis\n  password: !hunter2 more":  `3: backend.password: quote a value`,
 	} {
 		_, err := loadText(t, "cached.yaml", text)
 		require.ErrorContains(t, err, "cached.yaml:", text)
@@ -213,8 +226,10 @@ func TestHugeAndExplodingFilesAreRefused(t *testing.T) {
 	for text, want := range map[string]string{
 		"#" + strings.Repeat(" ", maxFile): "1 MiB",
 		bomb:                               "aliases",
-		"defaults: &a {<<: *a}":            "aliases",
-		strings.Repeat("[", 100_000):       "depth",
+		strings.Repeat("{<<: ", 20) + "{}" + strings.Repeat("}", 20): "nested",
+		"tags: " + strings.Repeat("${A:-a}", 40):                     "variables",
+		"defaults: &a {<<: *a}":                                      "aliases",
+		strings.Repeat("[", 100_000):                                 "depth",
 	} {
 		_, err := loadText(t, "cached.yaml", text)
 		require.ErrorContains(t, err, want)

@@ -12,11 +12,15 @@ import (
 
 // value is a node together with where it stands.
 type value struct {
-	node *yaml.Node // never an alias
-	key  string
-	path string // such as caches.kittens.backend
-	line int
+	node   *yaml.Node // never an alias
+	key    string
+	path   string // such as caches.kittens.backend
+	line   int
+	merges int // how many << keys lead to it
 }
+
+// maxMerges bounds << within <<, since each level copies all the keys below it.
+const maxMerges = 16
 
 func (v value) child(key string, line int, node *yaml.Node) value {
 	if node.Alias != nil {
@@ -55,7 +59,7 @@ func (v value) expanded(isURL bool) (string, error) {
 		return "", v.wrap(errors.New("want a single value, not a list or an object"))
 	case isNull(v.node):
 		return "", v.wrap(errors.New("it has no value"))
-	case v.node.Style&yaml.TaggedStyle != 0 && !strings.HasPrefix(v.node.Tag, "!!"):
+	case v.node.Style&yaml.TaggedStyle != 0 && !slices.Contains([]string{"!!str", "!!int", "!!float", "!!bool"}, v.node.Tag):
 		return "", v.wrap(errors.New("quote a value that starts with an exclamation mark"))
 	}
 	text, err := expand(v.node.Value, isURL)
@@ -91,6 +95,10 @@ func (v value) entries(identity func(key string) string) ([]value, error) {
 	lines := map[string]int{}
 	for pair := range slices.Chunk(v.node.Content, 2) {
 		if pair[0].Tag == "!!merge" {
+			if first, repeated := lines["<<"]; repeated {
+				return nil, v.child("<<", pair[0].Line, pair[1]).repeats(first)
+			}
+			lines["<<"] = pair[0].Line
 			more, err := v.merge(pair[1], identity)
 			if err != nil {
 				return nil, err
@@ -121,13 +129,16 @@ func (v value) repeats(first int) error {
 }
 
 func (v value) merge(from *yaml.Node, identity func(string) string) (merged []value, _ error) {
+	if v.merges == maxMerges {
+		return nil, v.wrap(fmt.Errorf("its << keys are nested over %d deep", maxMerges))
+	}
 	sources := []*yaml.Node{from}
 	if from.Kind == yaml.SequenceNode {
 		sources = from.Content
 	}
 	for _, node := range sources {
 		source := v.child("", node.Line, node)
-		source.path = v.path
+		source.path, source.merges = v.path, v.merges+1
 		entries, err := source.entries(identity)
 		if err != nil {
 			return nil, err
@@ -149,6 +160,10 @@ func (f fields) read(v value) error {
 	names := slices.Sorted(maps.Keys(f))
 	for _, entry := range entries {
 		name, err := choose("key", entry.key, names)
+		if err != nil && f["password"] != nil && isNull(entry.node) {
+			// What looks like a key may be a piece of a password.
+			entry.path, err = v.path, errors.New("an unknown key has no value: quote a value that has a comma")
+		}
 		if err != nil {
 			return entry.wrap(err)
 		}

@@ -18,11 +18,15 @@ const (
 	maskedVariable = "\\$\uFDD0[^\uFDD1\"]*\uFDD1"
 )
 
+// maxVariables bounds those in one value.
+const maxVariables = 32
+
 var (
 	writtenVariable = regexp.MustCompile(`\$\{\w[^{}\n]*\}`)
 	reference       = regexp.MustCompile(`\$\$\{|\$\{([A-Za-z_]\w*)(:-[^{}]*)?\}|\$\{`)
 	inUserInfo      = regexp.MustCompile(`://[^/@]*$`)
-	inParameter     = regexp.MustCompile(`://.*[?&]\w+=[^&]*$`)
+	atHost          = regexp.MustCompile(`(://|[@,])$`)
+	inParameter     = regexp.MustCompile(`[?&]\w+=[^&]*$`)
 )
 
 func maskVariables(text string) string {
@@ -50,8 +54,11 @@ func unmask(text string) string {
 func expand(text string, isURL bool) (string, error) {
 	text = unmask(text)
 	var out strings.Builder
-	done := 0
-	for _, at := range reference.FindAllStringSubmatchIndex(text, -1) {
+	done, references := 0, reference.FindAllStringSubmatchIndex(text, maxVariables+1)
+	if len(references) > maxVariables {
+		return "", fmt.Errorf("the value has over %d variables", maxVariables)
+	}
+	for _, at := range references {
 		out.WriteString(text[done:at[0]])
 		if done = at[1]; text[at[0]:done] == "$${" {
 			out.WriteString("${")
@@ -68,6 +75,8 @@ func expand(text string, isURL bool) (string, error) {
 			return "", fmt.Errorf("variable %s is not set", name)
 		case isURL && isURLData(text[:at[0]], text[done:]):
 			value = strings.NewReplacer("+", "%20", "%3A", ":").Replace(url.QueryEscape(value))
+		case isURL && value == "" && atHost.MatchString(text[:at[0]]):
+			return "", fmt.Errorf("variable %s is empty, where a host should be", name)
 		}
 		if out.WriteString(value); out.Len() > maxFile {
 			return "", errors.New("its variables make the value larger than 1 MiB")

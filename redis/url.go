@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"regexp"
+	"strconv"
 	"strings"
 
 	"github.com/redis/go-redis/v9"
@@ -51,6 +53,13 @@ func parse(u *dsn.URL) (func() *Backend, error) {
 	if err != nil {
 		return nil, err
 	}
+	if config != nil {
+		u.Choice("tls_verify_node_host", "true") // Each node is verified under its own name, unless tls_server_name gives one.
+	}
+	u.Params.Set("protocol", u.Choice("protocol", "3", "2"))
+	if err := checkParams(u.Params); err != nil {
+		return nil, err
+	}
 	plain, err := plainURL(u, topology)
 	if err != nil {
 		return nil, err
@@ -63,6 +72,30 @@ func parse(u *dsn.URL) (func() *Backend, error) {
 	default:
 		return parseSingle(plain, config)
 	}
+}
+
+// sized matches the parameters that go-redis allocates by, and panics on if they are out of range.
+var sized = regexp.MustCompile(`(pool_size|_conns|_dials)$|(_buffer_size)$`)
+
+// checkParams refuses what go-redis would misread.
+func checkParams(params url.Values) error {
+	for name, values := range params {
+		if len(values) > 1 && name != "addr" {
+			return fmt.Errorf("parameter %s is given %d times", name, len(values))
+		}
+		kind := sized.FindStringSubmatch(name)
+		if kind == nil {
+			continue
+		}
+		limit := 1 << 16
+		if kind[2] != "" {
+			limit = 64 << 20
+		}
+		if n, err := strconv.Atoi(values[0]); err != nil || n < -1 || n > limit || (n < 0 && name != "pipeline_pool_size") {
+			return fmt.Errorf("parameter %s is %q: want a whole number from 0 to %d", name, values[0], limit)
+		}
+	}
+	return nil
 }
 
 // plainURL rewrites u for go-redis's parsers, as a URL that they will not echo in an error.

@@ -18,6 +18,7 @@ import (
 var (
 	schemePattern = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9+.-]*$`)
 	hostPattern   = regexp.MustCompile(`^[\pL\pN._-]*$`)
+	strayPassword = regexp.MustCompile(`(?i)=[^&]*password=`)
 
 	errNoScheme = errors.New("the URL does not start with a scheme, such as memory:// or redis://")
 	errEscaping = errors.New("the URL is malformed: percent-encode any of / ? # & ; % @ in a password or parameter")
@@ -31,8 +32,8 @@ type URL struct {
 	Path   string
 	Params url.Values
 
-	strayAt bool // an @ stands after the hosts, so any part may be a piece of a password
-	err     error
+	secret bool // an @ or a password= is out of place, so any part may be a piece of a password
+	err    error
 }
 
 // CutScheme returns the lower-case scheme of raw, and what follows "://".
@@ -59,7 +60,7 @@ func Parse[T any](raw string, build func(*URL) (T, error)) (T, error) {
 	switch {
 	case err == nil:
 		return built, nil
-	case u.strayAt:
+	case u.secret:
 		return zero, errEscaping
 	default:
 		return zero, err
@@ -79,7 +80,7 @@ func split(raw string) (*URL, error) {
 	if i := strings.LastIndexByte(u.Hosts, '@'); i >= 0 {
 		u.User, u.Hosts = u.Hosts[:i], u.Hosts[i+1:]
 	}
-	u.strayAt = strings.Contains(u.Path+query, "@")
+	u.secret = strings.Contains(u.Path+query, "@") || strings.Contains(strings.ToLower(u.Hosts+u.Path), "password=") || strayPassword.MatchString(query)
 	if u.Params, err = url.ParseQuery(query); err != nil || strings.Contains(raw, "#") {
 		return nil, errEscaping
 	}
@@ -172,7 +173,7 @@ func HostPort(address string, defaultPort int) (string, error) {
 	}
 	// Only the host is quoted: in "user:secret" with no @host the port is a password.
 	if ip, _, _ := strings.Cut(host, "%"); err != nil || (!hostPattern.MatchString(host) && net.ParseIP(ip) == nil) {
-		name, _, _ := strings.Cut(address, ":")
+		name := address[:strings.IndexAny(address+":", ":=")]
 		return "", fmt.Errorf("bad host %q: want host, host:port or [IPv6]:port", name)
 	}
 	number, err := strconv.ParseUint(port, 10, 16)
