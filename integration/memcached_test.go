@@ -115,3 +115,21 @@ func TestClaimFromBeforeARestartReplacesNothing(t *testing.T) {
 	early.Returns(t, "old", cached.Loaded)
 	Holds(t, fleet[0], "key", "set")
 }
+
+func TestCallsDoNotPileUpBehindAFrozenServer(t *testing.T) {
+	t.Parallel()
+	s := servers.Memcached(t)
+	c := New(t, at(memcachedKind.url(s.Addr())+"?pool_size=1&timeout=200ms"))
+	s.Freeze()
+	var calls []*Call
+	for _, key := range Numbers(300) {
+		calls = append(calls, Go(func() error { return c.Unset(t.Context(), key) }))
+	}
+	refused := 0
+	for _, call := range calls {
+		if strings.Contains(call.Ends(t, cached.ErrTimeout).Err.Error(), "no free connection") {
+			refused++
+		}
+	}
+	assert.Greater(t, refused, 250)
+}

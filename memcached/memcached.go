@@ -193,12 +193,10 @@ func stored(err error) (bool, error) {
 // call runs op on s, and returns early if ctx ends, which gomemcache cannot.
 func call[T any](ctx context.Context, s *server, op func(*memcache.Client) (T, error)) (T, error) {
 	value, err := detach.Do(ctx, func() (none T, _ error) {
-		select {
-		case s.slots <- struct{}{}:
-			defer func() { <-s.slots }()
-		case <-ctx.Done():
-			return none, ctx.Err()
+		if err := s.acquire(ctx); err != nil {
+			return none, err
 		}
+		defer func() { <-s.slots }()
 		for attempt := 1; ; attempt++ {
 			value, err := op(s.client)
 			if err == nil || ctx.Err() != nil || !s.retry(err, attempt) {

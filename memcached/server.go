@@ -1,6 +1,7 @@
 package memcached
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -9,6 +10,7 @@ import (
 	"net"
 	"os"
 	"strings"
+	"time"
 
 	"github.com/bradfitz/gomemcache/memcache"
 
@@ -42,6 +44,23 @@ func (s *server) close() {
 		_ = s.client.Close() // Nothing can be done about a socket that fails to close.
 		s.cancel()
 		s.line.Close()
+	}
+}
+
+// acquire takes a slot. The client's timeout bounds the wait, or calls would pile up behind a frozen server.
+func (s *server) acquire(ctx context.Context) error {
+	select {
+	case s.slots <- struct{}{}:
+		return nil
+	default:
+	}
+	select {
+	case s.slots <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-time.After(cmp.Or(s.client.Timeout, memcache.DefaultTimeout)):
+		return fmt.Errorf("no free connection: %w", os.ErrDeadlineExceeded)
 	}
 }
 
