@@ -15,6 +15,8 @@ import (
 const (
 	maxFailures = 5
 	probeEvery  = 250 * time.Millisecond
+	// probeTimeout is for a cache with no timeout. It lets a slow server back, and a lost probe end.
+	probeTimeout = 4 * time.Second
 	// settleFor is how long a server must stay up for its next failure to be a new outage.
 	settleFor = 2 * time.Second
 )
@@ -136,7 +138,7 @@ func (s *server) watch() {
 	g := s.guard
 	for clock.Sleep(g.life, probeEvery) && !s.settled() {
 		if s.era().down() {
-			s.read(g.life, []string{*s.probeKey.Load()}, cmp.Or(g.hooks.Timeout(), patience))
+			s.read(g.life, []string{*s.probeKey.Load()}, cmp.Or(g.hooks.Timeout(), probeTimeout))
 		}
 	}
 }

@@ -26,7 +26,7 @@ type Op struct {
 
 // Hooks connect a guard to its cache.
 type Hooks struct {
-	Timeout func() time.Duration // what a server must answer within to count as back; 0 = any
+	Timeout func() time.Duration // what a server must answer within to count as back; 0 = probeTimeout
 	Down    func(server string, cause error)
 	Up      func(server string)
 }

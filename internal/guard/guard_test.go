@@ -244,3 +244,16 @@ func TestFlappingServerIsReportedTwiceAtMost(t *testing.T) {
 		s.set(func() { assert.Equal(t, []string{"a down", "a up", "a down", "a up"}, s.changes) })
 	})
 }
+
+func TestCallersWhoLeaveASlowServerWithinItsTimeoutDoNotTripIt(t *testing.T) {
+	guarded(t, 2*time.Second, func(t *testing.T, g *guard.Guard, _ *shards) {
+		patient := guard.Op{Timeout: 3 * time.Second}
+		for range 10 {
+			ctx, cancel := context.WithTimeout(t.Context(), 2*time.Millisecond)
+			read(ctx, g, "a", patient).Ends(t, context.DeadlineExceeded)
+			cancel()
+		}
+		time.Sleep(1500 * time.Millisecond)
+		read(t.Context(), g, "a", patient).Ends(t, nil)
+	})
+}

@@ -14,7 +14,7 @@ import (
 	"github.com/cached/cached/internal/fault"
 )
 
-// patience is the longest that a read runs on with nobody waiting for it.
+// patience is how long a read with no deadline runs on with nobody waiting for it.
 const patience = time.Second
 
 type purpose int
@@ -143,7 +143,10 @@ func (t *trip) leave(deadline clock.Time) {
 	}
 	// A read runs on, or a frozen server would never be found out by callers
 	// whose contexts are shorter than the timeout.
-	timer := time.AfterFunc(min(deadline.Left(), patience), func() {
+	if deadline == clock.Never {
+		deadline = clock.Now().Add(patience)
+	}
+	timer := time.AfterFunc(deadline.Left(), func() {
 		t.judge(fault.ErrTimeout)
 		t.cancel()
 	})
