@@ -45,7 +45,7 @@ type Cache[V any] struct {
 	pauses    pauses
 	events    *events
 
-	loaders crew.Crew // need the backend until they end, to release their leases
+	workers crew.Crew // need the backend until they end, to release leases and announce evictions
 	helpers crew.Crew
 	closers []func() error
 	close   func() error
@@ -81,7 +81,7 @@ func New[V any](name string, opts Options) (*Cache[V], error) {
 		Down:    c.events.serverDown,
 		Up:      c.events.serverUp,
 	})
-	c.flights = flight.NewGroup[*entry[V], basis](flight.Hold(opts.Hold), opts.MaxRefreshes, &c.loaders)
+	c.flights = flight.NewGroup[*entry[V], basis](flight.Hold(opts.Hold), opts.MaxRefreshes, &c.workers)
 	if opts.Lease > 0 && !c.guard.CanSwap() {
 		err := fmt.Errorf("a Lease needs compare-and-swap, which %T lacks: %w", b, errors.ErrUnsupported)
 		return nil, errors.Join(named(name, err), c.Close())
@@ -113,7 +113,7 @@ func (c *Cache[V]) newStore(b backend.Backend) store[V] {
 	near := newNearStore[V](remote, c.opts.Near)
 	c.closers = append(c.closers, near.close)
 	if c.guard.CanBroadcast() {
-		near.link = startNearLink(c.flights.Life(), near.nearLedger, c.guard, c.events, &c.helpers)
+		near.link = startNearLink(c.flights.Life(), near.nearLedger, c.guard, c.events, &c.workers)
 	}
 	return near
 }
@@ -150,11 +150,11 @@ func (c *Cache[V]) shutDown() error {
 	c.closed.Store(true)
 	unregister(c)
 	c.flights.Close()
-	if c.opts.Lease > 0 {
-		c.loaders.Wait(closeGrace)
+	if c.opts.Lease > 0 || c.opts.Near.MaxEntries > 0 {
+		c.workers.Wait(closeGrace)
 	}
 	c.guard.Close()
-	c.loaders.Wait(closeGrace)
+	c.workers.Wait(closeGrace)
 	var errs []error
 	for _, closer := range c.closers {
 		errs = append(errs, closer())

@@ -65,7 +65,7 @@ func startNearLink(life context.Context, ledger *nearLedger, g *guard.Guard, ev 
 	ledger.trustUntil(clock.LongAgo)
 	tried, done := context.WithTimeout(life, firstLinkWait)
 	workers.Go(func() { l.listen(life, done) })
-	workers.Go(func() { l.repay(life) })
+	workers.Go(func() { l.keepRepaying(life) })
 	<-tried.Done()
 	return l
 }
@@ -127,24 +127,29 @@ func (l *nearLink) owe(n notice) {
 	}
 }
 
-func (l *nearLink) repay(life context.Context) {
+func (l *nearLink) keepRepaying(life context.Context) {
 	for {
 		select {
 		case <-l.wake:
 		case <-life.Done():
 		}
 		if !clock.Sleep(life, relinkAfter) {
+			l.repay(context.WithoutCancel(life), closeGrace)
 			return
 		}
-		l.mu.Lock()
-		n := l.owed
-		l.owed = notice{}
-		l.mu.Unlock()
-		// A write that timed out may have landed after this instance filled its own copy again.
-		l.ledger.evict(n)
-		if !n.empty() && !l.publish(life, n, trustFor) {
-			l.owe(n)
-		}
+		l.repay(life, trustFor)
+	}
+}
+
+func (l *nearLink) repay(ctx context.Context, timeout time.Duration) {
+	l.mu.Lock()
+	n := l.owed
+	l.owed = notice{}
+	l.mu.Unlock()
+	// A write that timed out may have landed after this instance filled its own copy again.
+	l.ledger.evict(n)
+	if !n.empty() && !l.publish(ctx, n, timeout) {
+		l.owe(n)
 	}
 }
 

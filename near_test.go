@@ -166,3 +166,13 @@ func TestBatchAsksTheBackendOnlyForWhatIsNotNear(t *testing.T) {
 		}
 	})
 }
+
+func TestCloseSendsTheEvictionsThatItOwes(t *testing.T) {
+	nearPair(t, func(t *testing.T, spy *Spy, a, b *Cache) {
+		spy.Fail(ErrBackend, OpPublish)
+		Set(t, a, "key", "new")
+		spy.Fail(nil, OpPublish)
+		require.NoError(t, a.Close())
+		Holds(t, b, "key", "new")
+	})
+}
