@@ -50,8 +50,20 @@ func (e *events) start() clock.Time {
 func (e *events) emit(ctx context.Context, kind EventKind, start clock.Time, err error) {
 	e.counts.Inc(int(kind))
 	if e.observer.OnEvent != nil {
-		e.observer.OnEvent(ctx, Event{Cache: e.cache, Kind: kind, Duration: time.Duration(clock.Now() - start), Err: err})
+		e.observe(func() {
+			e.observer.OnEvent(ctx, Event{Cache: e.cache, Kind: kind, Duration: time.Duration(clock.Now() - start), Err: err})
+		})
 	}
+}
+
+// observe calls into the observer, often on a goroutine where nobody else could recover a panic.
+func (e *events) observe(call func()) {
+	defer func() {
+		if r := recover(); r != nil {
+			e.warn("observer panicked", "panic", r)
+		}
+	}()
+	call()
 }
 
 func (e *events) read(ctx context.Context, s state, near bool, start clock.Time) {
@@ -62,14 +74,21 @@ func (e *events) read(ctx context.Context, s state, near bool, start clock.Time)
 }
 
 func (e *events) startLoad(ctx context.Context, keys int, refresh bool) (context.Context, func(error)) {
-	var end func(error)
+	var (
+		observed context.Context
+		end      func(error)
+	)
 	if e.observer.OnLoad != nil {
-		ctx, end = e.observer.OnLoad(ctx, LoadInfo{Cache: e.cache, Keys: keys, Refresh: refresh})
+		e.observe(func() { observed, end = e.observer.OnLoad(ctx, LoadInfo{Cache: e.cache, Keys: keys, Refresh: refresh}) })
 	}
-	if end == nil {
-		end = func(error) {}
+	if observed != nil {
+		ctx = observed
 	}
-	return ctx, end
+	return ctx, func(err error) {
+		if end != nil {
+			e.observe(func() { end(err) })
+		}
+	}
 }
 
 // backendError counts a store's error, unless the caller or Close caused it, and reports whether it did.

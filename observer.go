@@ -41,8 +41,8 @@ func (c *Cache[V]) Stats() Stats {
 }
 
 // Observer is told what a cache does. Each func is optional, and costs nothing
-// when nil. They are called concurrently and must be quick. Package cachedotel
-// has an Observer for OpenTelemetry.
+// when nil. They are called concurrently and must be quick. A panic in one is
+// logged. Package cachedotel has an Observer for OpenTelemetry.
 type Observer struct {
 	// OnEvent gets each event that [Stats] counts, with the context of the call that caused it.
 	OnEvent func(ctx context.Context, event Event)

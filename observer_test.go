@@ -13,6 +13,20 @@ import (
 	. "github.com/cached/cached/internal/cachetest"
 )
 
+func TestObserverThatPanicsBreaksNoCall(t *testing.T) {
+	var logs Logs
+	for _, observer := range []cached.Observer{
+		{OnEvent: func(context.Context, cached.Event) { panic("boom") }},
+		{OnLoad: func(context.Context, cached.LoadInfo) (context.Context, func(error)) { panic("boom") }},
+		{OnLoad: func(context.Context, cached.LoadInfo) (context.Context, func(error)) {
+			return nil, func(error) { panic("boom") }
+		}},
+	} {
+		Serves(t, New(t, cached.Options{Observer: observer, Logger: logs.Logger()}), "key", Value("v"), "v", cached.Loaded)
+	}
+	assert.Equal(t, 3, logs.Count("observer panicked"))
+}
+
 func TestStatsAndObserverTellOfTheSameEvents(t *testing.T) {
 	spied(t, func(t *testing.T, spy *Spy) {
 		var (
