@@ -1,12 +1,12 @@
 package cached
 
 import (
-	"cmp"
 	"context"
-	"errors"
+	"sync"
 
 	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/flight"
+	"github.com/cached/cached/internal/guard"
 	"github.com/cached/cached/internal/wire"
 )
 
@@ -37,9 +37,13 @@ func (j *job[V]) run(ctx context.Context, tickets []*flight.Ticket[*entry[V], ba
 	for i, ticket := range tickets {
 		tasks[i] = &task[V]{ticket: ticket}
 	}
+	var producers sync.WaitGroup
+	defer producers.Wait()
 	for poll := newBackoff(j.opts.Lease); ctx.Err() == nil; {
 		mine, theirs := j.claim(ctx, j.recheck(ctx, tasks))
-		if len(mine) > 0 {
+		if len(mine) > 0 && len(theirs) > 0 {
+			producers.Go(func() { j.fulfil(ctx, mine) }) // The other keys do not wait for this producer.
+		} else if len(mine) > 0 {
 			j.fulfil(ctx, mine)
 		}
 		if j.work.refresh {
@@ -52,14 +56,23 @@ func (j *job[V]) run(ctx context.Context, tickets []*flight.Ticket[*entry[V], ba
 	}
 }
 
+// briefOp is for the steps around the producer, which must leave it time even if the backend is frozen.
+func (j *job[V]) briefOp() guard.Op {
+	op := j.work.op()
+	if share := j.work.LoadTimeout / 4; share > 0 && (op.Timeout == 0 || op.Timeout > share) {
+		op.Timeout = share
+	}
+	return op
+}
+
 // recheck settles the tasks that need no load after all, and returns the others.
 // Without it, a caller whose read missed just before a load was stored would load again.
 func (j *job[V]) recheck(ctx context.Context, tasks []*task[V]) []*task[V] {
-	if j.work.refresh {
-		var paused []*task[V]
-		paused, tasks = partition(tasks, func(t *task[V]) bool { return j.pauses.holds(t.key()) })
-		j.settle(paused, flight.Passed)
-	}
+	// A load that has been beaten takes no lease: others would wait for a result that is never stored.
+	passed, tasks := partition(tasks, func(t *task[V]) bool {
+		return (j.work.refresh && j.pauses.holds(t.key())) || (j.opts.Lease > 0 && j.flights.Beaten(t.ticket))
+	})
+	j.settle(passed, flight.Passed)
 	// Another process may have done the work that a lease or a near copy hides.
 	always := j.opts.Lease > 0 || (j.work.refresh && j.opts.Near.MaxEntries > 0)
 	doubtful, rest := partition(tasks, func(t *task[V]) bool { return always || j.flights.Changed(t.key(), j.work.since) })
@@ -68,7 +81,7 @@ func (j *job[V]) recheck(ctx context.Context, tasks []*task[V]) []*task[V] {
 	}
 	readAt, start := j.flights.Tick(), j.events.start()
 	var found []*task[V]
-	for i, r := range j.store.reread(ctx, keysOf(doubtful), j.work.op()) {
+	for i, r := range j.store.reread(ctx, keysOf(doubtful), j.briefOp()) {
 		t := doubtful[i]
 		if t.seen = r; r.err != nil {
 			j.events.swallowed(ctx, "read", t.key(), start, r.err)
@@ -93,7 +106,7 @@ func (j *job[V]) claim(ctx context.Context, tasks []*task[V]) (mine, theirs []*t
 	tags, store := unversioned(j.work.Tags), !j.work.NoStore && !j.keepsNone
 	if store {
 		start := j.events.start()
-		versions, err := j.tags.versions(ctx, j.work.Tags, j.work.op())
+		versions, err := j.tags.versions(ctx, j.work.Tags, j.briefOp())
 		if store = err == nil; store {
 			tags = versions
 		} else {
@@ -109,92 +122,6 @@ func (j *job[V]) claim(ctx context.Context, tasks []*task[V]) (mine, theirs []*t
 	crew.Each(len(tasks), func(i int) { j.acquire(ctx, tasks[i]) })
 	mine, lost := partition(tasks, func(t *task[V]) bool { return t.lease.held != nil || !t.store })
 	return mine, append(theirs, lost...)
-}
-
-// fulfil runs the producer for tasks, stores what may be stored, and serves those who wait.
-func (j *job[V]) fulfil(ctx context.Context, tasks []*task[V]) {
-	for _, t := range tasks {
-		b := basis{tags: t.tags}
-		if t.store {
-			b.token = t.lease.token
-		}
-		if b.token != "" || len(b.tags) > 0 {
-			t.lease.proof = j.flights.Prove(t.ticket, b)
-		}
-	}
-	p := j.produce(ctx, &j.work, keysOf(tasks), j.renewal(ctx, tasks))
-	for _, t := range tasks {
-		j.judge(t, p)
-		// Commit makes a later write wait for the write-back, and refuses it after an earlier one.
-		won := t.verdict.Kind != flight.Failed && j.flights.Commit(t.ticket, t.verdict)
-		t.store = t.store && won && !p.call.NoStore
-		if t.verdict.Kind == flight.Failed && j.work.refresh {
-			j.pauses.begin(t.key())
-		}
-	}
-	// Store before freeing the key, or a late caller loads again.
-	j.writeBack(context.WithoutCancel(ctx), tasks)
-	j.settleEach(tasks)
-}
-
-// judge sets a task's verdict and its write-back from what the producer returned.
-func (j *job[V]) judge(t *task[V], p product[V]) {
-	value, returned := p.values[t.key()]
-	err := p.err
-	if j.work.many != nil && errors.Is(err, ErrNotFound) {
-		err = nil // It is about the keys that were left out.
-	}
-	if err == nil && returned && j.keepsLive {
-		value, err = j.copyOf(value) // The producer may keep its own.
-	}
-	t.change = change[V]{key: t.key()}
-	t.verdict = flight.Verdict[*entry[V]]{Kind: flight.Answered, Value: unstored(value), Err: err}
-	switch {
-	case err == nil && returned:
-		t.change.entry = j.newEntry(value, &p.call, t.tags)
-		t.verdict.Value = t.change.entry
-	case err == nil:
-		t.change.entry = j.newNotFound(t.tags)
-		t.verdict.Kind, t.verdict.Err = flight.Omitted, ErrNotFound
-	case errors.Is(err, ErrNotFound):
-		t.change.entry = j.newNotFound(t.tags)
-	default:
-		t.verdict.Kind = flight.Failed
-		// A batch passes on the values that came with the error. A lone producer's may be a mere zero.
-		t.verdict.Value.extras = &extras{valueless: !returned || j.work.many == nil || p.err == nil}
-	}
-}
-
-// writeBack stores the results that may be stored, and gives up the leases of the rest.
-func (j *job[V]) writeBack(ctx context.Context, tasks []*task[V]) {
-	start := j.events.start()
-	// Writes to the key wait for this one, so even with no Timeout it must end.
-	op := j.work.op()
-	op.Timeout = cmp.Or(op.Timeout, max(j.work.LoadTimeout, defaultLoadTimeout))
-
-	var errs []error
-	if j.opts.Lease > 0 {
-		errs = make([]error, len(tasks))
-		crew.Each(len(tasks), func(i int) { errs[i] = j.surrender(ctx, tasks[i], op) })
-	} else {
-		tasks, _ = partition(tasks, func(t *task[V]) bool {
-			return t.store && (t.change.entry != nil || !j.work.sawNone || t.seen.entry != nil)
-		})
-		changes := make([]change[V], len(tasks))
-		for i, t := range tasks {
-			changes[i] = t.change
-		}
-		errs = j.apply(ctx, changes, op)
-	}
-	for i, err := range errs {
-		if err == nil {
-			continue
-		}
-		j.events.swallowed(ctx, "write-back", tasks[i].key(), start, err)
-		if j.work.refresh {
-			j.pauses.begin(tasks[i].key())
-		}
-	}
 }
 
 func (j *job[V]) settle(tasks []*task[V], kind flight.Kind) {

@@ -94,10 +94,10 @@ func (j *job[V]) acquire(ctx context.Context, t *task[V]) {
 		next.keepUntil = next.expiresAt.Add(j.opts.StaleIfError)
 	}
 	start := j.events.start()
-	swapped, err := j.store.swap(ctx, old, change[V]{t.key(), next}, j.work.op())
+	swapped, err := j.store.swap(ctx, old, change[V]{t.key(), next}, j.briefOp())
 	if errors.Is(err, ErrTooLarge) {
 		next = husk[V](extras{claim: cl, tags: t.tags}) // The old value leaves no room for a claim.
-		swapped, err = j.store.swap(ctx, old, change[V]{t.key(), next}, j.work.op())
+		swapped, err = j.store.swap(ctx, old, change[V]{t.key(), next}, j.briefOp())
 	}
 	if err != nil {
 		j.events.swallowed(ctx, "claim", t.key(), start, err)
@@ -110,16 +110,16 @@ func (j *job[V]) acquire(ctx context.Context, t *task[V]) {
 }
 
 // renewal returns the chore that keeps the claims of tasks from lapsing, or nil if there is no Lease.
-func (j *job[V]) renewal(ctx context.Context, tasks []*task[V]) *chore {
+func (j *job[V]) renewal(tasks []*task[V]) *chore {
 	if j.opts.Lease == 0 {
 		return nil
 	}
-	renew := func(t *task[V]) {
+	renew := func(ctx context.Context, t *task[V]) {
 		if !t.store {
 			return
 		}
 		start := j.events.start()
-		err := j.replace(ctx, t, j.work.op(), func(held *entry[V]) *entry[V] {
+		err := j.replace(ctx, t, j.briefOp(), func(held *entry[V]) *entry[V] {
 			return held.withClaim(claim{t.lease.token, clock.Now().Add(j.opts.Lease)}, t.tags)
 		})
 		if err != nil {
@@ -130,7 +130,7 @@ func (j *job[V]) renewal(ctx context.Context, tasks []*task[V]) *chore {
 	}
 	return &chore{
 		every: max(j.opts.Lease/3, time.Millisecond),
-		do:    func() { crew.Each(len(tasks), func(i int) { renew(tasks[i]) }) },
+		do:    func(ctx context.Context) { crew.Each(len(tasks), func(i int) { renew(ctx, tasks[i]) }) },
 	}
 }
 

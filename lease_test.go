@@ -192,3 +192,46 @@ func TestLaterCallerDoesNotJoinABeatenLoadWhileItReleasesItsLease(t *testing.T) 
 		Serves(t, a, "key", Value("new"), "new", cached.Loaded)
 	})
 }
+
+func TestFrozenBackendLeavesTheProducerItsTime(t *testing.T) {
+	for _, op := range []Op{OpGet, OpSwap} {
+		leased(t, cached.Options{Timeout: time.Hour, LoadTimeout: time.Second}, func(t *testing.T, spy *Spy, a, _ *Cache, _ *Origin) {
+			first := spy.PauseAfter(OpGet)
+			call := parked(t, Ask(t.Context(), a, "key", Value("v")))
+			spy.PauseBefore(op)
+			first.Release()
+			call.Returns(t, "v", cached.Loaded)
+		})
+	}
+}
+
+func TestRenewalThatHangsDelaysNoResult(t *testing.T) {
+	leased(t, cached.Options{}, func(t *testing.T, spy *Spy, a, b *Cache, origin *Origin) {
+		call := parked(t, Ask(t.Context(), a, "key", origin.Produce))
+		spy.PauseAfter(OpSwap).Reached()
+		origin.Next().Return("v")
+		synctest.Wait()
+		require.False(t, call.Pending())
+		Holds(t, b, "key", "v")
+	})
+}
+
+func TestBeatenWaiterTakesNoLeaseThatItCannotUse(t *testing.T) {
+	leased(t, cached.Options{}, func(t *testing.T, _ *Spy, a, b *Cache, origin *Origin) {
+		parked(t, Ask(t.Context(), a, "key", origin.Produce))
+		waiter := parked(t, Ask(t.Context(), b, "key", Value("new")))
+		require.NoError(t, b.Unset(t.Context(), "key"))
+		waiter.Returns(t, "new", cached.Loaded)
+		Holds(t, a, "key", "new")
+	})
+}
+
+func TestBatchsProducerHoldsUpNoKeyThatAnotherProcessLoads(t *testing.T) {
+	leased(t, cached.Options{}, func(t *testing.T, _ *Spy, a, b *Cache, origin *Origin) {
+		parked(t, Ask(t.Context(), a, "y", origin.Produce))
+		parked(t, AskMany(t.Context(), b, origin.ProduceMany, "x", "y"))
+		single := parked(t, Ask(t.Context(), b, "y", origin.Produce))
+		origin.Next().Return("Y")
+		single.Returns(t, "Y", cached.Shared)
+	})
+}

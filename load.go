@@ -48,10 +48,10 @@ func (c *Cache[V]) load(ctx context.Context, misses []sighting[V], w work[V], de
 	if err := c.admit(ctx); err != nil {
 		return slices.Repeat([]answer[V]{{err: err}}, len(misses))
 	}
+	start := clock.Now()
 	if !deadline.set {
-		*deadline = loadDeadline{clock.Now().Deadline(w.LoadTimeout), true}
+		*deadline = loadDeadline{start.Deadline(w.LoadTimeout), true}
 	}
-	start := c.events.start()
 	keys := make([]string, len(misses))
 	for i, miss := range misses {
 		keys[i] = miss.key
@@ -64,9 +64,12 @@ func (c *Cache[V]) load(ctx context.Context, misses []sighting[V], w work[V], de
 	outcomes, left := c.flights.Load(ctx, keys, req)
 	answers := make([]answer[V], len(misses))
 	for i, outcome := range outcomes {
-		if left != nil && outcome.Value == nil && errors.Is(outcome.Err, left) && ctx.Err() != nil {
+		switch {
+		case left != nil && outcome.Value == nil && errors.Is(outcome.Err, left) && ctx.Err() != nil:
 			answers[i].err = left
-		} else {
+		case outcome.Err == nil && outcome.Value.stateAt(start) == missing && deadline.at.Left() > 0:
+			answers[i].retry = true // It expired during a slow write-back, before this caller came.
+		default:
 			answers[i] = c.conclude(ctx, misses[i], outcome, start)
 		}
 	}

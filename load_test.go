@@ -2,6 +2,7 @@ package cached_test
 
 import (
 	"context"
+	"io/fs"
 	"runtime"
 	"testing"
 	"testing/synctest"
@@ -187,5 +188,23 @@ func TestSharedLoadUsesTheOptionsOfItsProducersCaller(t *testing.T) {
 		second := parked(t, Ask(t.Context(), c, "key", origin.Produce, cached.FreshFor(time.Hour)))
 		origin.Next().Return("v")
 		assert.Equal(t, time.Minute, time.Until(second.Ends(t, nil).Info.FreshUntil))
+	})
+}
+
+func TestNilPointerAsAnErrorIsNoCrash(t *testing.T) {
+	_, err := New(t, cached.Options{}).GetOrElse(t.Context(), "key", Failure((*fs.PathError)(nil)))
+	require.ErrorAs(t, err, new(*cached.PanicError))
+}
+
+func TestValueThatExpiredDuringItsWriteBackServesNoLaterCaller(t *testing.T) {
+	spied(t, func(t *testing.T, spy *Spy) {
+		c := New(t, cached.Options{Backend: spy, Expire: time.Millisecond})
+		reply := spy.PauseAfter(OpSet)
+		first := parked(t, Ask(t.Context(), c, "key", Value("old")))
+		pass(time.Second)
+		late := parked(t, Ask(t.Context(), c, "key", Value("new")))
+		reply.Release()
+		first.Returns(t, "old", cached.Loaded)
+		late.Returns(t, "new", cached.Loaded)
 	})
 }

@@ -21,7 +21,7 @@ type product[V any] struct {
 // chore is something to do at intervals while a producer runs.
 type chore struct {
 	every time.Duration
-	do    func()
+	do    func(ctx context.Context) // ctx ends when the producer returns
 }
 
 // produce calls w's producer for keys. It returns when ctx ends, even if the producer does not.
@@ -29,9 +29,15 @@ func (c *Cache[V]) produce(ctx context.Context, w *work[V], keys []string, meanw
 	start := c.events.start()
 	ctx, observed := c.events.startLoad(ctx, len(keys), w.refresh)
 	asked := &overrides{}
-	p := await(ctx, spawn(context.WithValue(ctx, overridesKey{}, asked), w, keys), meanwhile)
+	running, done := context.WithCancel(ctx)
+	defer done()
+	result := spawn(context.WithValue(ctx, overridesKey{}, asked), w, keys, done)
+	meanwhile.until(running)
+	var p product[V]
 	if err := context.Cause(ctx); err != nil {
-		p = product[V]{err: named(c.name, err)}
+		p.err = named(c.name, err)
+	} else {
+		p = *result
 	}
 	observed(p.err)
 	c.reportLoad(ctx, w, keys[0], start, p.err)
@@ -46,13 +52,13 @@ func (c *Cache[V]) produce(ctx context.Context, w *work[V], keys []string, meanw
 }
 
 // spawn runs a producer in a goroutine of its own, which a panic or a Goexit may end.
-func spawn[V any](ctx context.Context, w *work[V], keys []string) <-chan product[V] {
-	done := make(chan product[V], 1)
+// The product is whole once done is called.
+func spawn[V any](ctx context.Context, w *work[V], keys []string, done func()) *product[V] {
+	p := new(product[V])
 	if ctx.Err() != nil {
-		return done
+		return p
 	}
 	go func() {
-		var p product[V]
 		returned := false
 		defer func() {
 			if r := recover(); r != nil {
@@ -60,12 +66,13 @@ func spawn[V any](ctx context.Context, w *work[V], keys []string) <-chan product
 			} else if !returned {
 				p.err = &PanicError{Value: errGoexit, Stack: debug.Stack()}
 			}
-			done <- p
+			done()
 		}()
 		p.values, p.err = w.callProducer(ctx, keys)
+		_ = errors.Is(p.err, ErrNotFound) // A nil pointer in the error panics here, where that is caught.
 		returned = true
 	}()
-	return done
+	return p
 }
 
 func (w *work[V]) callProducer(ctx context.Context, keys []string) (map[string]V, error) {
@@ -76,23 +83,12 @@ func (w *work[V]) callProducer(ctx context.Context, keys []string) (map[string]V
 	return map[string]V{keys[0]: value}, err
 }
 
-func await[V any](ctx context.Context, done <-chan product[V], meanwhile *chore) product[V] {
-	var due <-chan time.Time
-	if meanwhile != nil {
-		ticker := time.NewTicker(meanwhile.every)
-		defer ticker.Stop()
-		due = ticker.C
+// until returns when ctx ends. A nil chore only waits.
+func (c *chore) until(ctx context.Context) {
+	for c != nil && clock.Sleep(ctx, c.every) {
+		c.do(ctx)
 	}
-	for {
-		select {
-		case p := <-done:
-			return p
-		case <-ctx.Done():
-			return product[V]{}
-		case <-due:
-			meanwhile.do()
-		}
-	}
+	<-ctx.Done()
 }
 
 func (c *Cache[V]) reportLoad(ctx context.Context, w *work[V], key string, start clock.Time, err error) {

@@ -118,3 +118,17 @@ func TestStaleReadFromBeforeARefreshStartsNoOther(t *testing.T) {
 		assert.Zero(t, origin.Calls())
 	})
 }
+
+func TestRefreshThatCannotBeStoredPauses(t *testing.T) {
+	for _, tags := range [][]string{nil, {"unrecorded"}} {
+		spied(t, func(t *testing.T, spy *Spy) {
+			c := withStale(t, cached.Options{Backend: spy}, "key")
+			spy.Fail(ErrBackend, OpSet, OpSwap)
+			for range 20 {
+				Serves(t, c, "key", Value("new"), "old", cached.Stale, cached.Tags(tags...))
+				synctest.Wait()
+			}
+			assert.EqualValues(t, 1, c.Stats().Refreshes)
+		})
+	}
+}

@@ -25,8 +25,9 @@ func (c *Cache[V]) Set(ctx context.Context, key string, value V, opts ...Option)
 }
 
 // SetFunc runs produce, whatever the cache holds, and stores its value as
-// [Cache.Set] does. It shares no load, so produce is cancelled if ctx ends. If
-// produce fails, nothing changes. If the write fails, the value comes with its error.
+// [Cache.Set] does, so over any write made meanwhile. It shares no load, and
+// produce is cancelled if ctx ends. If produce fails, nothing changes. If the
+// write fails, the value comes with its error.
 func (c *Cache[V]) SetFunc(ctx context.Context, key string, produce Producer[V], opts ...Option) (value V, err error) {
 	if produce == nil {
 		return value, named(c.name, errNilProducer)

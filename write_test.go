@@ -18,16 +18,18 @@ import (
 	"github.com/cached/cached/memory"
 )
 
-func TestUnsetDuringLoadWins(t *testing.T) {
+func TestUnsetOrClearDuringLoadWins(t *testing.T) {
 	everywhere(t, func(t *testing.T, opts cached.Options) {
 		c, origin := New(t, opts), NewOrigin(t)
-		first := parked(t, Ask(t.Context(), c, "key", origin.Produce))
-		waiter := parked(t, Ask(t.Context(), c, "key", origin.Produce))
-		require.NoError(t, c.Unset(t.Context(), "key"))
-		origin.Next().Return("old")
-		first.Returns(t, "old", cached.Loaded)
-		waiter.Returns(t, "old", cached.Shared)
-		Holds(t, c, "key", "")
+		for _, write := range []func(context.Context) error{c.Clear, func(ctx context.Context) error { return c.Unset(ctx, "key") }} {
+			first := parked(t, Ask(t.Context(), c, "key", origin.Produce))
+			waiter := parked(t, Ask(t.Context(), c, "key", origin.Produce))
+			require.NoError(t, write(t.Context()))
+			origin.Next().Return("old")
+			first.Returns(t, "old", cached.Loaded)
+			waiter.Returns(t, "old", cached.Shared)
+			Holds(t, c, "key", "")
+		}
 	})
 }
 

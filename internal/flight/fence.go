@@ -83,6 +83,13 @@ func (g *Group[T, P]) endStoreLocked(key string, stored chan struct{}) {
 	g.changes.Touch(key)
 }
 
+// Beaten reports whether t's result can no longer be stored.
+func (g *Group[T, P]) Beaten(t *Ticket[T, P]) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.flights[t.Key()] != t.flight
+}
+
 // Now returns the present moment, for Changed and for comparing with a Proof's.
 func (g *Group[T, P]) Now() stamp.Stamp { return g.changes.Now() }
 

@@ -36,7 +36,7 @@ const (
 	Omitted
 	// Found is a result that was read, not produced.
 	Found
-	// Passed is no result. Callers that wait run their own work.
+	// Passed is no result. Its own caller looks again, and those who wait run their own work.
 	Passed
 )
 
@@ -55,7 +55,7 @@ func (f *flight[T, P]) issue(w *waiter[T, P]) *Ticket[T, P] {
 }
 
 func (t *Ticket[T, P]) outcomeFor(w *waiter[T, P]) Outcome[T] {
-	if t.verdict.Kind == Omitted && !w.caller.req.Batch {
+	if t.verdict.Kind == Passed || (t.verdict.Kind == Omitted && !w.caller.req.Batch) {
 		return Outcome[T]{Retry: true}
 	}
 	return Outcome[T]{Value: t.verdict.Value, Err: t.verdict.Err, Own: w == t.waiter && t.verdict.Kind != Found}
