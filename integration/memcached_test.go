@@ -15,6 +15,7 @@ import (
 	"github.com/cached/cached/integration/servers"
 	. "github.com/cached/cached/internal/cachetest"
 	"github.com/cached/cached/internal/testkit"
+	"github.com/cached/cached/memcached"
 )
 
 func TestMemcached(t *testing.T) {
@@ -37,6 +38,7 @@ func TestMemcached(t *testing.T) {
 			assert.Equal(t, capture.Name != "undefined", found, capture.Name)
 
 			require.NoError(t, plain.Delete(capture.MemcachedKey))
+			c = Open[any](t, capture.Cache, cached.Options{Backend: memcached.New(plain, memcached.LongKeysMD5())})
 			require.NoError(t, c.Set(t.Context(), capture.Key, capture.Value))
 			assert.Equal(t, capture.Flags, flags(t, capture.MemcachedKey), capture.Name)
 		}
