@@ -3,6 +3,7 @@ package bench
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"testing"
 
@@ -13,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/cached/cached"
+	"github.com/cached/cached/backend"
 	"github.com/cached/cached/codec/fastjson"
 	"github.com/cached/cached/integration/servers"
 	_ "github.com/cached/cached/memcached"
@@ -70,6 +72,7 @@ func onServer(b *testing.B, url string, bare contender, peers []contender, ratio
 	b.Run("batch", func(b *testing.B) {
 		race{title: "100 hits", callers: 1, keys: uniform, contenders: []contender{
 			batch("batch", plain), singly("singly", plain), batch("batch fastjson", fast), singly("singly fastjson", fast),
+			tripAlone(b, url), decodeAlone(b),
 		}}.run(b, ratio{of: "singly", to: "batch", atLeast: 10}, ratio{of: "singly fastjson", to: "batch fastjson", atLeast: 10})
 	})
 }
@@ -126,6 +129,35 @@ func batch(name string, c *cached.Cache[Kitten]) contender {
 		i = min(i, keyCount-batchSize)
 		values, err := c.GetManyOrElse(ctx, keys[i:i+batchSize], produce)
 		return check(batchSize, len(values), err)
+	}}
+}
+
+// tripAlone and decodeAlone are the two parts of a batch that no cache can spare.
+func tripAlone(tb testing.TB, url string) contender {
+	b, err := backend.Open(url)
+	require.NoError(tb, err)
+	tb.Cleanup(func() { require.NoError(tb, b.Close()) })
+	var whole [keyCount]string
+	for i, key := range keys {
+		whole[i] = "kittens:" + key
+	}
+	return contender{"the trip alone", func(_ context.Context, i int) error {
+		results := b.(backend.MultiGetter).GetMany(context.Background(), whole[min(i, keyCount-batchSize):][:batchSize])
+		if last := results[batchSize-1]; !last.Found {
+			return errors.Join(errMiss, last.Err)
+		}
+		return nil
+	}}
+}
+
+func decodeAlone(tb testing.TB) contender {
+	data, err := json.Marshal(kitten(0))
+	require.NoError(tb, err)
+	return contender{"encoding/json alone", func(context.Context, int) (err error) {
+		for n := 0; n < batchSize && err == nil; n++ {
+			err = json.Unmarshal(data, new(Kitten))
+		}
+		return err
 	}}
 }
 
