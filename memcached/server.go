@@ -3,7 +3,6 @@ package memcached
 import (
 	"cmp"
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -90,43 +89,4 @@ func typed(err error) error {
 		return fmt.Errorf("value is %w for the server's item limit (its -I option)", backend.ErrTooLarge)
 	}
 	return err
-}
-
-// address is a net.Addr that holds a host's name, so that each dial resolves it
-// again. It is also a selector of itself alone.
-type address struct{ network, name string }
-
-func (a address) Network() string                     { return a.network }
-func (a address) String() string                      { return a.name }
-func (a address) PickServer(string) (net.Addr, error) { return a, nil }
-func (a address) Each(f func(net.Addr) error) error   { return f(a) }
-
-// dial returns a connection that closes when life ends: gomemcache itself closes only idle ones.
-func dial(life, ctx context.Context, addr address, config *tls.Config) (net.Conn, error) {
-	if life.Err() != nil {
-		return nil, &net.OpError{Op: "dial", Net: addr.network, Addr: addr, Err: net.ErrClosed}
-	}
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	defer context.AfterFunc(life, cancel)()
-
-	connect := new(net.Dialer).DialContext
-	if config != nil {
-		connect = (&tls.Dialer{Config: config}).DialContext
-	}
-	c, err := connect(ctx, addr.network, addr.name)
-	if err != nil {
-		return nil, err
-	}
-	return &conn{Conn: c, stop: context.AfterFunc(life, func() { _ = c.Close() })}, nil
-}
-
-type conn struct {
-	net.Conn
-	stop func() bool
-}
-
-func (c *conn) Close() error {
-	c.stop()
-	return c.Conn.Close()
 }
