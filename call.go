@@ -92,6 +92,15 @@ func (s call) with(opts []Option) (call, error) {
 // op is for operations that may skip a server that is down.
 func (s *call) op() guard.Op { return guard.Op{Timeout: s.Timeout} }
 
+// briefOp is for the steps around a producer, which must leave it time even if the backend is frozen.
+func (s *call) briefOp() guard.Op {
+	op := s.op()
+	if share := s.LoadTimeout / 4; share > 0 && (op.Timeout == 0 || op.Timeout > share) {
+		op.Timeout = share
+	}
+	return op
+}
+
 // insist is for writes that the user asked for, which are always tried.
 func (s *call) insist() guard.Op { return guard.Op{Timeout: s.Timeout, Insist: true} }
 

@@ -6,7 +6,6 @@ import (
 
 	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/flight"
-	"github.com/cached/cached/internal/guard"
 	"github.com/cached/cached/internal/wire"
 )
 
@@ -56,15 +55,6 @@ func (j *job[V]) run(ctx context.Context, tickets []*flight.Ticket[*entry[V], ba
 	}
 }
 
-// briefOp is for the steps around the producer, which must leave it time even if the backend is frozen.
-func (j *job[V]) briefOp() guard.Op {
-	op := j.work.op()
-	if share := j.work.LoadTimeout / 4; share > 0 && (op.Timeout == 0 || op.Timeout > share) {
-		op.Timeout = share
-	}
-	return op
-}
-
 // recheck settles the tasks that need no load after all, and returns the others.
 // Without it, a caller whose read missed just before a load was stored would load again.
 func (j *job[V]) recheck(ctx context.Context, tasks []*task[V]) []*task[V] {
@@ -81,7 +71,7 @@ func (j *job[V]) recheck(ctx context.Context, tasks []*task[V]) []*task[V] {
 	}
 	readAt, start := j.flights.Tick(), j.events.start()
 	var found []*task[V]
-	for i, r := range j.store.reread(ctx, keysOf(doubtful), j.briefOp()) {
+	for i, r := range j.store.reread(ctx, keysOf(doubtful), j.work.briefOp()) {
 		t := doubtful[i]
 		if t.seen = r; r.err != nil {
 			j.events.swallowed(ctx, "read", t.key(), start, r.err)
@@ -106,7 +96,7 @@ func (j *job[V]) claim(ctx context.Context, tasks []*task[V]) (mine, theirs []*t
 	tags, store := unversioned(j.work.Tags), !j.work.NoStore && !j.keepsNone
 	if store {
 		start := j.events.start()
-		versions, err := j.tags.versions(ctx, j.work.Tags, j.briefOp())
+		versions, err := j.tags.versions(ctx, j.work.Tags, j.work.briefOp())
 		if store = err == nil; store {
 			tags = versions
 		} else {

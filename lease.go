@@ -94,10 +94,10 @@ func (j *job[V]) acquire(ctx context.Context, t *task[V]) {
 		next.keepUntil = next.expiresAt.Add(j.opts.StaleIfError)
 	}
 	start := j.events.start()
-	swapped, err := j.store.swap(ctx, old, change[V]{t.key(), next}, j.briefOp())
+	swapped, err := j.store.swap(ctx, old, change[V]{t.key(), next}, j.work.briefOp())
 	if errors.Is(err, ErrTooLarge) {
 		next = husk[V](extras{claim: cl, tags: t.tags}) // The old value leaves no room for a claim.
-		swapped, err = j.store.swap(ctx, old, change[V]{t.key(), next}, j.briefOp())
+		swapped, err = j.store.swap(ctx, old, change[V]{t.key(), next}, j.work.briefOp())
 	}
 	if err != nil {
 		j.events.swallowed(ctx, "claim", t.key(), start, err)
@@ -119,7 +119,7 @@ func (j *job[V]) renewal(tasks []*task[V]) *chore {
 			return
 		}
 		start := j.events.start()
-		err := j.replace(ctx, t, j.briefOp(), func(held *entry[V]) *entry[V] {
+		err := j.replace(ctx, t, j.work.briefOp(), func(held *entry[V]) *entry[V] {
 			return held.withClaim(claim{t.lease.token, clock.Now().Add(j.opts.Lease)}, t.tags)
 		})
 		if err != nil {

@@ -137,7 +137,7 @@ func (c *Cache[V]) dropOvertaken(ctx context.Context, misses []sighting[V], w *w
 	if len(suspects) == 0 {
 		return
 	}
-	records := c.tags.records(ctx, tags, w.op())
+	records := c.tags.records(ctx, tags, w.briefOp())
 	for _, s := range suspects {
 		if hold, err := records.hold(s.proof.Facts.tags); !hold && err == nil {
 			c.flights.Disprove(s.key, s.proof)

@@ -90,3 +90,17 @@ func TestTwoInstancesAgreeOnANewTag(t *testing.T) {
 		Holds(t, fleet[0], "b", "v")
 	})
 }
+
+func TestFrozenReadOfALoadsTagsLeavesALaterCallerItsTime(t *testing.T) {
+	spied(t, func(t *testing.T, spy *Spy) {
+		c, origin := New(t, cached.Options{Backend: spy, Tags: []string{"tag"}, LoadTimeout: time.Second}), NewOrigin(t)
+		parked(t, Ask(t.Context(), c, "key", origin.Produce))
+		miss := spy.PauseAfter(OpGet)
+		late := parked(t, Ask(t.Context(), c, "key", origin.Produce))
+		spy.PauseBefore(OpGet)
+		miss.Release()
+		pass(time.Second / 2)
+		origin.Next().Return("v")
+		late.Returns(t, "v", cached.Shared)
+	})
+}
