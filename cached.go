@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -15,6 +14,7 @@ import (
 	"github.com/cached/cached/internal/flight"
 	"github.com/cached/cached/internal/guard"
 	"github.com/cached/cached/internal/live"
+	"github.com/cached/cached/internal/wire"
 	"github.com/cached/cached/memory"
 	"github.com/cached/cached/noop"
 )
@@ -119,7 +119,7 @@ func (c *Cache[V]) newStore(b backend.Backend) store[V] {
 }
 
 func checkName(name string) error {
-	if name == "" || strings.Contains(name, ":") {
+	if !wire.ValidName(name) {
 		return errors.New("bad name: it must not be empty or have a colon")
 	}
 	return nil

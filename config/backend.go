@@ -153,8 +153,7 @@ func (o *object) readHosts(v value) error {
 		case host == "":
 			return v.wrap(errors.New("a host is empty"))
 		case o.scheme == "memcached" && host[0] == '/':
-			host = strings.ReplaceAll(url.QueryEscape(host), "+", "%20")
-			host = strings.ReplaceAll(host, "%2F", "/")
+			host = escapeAllBut("/", host)
 		case strings.Contains(host, "@"):
 			return v.wrap(errors.New("a host takes no user or password"))
 		default:
@@ -165,6 +164,11 @@ func (o *object) readHosts(v value) error {
 		o.hosts = append(o.hosts, host)
 	}
 	return nil
+}
+
+// escapeAllBut percent-encodes text for any part of a URL, and leaves one character as it is.
+func escapeAllBut(kept, text string) string {
+	return strings.NewReplacer("+", "%20", url.QueryEscape(kept), kept).Replace(url.QueryEscape(text))
 }
 
 func (o *object) url() string {

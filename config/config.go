@@ -15,9 +15,9 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/cached/cached"
+	"github.com/cached/cached/internal/wire"
 )
 
 // Config is a file that has been read and checked. It is safe for concurrent use.
@@ -82,7 +82,7 @@ func (c *Config) Options(name string) (cached.Options, error) {
 }
 
 func checkName(name string) error {
-	if name == "" || strings.Contains(name, ":") {
+	if !wire.ValidName(name) {
 		return errors.New("a cache's name must not be empty or have a colon")
 	}
 	return nil

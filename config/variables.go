@@ -3,7 +3,6 @@ package config
 import (
 	"errors"
 	"fmt"
-	"net/url"
 	"os"
 	"regexp"
 	"strings"
@@ -74,7 +73,7 @@ func expand(text string, isURL bool) (string, error) {
 		case !set:
 			return "", fmt.Errorf("variable %s is not set", name)
 		case isURL && isURLData(text[:at[0]], text[done:]):
-			value = strings.NewReplacer("+", "%20", "%3A", ":").Replace(url.QueryEscape(value))
+			value = escapeAllBut(":", value)
 		case isURL && value == "" && atHost.MatchString(text[:at[0]]):
 			return "", fmt.Errorf("variable %s is empty, where a host should be", name)
 		}

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/klauspost/compress/s2"
 
@@ -25,6 +26,9 @@ const (
 )
 
 var errEnvelope = errors.New("malformed binary entry")
+
+// ValidName reports whether name can stand before the colon of name:key, so that no two caches' keys collide.
+func ValidName(name string) bool { return name != "" && !strings.Contains(name, ":") }
 
 // Entry is a stored entry. Times are Unix milliseconds, with 0 for none.
 type Entry struct {
