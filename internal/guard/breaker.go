@@ -116,6 +116,11 @@ func (s *server) endLocked(e era) bool {
 	if !s.eras.CompareAndSwap(uint32(e), uint32(e+1)) {
 		return false
 	}
+	if e.down() {
+		s.guard.outage.Add(1<<32 - 1)
+	} else {
+		s.guard.outage.Add(1)
+	}
 	s.since = clock.Now()
 	return true
 }
@@ -138,7 +143,7 @@ func (s *server) watch() {
 	g := s.guard
 	for clock.Sleep(g.life, probeEvery) && !s.settled() {
 		if s.era().down() {
-			s.read(g.life, []string{*s.probeKey.Load()}, cmp.Or(g.hooks.Timeout(), probeTimeout))
+			s.read(g.life, []string{*s.probeKey.Load()}, Op{Timeout: cmp.Or(g.hooks.Timeout(), probeTimeout)})
 		}
 	}
 }

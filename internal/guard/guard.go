@@ -10,11 +10,13 @@ import (
 	"net"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/crew"
+	"github.com/cached/cached/internal/extras"
 	"github.com/cached/cached/internal/fault"
 )
 
@@ -22,7 +24,14 @@ import (
 type Op struct {
 	Timeout time.Duration // 0 = none
 	Insist  bool          // try even a server that is taken to be down
+	Primary bool          // read from the master, even if the client reads from replicas
 }
+
+// Swap is one compare-and-swap of many. Its fields are the arguments of [backend.Swapper.Swap].
+type Swap = extras.Swap
+
+// Swapped is the outcome of a Swap.
+type Swapped = extras.Swapped
 
 // Hooks connect a guard to its cache.
 type Hooks struct {
@@ -40,7 +49,9 @@ type Guard struct {
 	locator     backend.Locator
 	deleter     backend.PrefixDeleter
 	broadcaster backend.Broadcaster
+	extras      extras.Set
 
+	outage  atomic.Uint64 // recoveries in the high half, open breakers in the low
 	hooks   Hooks
 	servers sync.Map // by name, of *server
 	life    context.Context
@@ -50,7 +61,7 @@ type Guard struct {
 
 // New returns a guard of b whose goroutines belong to workers.
 func New(b backend.Backend, workers *crew.Crew, hooks Hooks) *Guard {
-	g := &Guard{backend: b, hooks: hooks, crew: workers}
+	g := &Guard{backend: b, hooks: hooks, crew: workers, extras: extras.Of(b)}
 	g.getter, _ = b.(backend.MultiGetter)
 	g.setter, _ = b.(backend.MultiSetter)
 	g.swapper, _ = b.(backend.Swapper)
@@ -73,16 +84,35 @@ func (g *Guard) CanDeletePrefix() bool { return g.deleter != nil }
 // CanBroadcast reports whether Publish and Subscribe may be called.
 func (g *Guard) CanBroadcast() bool { return g.broadcaster != nil }
 
+// Pipelines reports whether SetMany and DeleteMany take one trip per server.
+func (g *Guard) Pipelines() bool { return g.setter != nil }
+
+// PipelinesSwaps reports whether SwapMany takes one trip per server.
+func (g *Guard) PipelinesSwaps() bool { return g.extras.SwapMany != nil }
+
+// ReadsReplicas reports whether a read without Op.Primary may come from a replica.
+func (g *Guard) ReadsReplicas() bool { return g.extras.GetPrimary != nil }
+
+// Database returns the number of the Redis database. It is "" on other
+// backends, and for a client that does not show its number.
+func (g *Guard) Database() string { return g.extras.Database }
+
+// Outage returns how many times a breaker has closed, and whether any is open. It takes no lock.
+func (g *Guard) Outage() (recoveries uint64, down bool) {
+	both := g.outage.Load()
+	return both >> 32, both<<32 != 0
+}
+
 // Get reads key, in company if reads to its server are already on the wire.
 func (g *Guard) Get(ctx context.Context, key string, op Op) backend.Result {
 	s := g.serverOf(key)
 	if err := s.admit(key, op); err != nil {
 		return backend.Result{Err: err}
 	}
-	if g.getter != nil && s.mayMerge() {
+	if g.getter != nil && s.mayMerge() && (!op.Primary || !g.ReadsReplicas()) {
 		return s.mergedGet(ctx, key, op.Timeout)
 	}
-	return s.read(ctx, []string{key}, op.Timeout)[0]
+	return s.read(ctx, []string{key}, op)[0]
 }
 
 // GetMany reads keys in one trip per server, where the backend can.
@@ -95,7 +125,7 @@ func (g *Guard) GetMany(ctx context.Context, keys []string, op Op) []backend.Res
 			if err := s.admit(keys[0], op); err != nil {
 				return failedReads(len(keys), err)
 			}
-			return s.read(ctx, keys, op.Timeout)
+			return s.read(ctx, keys, op)
 		})
 }
 
@@ -126,6 +156,42 @@ func (g *Guard) Delete(ctx context.Context, key string, op Op) error {
 		return true, g.backend.Delete(ctx, key)
 	})
 	return err
+}
+
+// DeleteMany removes keys in one trip per server, where the backend can.
+func (g *Guard) DeleteMany(ctx context.Context, keys []string, op Op) []error {
+	if len(keys) == 1 || g.setter == nil {
+		errs := make([]error, len(keys))
+		crew.Each(len(keys), func(i int) { errs[i] = g.Delete(ctx, keys[i], op) })
+		return errs
+	}
+	items := make([]backend.Item, len(keys))
+	for i, key := range keys {
+		items[i] = backend.Item{Key: key, TTL: -1}
+	}
+	return g.SetMany(ctx, items, op)
+}
+
+// SwapMany makes swaps in one trip per server where the backend can, and else several at a time.
+func (g *Guard) SwapMany(ctx context.Context, swaps []Swap, op Op) []Swapped {
+	return scatter(g, swaps, g.PipelinesSwaps(), func(swap Swap) string { return swap.Key },
+		func(s *server, swaps []Swap) []Swapped {
+			if len(swaps) == 1 {
+				ok, err := g.Swap(ctx, swaps[0].Item, swaps[0].Old, op)
+				return []Swapped{{OK: ok, Err: err}}
+			}
+			outcomes, err := write(ctx, s, swaps[0].Key, op, func(ctx context.Context) ([]Swapped, error) {
+				outcomes := g.extras.SwapMany(ctx, swaps)
+				return outcomes, sharedError(len(swaps), func(i int) error { return outcomes[i].Err })
+			})
+			if outcomes == nil {
+				return slices.Repeat([]Swapped{{Err: err}}, len(swaps))
+			}
+			for i := range outcomes {
+				outcomes[i].Err = typed(outcomes[i].Err)
+			}
+			return outcomes
+		})
 }
 
 // Swap is [backend.Swapper.Swap].

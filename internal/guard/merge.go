@@ -121,7 +121,7 @@ func (s *server) dispatchLocked() {
 	s.guard.crew.Go(func() {
 		for ; b != nil; b = s.next(len(b.keys) > 1) {
 			b.make(b.deadline, func(ctx context.Context) (err error) {
-				b.results, err = s.guard.fetch(ctx, b.keys)
+				b.results, err = s.guard.fetch(ctx, b.keys, false)
 				return err
 			})
 		}

@@ -3,7 +3,6 @@ package guard
 import (
 	"context"
 	"slices"
-	"time"
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
@@ -31,10 +30,10 @@ func (s *server) readOnLine(ctx context.Context, key string, deadline clock.Time
 }
 
 // read reads keys in a trip of their own.
-func (s *server) read(ctx context.Context, keys []string, timeout time.Duration) []backend.Result {
+func (s *server) read(ctx context.Context, keys []string, op Op) []backend.Result {
 	t := s.guard.newTrip(ctx, s, keys[0], reading)
-	results, err := run(ctx, t, clock.Now().Deadline(timeout), func(ctx context.Context) ([]backend.Result, error) {
-		return s.guard.fetch(ctx, keys)
+	results, err := run(ctx, t, clock.Now().Deadline(op.Timeout), func(ctx context.Context) ([]backend.Result, error) {
+		return s.guard.fetch(ctx, keys, op.Primary)
 	})
 	if results == nil {
 		return failedReads(len(keys), err)
@@ -43,12 +42,15 @@ func (s *server) read(ctx context.Context, keys []string, timeout time.Duration)
 }
 
 // fetch returns a result for each key, and an error if they all failed.
-func (g *Guard) fetch(ctx context.Context, keys []string) ([]backend.Result, error) {
+func (g *Guard) fetch(ctx context.Context, keys []string, primary bool) ([]backend.Result, error) {
 	var results []backend.Result
-	if len(keys) == 1 {
+	switch {
+	case primary && g.ReadsReplicas():
+		results = g.extras.GetPrimary(ctx, keys)
+	case len(keys) == 1:
 		value, found, err := g.backend.Get(ctx, keys[0])
 		results = []backend.Result{{Value: value, Found: found, Err: err}}
-	} else {
+	default:
 		results = g.getter.GetMany(ctx, keys)
 	}
 	for i := range keys {
