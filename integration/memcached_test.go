@@ -1,6 +1,8 @@
 package integration
 
 import (
+	"errors"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -102,6 +104,48 @@ func TestLeaseOnAServerWithoutCASSaysWhy(t *testing.T) {
 	c := New(t, cached.Options{URL: memcachedKind.url(servers.Memcached(t, "-C").Addr()), Lease: time.Second, Logger: logs.Logger()})
 	Serves(t, c, "key", Value("v"), "v", cached.Loaded)
 	assert.Contains(t, logs.String(), "start it without -C")
+}
+
+func TestSwapWithoutCASIsUnsupportedAndLeavesNothing(t *testing.T) {
+	t.Parallel()
+	s := servers.Memcached(t, "-C")
+	backends := []backend.Backend{open(t, memcachedKind.url(s.Addr())), memcachedKind.usersOwn(t, s.Addr())}
+	for _, args := range [][]string{{"-C"}, nil, {"-C"}, nil} {
+		s.RestartMemcached(args...)
+		for i, b := range backends {
+			key := strconv.Itoa(i)
+			_, _, err := b.Get(t.Context(), key) // This call meets the dead connection.
+			require.NoError(t, err)
+			swapped, err := b.(backend.Swapper).Swap(t.Context(), key, nil, []byte("claim"), time.Minute)
+			if args == nil {
+				require.NoError(t, err)
+				assert.True(t, swapped)
+				assert.Equal(t, i+1, s.Stat("curr_items"))
+				continue
+			}
+			require.ErrorIs(t, err, errors.ErrUnsupported)
+			require.EqualError(t, err, "memcached: the server has compare-and-swap turned off: start it without -C")
+			assert.Zero(t, s.Stat("curr_items"))
+
+			require.NoError(t, b.Set(t.Context(), key, []byte("value"), 0))
+			for _, old := range [][]byte{nil, []byte("value")} {
+				_, err = b.(backend.Swapper).Swap(t.Context(), key, old, []byte("claim"), time.Minute)
+				require.ErrorIs(t, err, errors.ErrUnsupported)
+			}
+			require.NoError(t, b.Delete(t.Context(), key))
+		}
+	}
+}
+
+func TestServerWithCASIsTestedOnce(t *testing.T) {
+	t.Parallel()
+	s := servers.Memcached(t)
+	b := open(t, memcachedKind.url(s.Addr())).(backend.Swapper)
+	for _, key := range Numbers(50) {
+		_, err := b.Swap(t.Context(), key, nil, []byte("claim"), time.Minute)
+		require.NoError(t, err)
+	}
+	assert.Equal(t, 50+1, s.Stat("cmd_set"))
 }
 
 func TestClaimFromBeforeARestartReplacesNothing(t *testing.T) {

@@ -10,7 +10,6 @@
 package memcached
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -23,8 +22,6 @@ import (
 	"github.com/cached/cached/internal/detach"
 	"github.com/cached/cached/internal/line"
 )
-
-var errNoCAS = errors.New("the server has compare-and-swap turned off: start it without -C")
 
 // Backend stores entries in memcached.
 type Backend struct {
@@ -131,33 +128,6 @@ func (b *Backend) Delete(ctx context.Context, key string) error {
 	return err
 }
 
-// Swap implements [backend.Swapper].
-func (b *Backend) Swap(ctx context.Context, key string, old, value []byte, ttl time.Duration) (swapped bool, err error) {
-	old, value = detach.Own(ctx, old), detach.Own(ctx, value)
-	if value == nil {
-		ttl = -1 // memcached has no conditional delete, but a write can expire at once.
-	}
-	return call(ctx, b.server(key), func(c *memcache.Client) (bool, error) {
-		// Compare bytes and use the CAS token at once: tokens restart with the server.
-		next := newItem(b.wireKey(key), value, ttl)
-		current, err := get(c, next.Key)
-		switch {
-		case err != nil:
-			return false, err
-		case holds(current, value):
-			return true, nil
-		case !holds(current, old):
-			return false, nil
-		case current == nil:
-			return stored(c.Add(next))
-		case current.CasID == 0:
-			return false, errNoCAS
-		}
-		next.CasID = current.CasID
-		return stored(c.CompareAndSwap(next))
-	})
-}
-
 // Close closes the connections of a backend opened from a URL.
 func (b *Backend) Close() error {
 	for _, s := range b.servers {
@@ -173,13 +143,6 @@ func get(c *memcache.Client, key string) (*memcache.Item, error) {
 		return nil, nil
 	}
 	return item, err
-}
-
-func holds(item *memcache.Item, value []byte) bool {
-	if item == nil || value == nil {
-		return item == nil && value == nil
-	}
-	return bytes.Equal(item.Value, value)
 }
 
 // stored tells a write whose condition did not hold from one that failed.

@@ -21,6 +21,7 @@ import (
 type server struct {
 	client *memcache.Client
 	slots  chan struct{} // bounds the connections in use, which gomemcache does not
+	cas    casProof
 
 	// These are set only on a client that this package made.
 	name   string
@@ -32,10 +33,12 @@ func newServer(addr address, s settings) *server {
 	ctx, cancel := context.WithCancel(context.Background())
 	client := memcache.NewFromSelector(addr)
 	client.Timeout, client.MaxIdleConns = s.timeout, s.poolSize
+	srv := &server{client: client, slots: make(chan struct{}, s.poolSize), name: addr.name, cancel: cancel}
 	client.DialContext = func(dialCtx context.Context, _, _ string) (net.Conn, error) {
+		defer srv.cas.doubt()
 		return dial(ctx, dialCtx, addr, s.tls)
 	}
-	return &server{client: client, slots: make(chan struct{}, s.poolSize), name: addr.name, cancel: cancel}
+	return srv
 }
 
 func (s *server) close() {
@@ -71,6 +74,7 @@ func (s *server) retry(err error, attempt int) bool {
 	if !broken && !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF) {
 		return false
 	}
+	s.cas.doubt()
 	if s.cancel == nil {
 		// The pool is the user's, so work through it rather than drop it.
 		return attempt <= max(s.client.MaxIdleConns, memcache.DefaultMaxIdleConns)
