@@ -3,10 +3,11 @@ package cached
 import (
 	"cmp"
 	"context"
-	"errors"
 	"slices"
 
 	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/load"
+	"github.com/cached/cached/internal/store"
 )
 
 // GetMany is [Cache.Get] for many keys, in one trip per server. The map has the
@@ -17,13 +18,13 @@ func (c *Cache[V]) GetMany(ctx context.Context, keys []string) (map[string]V, er
 	}
 	keys = withoutRepeats(keys)
 	values := make(map[string]V, len(keys))
-	readings, start := c.readMany(ctx, keys, c.defaults.Load())
+	reads, start := c.readMany(ctx, keys, c.defaults.Load())
 	var readErr, copyErr error
-	for i, r := range readings {
-		if r.state() != missing {
-			copyErr = cmp.Or(copyErr, c.collect(values, keys[i], hit(r.entry, Fresh)))
+	for i, r := range reads {
+		if r.State() != store.Missing {
+			copyErr = cmp.Or(copyErr, c.collect(values, keys[i], load.Hit(r.Entry, load.Fresh)))
 		}
-		readErr = cmp.Or(readErr, r.err)
+		readErr = cmp.Or(readErr, r.Err)
 	}
 	return values, cmp.Or(c.failed(ctx, "get", start, readErr), copyErr)
 }
@@ -34,73 +35,63 @@ func (c *Cache[V]) GetMany(ctx context.Context, keys []string) (map[string]V, er
 // produce is called again only for keys whose other load gave up.
 //
 // A key that produce leaves out is not found, and is left out of the result.
-// On an error, the values in hand come back with it.
+// On an error, the values in hand come back with it. If produce was called with
+// several keys, an [ErrNotFound] from it is such an error, and is not remembered.
 func (c *Cache[V]) GetManyOrElse(ctx context.Context, keys []string,
 	produce func(ctx context.Context, missing []string) (map[string]V, error), opts ...Option,
 ) (map[string]V, error) {
-	s, err := c.defaults.Load().with(opts)
+	s, err := c.settings(opts)
 	if produce == nil {
-		err = errNilProducer
+		err = named(c.name, errNilProducer)
 	}
-	if err = cmp.Or(named(c.name, err), c.admit(ctx, keys...)); err != nil {
+	if err = cmp.Or(err, c.admit(ctx, keys...)); err != nil {
 		return nil, err
 	}
 	keys = withoutRepeats(keys)
-	values := make(map[string]V, len(keys))
-	var deadline loadDeadline
-	for len(keys) > 0 {
-		w := work[V]{call: s, since: c.flights.Now(), many: produce}
-		var stales, misses []sighting[V]
-		for i, r := range c.lookupMany(ctx, keys, &s) {
-			switch r.state() {
-			case missing:
-				misses = append(misses, sighting[V]{keys[i], r})
-				continue
-			case stale:
-				stales = append(stales, sighting[V]{keys[i], r})
-			case fresh:
-			}
-			err = cmp.Or(err, c.collect(values, keys[i], hit(r.entry, Fresh)))
+	values, marks := make(map[string]V, len(keys)), make([]load.Mark, len(keys))
+	collect := func(key string, r load.Result[V]) { err = cmp.Or(err, c.collect(values, key, r)) }
+	for i, key := range keys {
+		marks[i] = c.loads.Mark(key)
+	}
+	reads, start := c.readMany(ctx, keys, &s)
+	if i := slices.IndexFunc(reads, func(r store.Read[V]) bool { return r.Err != nil }); i >= 0 {
+		c.events.Swallowed(ctx, "read", keys[i], start, reads[i].Err)
+	}
+	var stales, misses []load.Miss[V]
+	for i, r := range reads {
+		switch miss := (load.Miss[V]{Key: keys[i], Mark: marks[i], Read: r}); r.State() {
+		case store.Missing:
+			misses = append(misses, miss)
+		case store.Stale:
+			stales = append(stales, miss)
+			fallthrough
+		case store.Fresh:
+			collect(keys[i], load.Hit(r.Entry, load.Fresh))
 		}
-		c.refresh(ctx, stales, w)
-
-		keys = nil
-		for i, a := range c.load(ctx, misses, w, &deadline) {
-			if a.retry {
-				keys = append(keys, misses[i].key)
-			} else {
-				err = cmp.Or(err, c.collect(values, misses[i].key, a))
-			}
-		}
+	}
+	req := &load.Request[V]{Settings: s, Many: produce}
+	if c.loads.Refresh(ctx, stales, req); len(misses) > 0 {
+		c.loads.LoadMany(ctx, misses, req, collect)
 	}
 	return values, err
 }
 
-func (c *Cache[V]) readMany(ctx context.Context, keys []string, s *call) ([]reading[V], clock.Time) {
-	start := c.events.start()
-	readings := c.store.getMany(ctx, keys, s.op())
-	for _, r := range readings {
-		c.events.read(ctx, r.state(), r.near, start)
+func (c *Cache[V]) readMany(ctx context.Context, keys []string, s *load.Settings) ([]store.Read[V], clock.Time) {
+	start := c.events.Start()
+	reads := c.store.GetMany(ctx, keys, s.ReadOp())
+	for _, r := range reads {
+		c.count(ctx, r, start)
 	}
-	return readings, start
+	return reads, start
 }
 
-// lookupMany reads keys for a caller to whom a failure is a miss.
-func (c *Cache[V]) lookupMany(ctx context.Context, keys []string, s *call) []reading[V] {
-	readings, start := c.readMany(ctx, keys, s)
-	if i := slices.IndexFunc(readings, func(r reading[V]) bool { return r.err != nil }); i >= 0 {
-		c.events.swallowed(ctx, "read", keys[i], start, readings[i].err)
-	}
-	return readings
-}
-
-// collect adds the value of an answer to values, if it has one, and returns its error.
-func (c *Cache[V]) collect(values map[string]V, key string, a answer[V]) error {
-	value, err := c.deliver(a)
-	switch {
-	case errors.Is(err, ErrNotFound):
+// collect adds the value of a result to values, if it has one, and returns its error.
+func (c *Cache[V]) collect(values map[string]V, key string, r load.Result[V]) error {
+	if r.Absent() {
 		return nil
-	case err == nil, a.err != nil && a.entry != nil && !a.entry.valueless:
+	}
+	value, err := c.deliver(r)
+	if err == nil || r.Partial() {
 		values[key] = value
 	}
 	return err

@@ -2,6 +2,7 @@ package cached_test
 
 import (
 	"context"
+	"fmt"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -104,4 +105,34 @@ func TestWriteDuringABatchBeatsOnlyItsKey(t *testing.T) {
 		Holds(t, c, "a", "")
 		Holds(t, c, "b", "B")
 	})
+}
+
+func TestNotFoundFromABatchOfSeveralIsItsErrorAndIsNotRemembered(t *testing.T) {
+	everywhere(t, func(t *testing.T, opts cached.Options) {
+		opts.NotFoundFor = time.Hour
+		c, origin, gaveUp := New(t, opts), NewOrigin(t), fmt.Errorf("row b: %w", cached.ErrNotFound)
+		batch := parked(t, AskMany(t.Context(), c, origin.ProduceMany, "a", "b", "c"))
+		single := parked(t, Ask(t.Context(), c, "c", Value("own")))
+		origin.Next().ReturnMany(values{"a": "A"}, gaveUp)
+		assert.Equal(t, values{"a": "A"}, batch.Ends(t, gaveUp).Values)
+		single.Returns(t, "own", cached.Loaded)
+		assert.EqualValues(t, 1, c.Stats().LoadErrors)
+		assert.Len(t, AskMany(t.Context(), c, Echo, "a", "b").Ends(t, nil).Values, 2)
+
+		lone := AskMany(t.Context(), c, origin.ProduceMany, "a", "d")
+		origin.Next().Fail(gaveUp)
+		assert.Len(t, lone.Ends(t, nil).Values, 1)
+		Ask(t.Context(), c, "d", Value("v")).Ends(t, cached.ErrNotFound)
+	})
+}
+
+func TestBatchsProducerMayLoadManyOtherKeysButNotItsOwn(t *testing.T) {
+	c, keys := New(t, cached.Options{URL: "memory://"}), Numbers(40_000)
+	call := AskMany(t.Context(), c, func(ctx context.Context, own []string) (values, error) {
+		others, err := c.GetManyOrElse(ctx, keys[19_999:], Echo)
+		assert.ErrorContains(t, err, "the key that it is loading")
+		assert.Len(t, others, 20_000)
+		return Echo(ctx, own)
+	}, keys[:20_000]...)
+	assert.Len(t, call.Ends(t, nil).Values, 20_000)
 }

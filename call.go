@@ -5,10 +5,9 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"sync"
 	"time"
 
-	"github.com/cached/cached/internal/guard"
+	"github.com/cached/cached/internal/load"
 )
 
 // Option overrides one of a cache's defaults for a call, or changes it in
@@ -60,12 +59,8 @@ type Defaults struct {
 	NoStore     bool
 }
 
-// call is the settings of one call. Its Tags are sorted, distinct, and never changed.
-type call Defaults
-
-const defaultLoadTimeout = time.Minute
-
-func (s call) with(opts []Option) (call, error) {
+// apply changes s by opts. Its Tags may then be the caller's own, and have repeats.
+func apply(s *load.Settings, opts []Option) error {
 	for _, opt := range opts {
 		var err error
 		switch opt.kind {
@@ -76,39 +71,28 @@ func (s call) with(opts []Option) (call, error) {
 		case timeoutOption:
 			s.Timeout, err = opt.duration, notNegative("Timeout", opt.duration)
 		case loadTimeoutOption:
-			s.LoadTimeout = cmp.Or(opt.duration, defaultLoadTimeout)
+			s.LoadTimeout = cmp.Or(opt.duration, load.DefaultTimeout)
 		case tagsOption:
-			s.Tags, err = distinct(s.Tags, opt.tags), checkTags(opt.tags)
+			if err = checkTags(opt.tags); len(s.Tags) == 0 {
+				s.Tags = opt.tags
+			} else {
+				s.Tags = slices.Concat(s.Tags, opt.tags)
+			}
 		case noStoreOption:
 			s.NoStore = true
 		}
 		if err != nil {
-			return s, err
+			return err
 		}
 	}
-	return s, nil
+	return nil
 }
 
-// op is for operations that may skip a server that is down.
-func (s *call) op() guard.Op { return guard.Op{Timeout: s.Timeout} }
-
-// briefOp is for the steps around a producer, which must leave it time even if the backend is frozen.
-func (s *call) briefOp() guard.Op {
-	op := s.op()
-	if share := s.LoadTimeout / 4; share > 0 && (op.Timeout == 0 || op.Timeout > share) {
-		op.Timeout = share
-	}
-	return op
-}
-
-// insist is for writes that the user asked for, which are always tried.
-func (s *call) insist() guard.Op { return guard.Op{Timeout: s.Timeout, Insist: true} }
-
-// distinct returns the strings of the lists, sorted and without repeats, in a new slice.
-func distinct(lists ...[]string) []string {
-	all := slices.Concat(lists...)
-	slices.Sort(all)
-	return slices.Compact(all)
+// settings returns the defaults, with opts.
+func (c *Cache[V]) settings(opts []Option) (load.Settings, error) {
+	s := *c.defaults.Load()
+	err := apply(&s, opts)
+	return s, named(c.name, err)
 }
 
 // SetDefaults applies opts to the cache's defaults, and leaves the rest as they
@@ -119,8 +103,9 @@ func (c *Cache[V]) SetDefaults(opts ...Option) error {
 	}
 	for {
 		old := c.defaults.Load()
-		next, err := old.with(opts)
-		if err != nil || c.defaults.CompareAndSwap(old, &next) {
+		next := *old
+		err := apply(&next, opts)
+		if next.Tags = load.Distinct(next.Tags); err != nil || c.defaults.CompareAndSwap(old, &next) {
 			return named(c.name, err)
 		}
 	}
@@ -139,28 +124,13 @@ func (c *Cache[V]) Defaults() Defaults {
 // After any other option, or a negative duration, the result is returned but
 // not stored, and the mistake is logged.
 func Override(ctx context.Context, opts ...Option) {
-	if o, ok := ctx.Value(overridesKey{}).(*overrides); ok {
-		o.mu.Lock()
-		defer o.mu.Unlock()
-		o.opts = append(o.opts, opts...)
-	}
-}
-
-type overridesKey struct{}
-
-// overrides collects what one producer passes to Override.
-type overrides struct {
-	mu   sync.Mutex
-	opts []Option
-}
-
-func (o *overrides) applyTo(s call) (call, error) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	for _, opt := range o.opts {
-		if opt.kind == timeoutOption || opt.kind == loadTimeoutOption || opt.kind == tagsOption {
-			return s, errors.New("only FreshFor, Expire and NoStore can be overridden")
+	opts = slices.Clone(opts)
+	load.Override(ctx, func(s *load.Settings) error {
+		for _, opt := range opts {
+			if opt.kind == timeoutOption || opt.kind == loadTimeoutOption || opt.kind == tagsOption {
+				return errors.New("only FreshFor, Expire and NoStore can be overridden")
+			}
 		}
-	}
-	return s.with(o.opts)
+		return apply(s, opts)
+	})
 }

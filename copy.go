@@ -2,40 +2,61 @@ package cached
 
 import (
 	"fmt"
-	"reflect"
+
+	"github.com/cached/cached/internal/load"
 )
 
-// copyOf returns a value that shares nothing with value, if the cache is to copy.
-func (c *Cache[V]) copyOf(value V) (V, error) {
-	if !c.opts.Copy {
+// copies says which values [Options.Copy] applies to.
+type copies uint8
+
+const (
+	copyNone   copies = iota
+	copyLoaded        // a hit is decoded for its caller alone
+	copyAll
+)
+
+func newCopies(wanted, keepsLive bool) copies {
+	switch {
+	case !wanted:
+		return copyNone
+	case keepsLive:
+		return copyAll
+	default:
+		return copyLoaded
+	}
+}
+
+// isolate returns what to keep of a value that its maker may go on to change.
+func (c *Cache[V]) isolate(value V) (V, error) {
+	if c.copies != copyAll {
 		return value, nil
 	}
-	clone, err := c.clone(value)
+	return c.clone(value)
+}
+
+// deliver returns what the caller gets for a result.
+func (c *Cache[V]) deliver(r load.Result[V]) (value V, err error) {
+	if r.Source != load.Fallback {
+		err = r.Err
+	}
+	switch {
+	case r.Entry == nil:
+		return value, err
+	case c.copies == copyNone, c.copies == copyLoaded && r.Source != load.Loaded && r.Source != load.Shared:
+		return r.Entry.Value, err
+	}
+	value, copyErr := c.clone(r.Entry.Value)
+	if err == nil {
+		err = copyErr
+	}
+	return value, err
+}
+
+func (c *Cache[V]) clone(value V) (V, error) {
+	clone, err := c.coder.Clone(value)
 	if err != nil {
 		var zero V
 		return zero, named(c.name, fmt.Errorf("copy: %w", err))
 	}
 	return clone, nil
-}
-
-func (c *Cache[V]) clone(value V) (clone V, err error) {
-	defer recoverAs(&err)
-	if any(value) == nil || isNilPointer(value) {
-		return value, nil
-	}
-	for _, receiver := range []any{value, &value} {
-		if cloner, ok := receiver.(interface{ Clone() V }); ok {
-			return cloner.Clone(), nil
-		}
-	}
-	data, err := marshal(c.opts.Codec, value)
-	if err == nil {
-		err = unmarshal(c.opts.Codec, data, &clone)
-	}
-	return clone, err
-}
-
-func isNilPointer(value any) bool {
-	v := reflect.ValueOf(value)
-	return v.Kind() == reflect.Pointer && v.IsNil()
 }

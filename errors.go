@@ -12,7 +12,7 @@ import (
 var (
 	// ErrNotFound is what a producer returns, or wraps, to say that a key has no
 	// value. It removes the cached one, and is remembered for [Options.NotFoundFor].
-	ErrNotFound = errors.New("not found")
+	ErrNotFound = fault.ErrNotFound
 
 	// ErrHoldFull means that [Hold.Max] callers were already queued for the key.
 	ErrHoldFull = fault.ErrHoldFull
@@ -42,18 +42,6 @@ type PanicError struct {
 // Error describes the panic, without its stack.
 func (e *PanicError) Error() string { return fmt.Sprintf("cached: producer panicked: %v", e.Value) }
 
-// named prefixes an error, if there is one, with the cache's name.
-func named(name string, err error) error {
-	if err == nil {
-		return nil
-	}
-	return fmt.Errorf("cached: %q: %w", name, err)
-}
+func panicked(value any, stack []byte) error { return &PanicError{Value: value, Stack: stack} }
 
-// recoverAs turns a panic in the user's code into *err. Such code often runs in
-// a goroutine of the cache's, where nobody else could recover it.
-func recoverAs(err *error) {
-	if r := recover(); r != nil {
-		*err = fmt.Errorf("panic: %v", r)
-	}
-}
+func named(name string, err error) error { return fault.Named(name, err) }

@@ -3,6 +3,8 @@ package cached
 import (
 	"context"
 	"time"
+
+	"github.com/cached/cached/internal/event"
 )
 
 // Stats are a cache's counters since it was made. Each counts the [EventKind] of the same name.
@@ -23,7 +25,7 @@ type Stats struct {
 
 // Stats returns a snapshot of the cache's counters.
 func (c *Cache[V]) Stats() Stats {
-	count := func(kind EventKind) uint64 { return c.events.counts.Load(int(kind)) }
+	count := func(kind EventKind) uint64 { return c.events.Count(event.Kind(kind)) }
 	return Stats{
 		FreshHits:     count(EventFreshHit),
 		StaleHits:     count(EventStaleHit),

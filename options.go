@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"reflect"
+	"strings"
 	"time"
 
 	"github.com/cached/cached/backend"
@@ -131,4 +133,21 @@ func (o Options) withDefaults() Options {
 	o.MaxRefreshes = cmp.Or(o.MaxRefreshes, 128)
 	o.Near.For = cmp.Or(o.Near.For, 10*time.Second)
 	return o
+}
+
+func isNilPointer(value any) bool {
+	v := reflect.ValueOf(value)
+	return v.Kind() == reflect.Pointer && v.IsNil()
+}
+
+// isMemoryURL tells a store that is made for one cache from one that a user's own scheme may share.
+func isMemoryURL(url string) bool { return strings.HasPrefix(strings.ToLower(url), "memory:") }
+
+func checkTags(tags []string) error {
+	for _, tag := range tags {
+		if len(tag) > maxKey {
+			return fmt.Errorf("tag of %d bytes is %w: the limit is 64 KiB", len(tag), ErrTooLarge)
+		}
+	}
+	return nil
 }

@@ -1,6 +1,14 @@
 package cached
 
-import "context"
+import (
+	"cmp"
+	"context"
+
+	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/event"
+	"github.com/cached/cached/internal/load"
+	"github.com/cached/cached/internal/store"
+)
 
 // Producer makes the value of a key. Its context has the values of the caller's,
 // but not its cancellation or deadline: other callers may want the result.
@@ -15,7 +23,7 @@ type Producer[V any] func(ctx context.Context) (V, error)
 func (c *Cache[V]) GetOrElse(ctx context.Context, key string, produce Producer[V], opts ...Option) (V, error) {
 	if len(opts) == 0 && produce != nil {
 		if e := c.freshAtHand(ctx, key); e != nil {
-			return e.value, nil
+			return e.Value, nil
 		}
 	}
 	return c.deliver(c.getOrElse(ctx, key, produce, opts))
@@ -23,70 +31,57 @@ func (c *Cache[V]) GetOrElse(ctx context.Context, key string, produce Producer[V
 
 // freshAtHand is a short cut to a fresh value in this process, which getOrElse
 // would find too, in half as long again. It returns nil for anything else.
-func (c *Cache[V]) freshAtHand(ctx context.Context, key string) *entry[V] {
-	if c.atHand == nil || c.closed.Load() || ctx.Err() != nil {
+func (c *Cache[V]) freshAtHand(ctx context.Context, key string) *store.Entry[V] {
+	if !c.quick || c.closed.Load() || ctx.Err() != nil {
 		return nil
 	}
-	e, now, near := c.atHand.peek(key)
-	if e.stateAt(now) != fresh || e.notFound {
+	e, now, from := c.store.Peek(key, c.defaults.Load().Tags)
+	if e.State(now) != store.Fresh || e.Kind != store.HasValue {
 		return nil
 	}
-	c.events.counts.Inc(int(EventFreshHit))
-	if near {
-		c.events.counts.Inc(int(EventNearHit))
+	if c.events.Tally(event.FreshHit); from == store.FromNear {
+		c.events.Tally(event.NearHit)
 	}
 	return e
 }
 
 // GetOrElseInfo is [Cache.GetOrElse], and also tells how the call was served.
 func (c *Cache[V]) GetOrElseInfo(ctx context.Context, key string, produce Producer[V], opts ...Option) (V, Info, error) {
-	a := c.getOrElse(ctx, key, produce, opts)
-	value, err := c.deliver(a)
-	return value, a.info(), err
+	r := c.getOrElse(ctx, key, produce, opts)
+	value, err := c.deliver(r)
+	return value, infoOf(r), err
 }
 
-func (c *Cache[V]) getOrElse(ctx context.Context, key string, produce Producer[V], opts []Option) answer[V] {
-	s := c.defaults.Load()
-	if len(opts) > 0 {
-		own, err := s.with(opts)
-		if s = &own; err != nil {
-			return answer[V]{err: named(c.name, err)}
-		}
+func (c *Cache[V]) getOrElse(ctx context.Context, key string, produce Producer[V], opts []Option) load.Result[V] {
+	s, err := c.settings(opts)
+	if err == nil && produce == nil {
+		err = named(c.name, errNilProducer)
 	}
-	if produce == nil {
-		return answer[V]{err: named(c.name, errNilProducer)}
+	if err = cmp.Or(err, c.admit(ctx, key)); err != nil {
+		return load.Result[V]{Err: err}
 	}
-	var deadline loadDeadline
-	for {
-		if err := c.admit(ctx, key); err != nil {
-			return answer[V]{err: err}
-		}
-		since := c.flights.Now()
-		r := c.lookup(ctx, key, s)
-		switch r.state() {
-		case fresh:
-			return hit(r.entry, Fresh)
-		case stale:
-			c.refresh(ctx, []sighting[V]{{key, r}}, work[V]{call: *s, since: since, one: produce})
-			return hit(r.entry, Stale)
-		default:
-			a := c.load(ctx, []sighting[V]{{key, r}}, work[V]{call: *s, since: since, one: produce}, &deadline)[0]
-			if !a.retry {
-				return a
-			}
-		}
+	start, mark := c.events.Start(), c.loads.Mark(key)
+	r := c.store.Get(ctx, key, s.ReadOp())
+	if c.count(ctx, r, start); r.Err != nil {
+		c.events.Swallowed(ctx, "read", key, start, r.Err)
+	}
+	switch r.State() {
+	case store.Fresh:
+		return load.Hit(r.Entry, load.Fresh)
+	case store.Stale:
+		c.loads.Refresh(ctx, []load.Miss[V]{{Key: key, Mark: mark, Read: r}}, &load.Request[V]{Settings: s, One: produce})
+		return load.Hit(r.Entry, load.Stale)
+	default:
+		return c.loads.Load(ctx, load.Miss[V]{Key: key, Mark: mark, Read: r}, &load.Request[V]{Settings: s, One: produce})
 	}
 }
 
-// lookup reads key for a caller to whom a failure is a miss.
-func (c *Cache[V]) lookup(ctx context.Context, key string, s *call) reading[V] {
-	start := c.events.start()
-	r := c.store.get(ctx, key, s.op())
-	c.events.read(ctx, r.state(), r.near, start)
-	if r.err != nil {
-		c.events.swallowed(ctx, "read", key, start, r.err)
+// count records a read.
+func (c *Cache[V]) count(ctx context.Context, r store.Read[V], start clock.Time) {
+	c.events.Emit(ctx, [...]event.Kind{store.Missing: event.Miss, store.Stale: event.StaleHit, store.Fresh: event.FreshHit}[r.State()], start, nil)
+	if r.From == store.FromNear {
+		c.events.Emit(ctx, event.NearHit, start, nil)
 	}
-	return r
 }
 
 // Get returns the value of key, fresh or stale, and loads nothing. Unlike
@@ -95,12 +90,11 @@ func (c *Cache[V]) Get(ctx context.Context, key string) (value V, found bool, er
 	if err := c.admit(ctx, key); err != nil {
 		return value, false, err
 	}
-	start := c.events.start()
-	r := c.store.get(ctx, key, c.defaults.Load().op())
-	c.events.read(ctx, r.state(), r.near, start)
-	if r.state() == missing || r.entry.notFound {
-		return value, false, c.failed(ctx, "get", start, r.err)
+	start := c.events.Start()
+	r := c.store.Get(ctx, key, c.defaults.Load().ReadOp())
+	if c.count(ctx, r, start); r.State() == store.Missing || r.Entry.Kind != store.HasValue {
+		return value, false, c.failed(ctx, "get", start, r.Err)
 	}
-	value, err = c.deliver(hit(r.entry, Fresh))
+	value, err = c.deliver(load.Hit(r.Entry, load.Fresh))
 	return value, err == nil, err
 }

@@ -132,3 +132,16 @@ func TestRefreshThatCannotBeStoredPauses(t *testing.T) {
 		})
 	}
 }
+
+func TestEveryOneOfManyFailedRefreshesPauses(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c, keys := New(t, cached.Options{URL: "memory://", FreshFor: time.Second, RetryAfter: time.Hour}), Numbers(50_000)
+		AskMany(t.Context(), c, Echo, keys...).Ends(t, nil)
+		for range 2 {
+			pass(time.Second)
+			AskMany(t.Context(), c, func(context.Context, []string) (values, error) { return nil, ErrOrigin }, keys...).Ends(t, nil)
+		}
+		synctest.Wait()
+		assert.EqualValues(t, 1, c.Stats().Refreshes)
+	})
+}

@@ -50,7 +50,7 @@ func Named[V any](name string, opts Options) (*Cache[V], error) {
 		return nil, named(name, err)
 	}
 	if ignored := differences(first.opts, opts); len(ignored) > 0 {
-		c.events.warn("cache already exists: keeping its first options", "ignored", ignored)
+		c.events.Warn("cache already exists: keeping its first options", "ignored", ignored)
 	}
 	return c, nil
 }
@@ -102,7 +102,7 @@ func register[V any](name string, opts Options) (*Cache[V], error) {
 	}
 	registryMu.Lock()
 	defer registryMu.Unlock()
-	registry[name] = registration{c, opts}
+	registry[c.name] = registration{c, opts}
 	return c, nil
 }
 

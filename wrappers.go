@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strconv"
 	"time"
+
+	"github.com/cached/cached/internal/load"
 )
 
 // Key is a string or an integer. An integer stands in the cache in decimal.
@@ -88,8 +90,8 @@ func OnDemand[A, V any](fn func(context.Context, A) (V, error), key func(A) (str
 		if k, merge := key(arg); merge {
 			return c.GetOrElse(ctx, k, bind(fn, arg))
 		}
-		value, _, err := c.produceAlone(ctx, bind(fn, arg), *c.defaults.Load())
-		return value, err
+		r, _ := c.loads.Alone(ctx, "", &load.Request[V]{Settings: *c.defaults.Load(), One: bind(fn, arg)})
+		return c.deliver(r)
 	}
 }
 

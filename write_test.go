@@ -164,15 +164,13 @@ func TestFourMethodsServeAllButLeaseAndClear(t *testing.T) {
 	opts := cached.Options{Backend: fourMethods{NewSpy(t)}, Near: near}
 	CheckBehaviour(t, opts)
 	require.ErrorIs(t, New(t, opts).Clear(t.Context()), errors.ErrUnsupported)
-	for _, b := range []backend.Backend{opts.Backend, nil} {
-		_, err := cached.New[string]("kittens", cached.Options{Backend: b, Lease: time.Second})
-		require.ErrorIs(t, err, errors.ErrUnsupported)
-		require.ErrorContains(t, err, "Lease")
-	}
+	_, err := cached.New[string]("kittens", cached.Options{Backend: opts.Backend, Lease: time.Second})
+	require.ErrorIs(t, err, errors.ErrUnsupported)
+	require.ErrorContains(t, err, "Lease")
 }
 
 func TestNoopStoresNothing(t *testing.T) {
-	c := New(t, cached.Options{Tags: []string{"tag"}})
+	c := New(t, cached.Options{Tags: []string{"tag"}, Lease: time.Second})
 	Set(t, c, "key", "v")
 	Holds(t, c, "key", "")
 	Serves(t, c, "key", Value("v"), "v", cached.Loaded)

@@ -3,6 +3,7 @@ package bench
 import (
 	"context"
 	"fmt"
+	"math/rand/v2"
 	"runtime"
 	"strconv"
 	"sync"
@@ -113,17 +114,53 @@ func floor() contender {
 }
 
 func BenchmarkMiss(b *testing.B) {
-	o := newOtter(b, capacity)
-	loader := otter.LoaderFunc[string, Kitten](func(context.Context, string) (Kitten, error) { return Kitten{}, nil })
-	race{title: "Miss, with a producer that returns at once", callers: 1, keys: uniform, contenders: []contender{
-		missing(b, "memory", "memory://"),
-		missing(b, "redis", "redis://"+servers.Redis(b).Addr()),
-		missing(b, "memcached", "memcached://"+servers.Memcached(b).Addr()),
+	o, value := newOtter(b, capacity), kitten(0)
+	loader := otter.LoaderFunc[string, Kitten](func(context.Context, string) (Kitten, error) { return value, nil })
+	race{title: "Miss in memory, with a producer that returns at once", callers: runtime.GOMAXPROCS(0), keys: uniform, contenders: []contender{
+		missing(b, "cached", "memory://"),
 		{"otter", func(ctx context.Context, _ int) error {
 			_, err := o.Get(ctx, newKey(), loader)
 			return err
 		}},
-	}}.run(b, ratio{of: "memory", to: "otter"})
+	}}.run(b, ratio{of: "cached", to: "otter", atMost: 3.5})
+}
+
+// BenchmarkChurn has room for a fiftieth of its keys, so about a fifth of its calls miss.
+func BenchmarkChurn(b *testing.B) {
+	const room, all = 20_000, 1_000_000
+	names, draws := make([]string, all), make([]int, 1<<22)
+	for i := range names {
+		names[i] = fmt.Sprint("kitten-", i)
+	}
+	for i, next := 0, rand.NewZipf(rand.New(rand.NewPCG(1, 2)), 1.08, 1, all-1); i < len(draws); i++ {
+		draws[i] = int(next.Uint64())
+	}
+	c := cachetest.Open[Kitten](b, "churn", cached.Options{URL: fmt.Sprint("memory://?max_entries=", room), FreshFor: freshFor, Expire: expire, Timeout: timeout})
+	o, value := newOtter(b, room), kitten(0)
+	produce, loader := cachetest.Value(value), otter.LoaderFunc[string, Kitten](func(context.Context, string) (Kitten, error) { return value, nil })
+	race{title: "Zipf over a million keys, with room for 20,000", callers: 8, keys: draws, contenders: []contender{
+		{"cached", func(ctx context.Context, i int) error {
+			_, err := c.GetOrElse(ctx, names[i], produce)
+			return err
+		}},
+		{"otter", func(ctx context.Context, i int) error {
+			_, err := o.Get(ctx, names[i], loader)
+			return err
+		}},
+	}}.run(b, ratio{of: "cached", to: "otter", atMost: 3})
+	stats := c.Stats()
+	fmt.Printf("  hits: cached %.0f%%, otter %.0f%%\n", 100*float64(stats.FreshHits)/float64(stats.FreshHits+stats.Misses), 100*o.Stats().HitRatio())
+}
+
+func BenchmarkSet(b *testing.B) {
+	c, o, value := filled(b, cached.Options{URL: "memory://"}), newOtter(b, capacity), kitten(0)
+	race{title: "Set in memory", callers: runtime.GOMAXPROCS(0), keys: uniform, contenders: []contender{
+		{"cached", func(ctx context.Context, i int) error { return c.Set(ctx, keys[i], value) }},
+		{"otter", func(_ context.Context, i int) error {
+			o.Set(keys[i], value)
+			return nil
+		}},
+	}}.run(b, ratio{of: "cached", to: "otter", atMost: 2})
 }
 
 var lastKey atomic.Int64

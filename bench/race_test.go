@@ -5,6 +5,7 @@ import (
 	"context"
 	"flag"
 	"fmt"
+	"math/rand/v2"
 	"os"
 	"runtime"
 	"slices"
@@ -78,7 +79,7 @@ func (r race) turn(tb testing.TB, c contender) result {
 			// Each has a context that can be cancelled, as a request does.
 			ctx, cancel := context.WithCancel(tb.Context())
 			defer cancel()
-			n, first, last := 0, caller*len(r.keys)/r.callers, time.Since(start)
+			n, first, last := 0, rand.N(len(r.keys)), time.Since(start)
 			for ; n == 0 || !stop.Load(); n++ {
 				if err := c.call(ctx, r.keys[(first+n)&(len(r.keys)-1)]); err != nil {
 					assert.NoError(tb, err, c.name)

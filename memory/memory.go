@@ -5,7 +5,6 @@
 package memory
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -51,7 +50,7 @@ func (o Options) validate() error {
 // Backend is an in-process store, which several caches may share. Its methods
 // see only the bytes stored through them, not a cache's live values, though
 // they replace and delete both.
-type Backend live.Table
+type Backend live.Shared
 
 // New returns an empty backend.
 func New(opts Options) (*Backend, error) {
@@ -61,7 +60,7 @@ func New(opts Options) (*Backend, error) {
 	if opts.MaxEntries == 0 && opts.MaxBytes == 0 {
 		opts.MaxEntries = 100_000
 	}
-	return (*Backend)(live.New(live.Options{
+	return (*Backend)(live.NewShared(live.Options{
 		MaxEntries: opts.MaxEntries,
 		MaxBytes:   opts.MaxBytes,
 		Size:       opts.Size,
@@ -80,12 +79,14 @@ func open(url string) (backend.Backend, error) {
 	return New(opts)
 }
 
-func (b *Backend) table() *live.Table { return (*live.Table)(b) }
+func (b *Backend) table() *live.Shared { return (*live.Shared)(b) }
 
 // Get implements [backend.Backend].
 func (b *Backend) Get(_ context.Context, key string) (value []byte, found bool, err error) {
-	value = bytesOf(b.table().Get(live.SplitKey(key)))
-	return bytes.Clone(value), value != nil, nil
+	if text, found := live.BytesOf(b.table().Get(live.SplitKey(key))); found {
+		return []byte(text), true, nil
+	}
+	return nil, false, nil
 }
 
 // Set implements [backend.Backend].
@@ -106,8 +107,8 @@ func (b *Backend) Swap(_ context.Context, key string, old, value []byte, ttl tim
 		next = newRecord(value, ttl)
 	}
 	return b.table().Swap(live.SplitKey(key), func(item live.Item) bool {
-		current := bytesOf(item)
-		holds := func(want []byte) bool { return (current == nil) == (want == nil) && bytes.Equal(current, want) }
+		current, found := live.BytesOf(item)
+		holds := func(want []byte) bool { return found == (want != nil) && current == string(want) }
 		return holds(old) || holds(value)
 	}, next)
 }
@@ -115,7 +116,7 @@ func (b *Backend) Swap(_ context.Context, key string, old, value []byte, ttl tim
 // DeletePrefix implements [backend.PrefixDeleter].
 func (b *Backend) DeletePrefix(_ context.Context, prefix string, _ time.Duration) error {
 	b.table().DeleteFunc(func(key live.Key, _ live.Item) bool {
-		return strings.HasPrefix(key.Space.Value()+key.Name, prefix)
+		return strings.HasPrefix(key.String(), prefix)
 	})
 	return nil
 }
@@ -127,17 +128,9 @@ func (b *Backend) Close() error {
 }
 
 func newRecord(value []byte, ttl time.Duration) *live.Record {
-	record := &live.Record{Bytes: append([]byte{}, value...), Until: clock.Never}
+	record := &live.Record{Bytes: live.Bytes(value), Until: clock.Never}
 	if ttl != 0 {
 		record.Until = clock.Now().Add(ttl)
 	}
 	return record
-}
-
-// bytesOf returns the bytes of a living record, and otherwise nil.
-func bytesOf(item live.Item) []byte {
-	if record, ok := item.(*live.Record); ok && clock.Now() < record.Until {
-		return record.Bytes
-	}
-	return nil
 }

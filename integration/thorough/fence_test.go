@@ -17,11 +17,11 @@ import (
 // TestHistoryCheckFailsWithoutTheFence shows that the check can see what it is there for.
 func TestHistoryCheckFailsWithoutTheFence(t *testing.T) {
 	root, dir := testkit.Root(), t.TempDir()
-	fence := filepath.Join(root, "internal", "flight", "fence.go")
-	const signature = "key string, write func() error) error {\n"
+	fence := filepath.Join(root, "internal", "load", "write.go")
+	const signature = "changes []store.Change[V], op store.Op) {\n"
 	before, after, found := strings.Cut(read(t, fence), signature)
-	require.True(t, found, "Group.Write has changed")
-	write(t, before+signature+"if true { return write() }\n"+after, dir, "fence.go")
+	require.True(t, found, "Engine.Write has changed")
+	write(t, before+signature+"if true { store.Replace(ctx, e.Store, changes, op); return }\n"+after, dir, "fence.go")
 	write(t, fmt.Sprintf(`{"Replace":{%q:%q}}`, fence, filepath.Join(dir, "fence.go")), dir, "overlay.json")
 
 	out, err := command(t, root, nil, "go", "test", "-overlay", filepath.Join(dir, "overlay.json"),

@@ -39,6 +39,7 @@ type Spy struct {
 	errs   map[Op]error
 	pauses map[Op]*Pause
 	links  map[*link]bool
+	delay  time.Duration
 }
 
 // Pause holds one operation. It ignores the operation's context, as a user's client may.
@@ -71,6 +72,13 @@ func (s *Spy) Fail(err error, ops ...Op) {
 	for _, op := range ops {
 		s.errs[op] = err
 	}
+}
+
+// Delay makes each operation take d before it takes effect.
+func (s *Spy) Delay(d time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.delay = d
 }
 
 // PauseBefore holds the next such operation before it takes effect.
@@ -109,9 +117,10 @@ func (p *Pause) hold(after bool) {
 func (s *Spy) do(op Op, effect func() error) error {
 	s.mu.Lock()
 	s.counts[op]++
-	pause, err := s.pauses[op], s.errs[op]
+	pause, err, delay := s.pauses[op], s.errs[op], s.delay
 	delete(s.pauses, op)
 	s.mu.Unlock()
+	time.Sleep(delay)
 	pause.hold(false)
 	if err == nil {
 		err = effect()

@@ -8,7 +8,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
-	"unique"
 	"weak"
 
 	"github.com/maypok86/otter/v2"
@@ -16,13 +15,6 @@ import (
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
 )
-
-// Key is a key within a space. The two are kept apart so that a lookup
-// concatenates, and so allocates, nothing.
-type Key struct {
-	Space unique.Handle[string]
-	Name  string
-}
 
 // Item is what a table holds. Items are pointers, compared by identity, and never change.
 type Item interface {
@@ -41,11 +33,17 @@ type Options struct {
 	SweepEvery time.Duration
 }
 
-// Table is safe for concurrent use. It runs no goroutine while idle, and one
-// that is dropped without Close is collected.
-type Table struct {
-	items *otter.Cache[Key, Item]
+type item interface {
+	comparable
+	Item
+}
+
+// Table holds items of type T, whose zero value stands for none. It is safe for concurrent use.
+// It runs no goroutine while idle, and one that is dropped without Close is collected.
+type Table[K comparable, T item] struct {
+	items *otter.Cache[K, T]
 	opts  Options
+	name  func(K) string
 
 	armed  atomic.Bool
 	mu     sync.Mutex
@@ -53,10 +51,11 @@ type Table struct {
 	closed bool
 }
 
-// New returns an empty table.
-func New(opts Options) *Table {
+// New returns an empty table. Only a bound in bytes needs name, which spells a key out.
+func New[K comparable, T item](opts Options, name func(K) string) *Table[K, T] {
+	t := &Table[K, T]{opts: opts, name: name}
 	// With no expiry calculator otter reads no clock and runs no goroutine.
-	config := &otter.Options[Key, Item]{MaximumSize: opts.MaxEntries, Logger: &otter.NoopLogger{}}
+	config := &otter.Options[K, T]{MaximumSize: opts.MaxEntries, Logger: &otter.NoopLogger{}}
 	if opts.MaxBytes > 0 {
 		// otter takes one bound. A least weight makes the bytes bound the entries too.
 		least := int64(1)
@@ -64,33 +63,37 @@ func New(opts Options) *Table {
 			least = (opts.MaxBytes-1)/int64(opts.MaxEntries) + 1
 		}
 		config.MaximumSize, config.MaximumWeight = 0, uint64(opts.MaxBytes)
-		config.Weigher = func(key Key, item Item) uint32 {
-			return uint32(min(max(opts.size(key, item), least), math.MaxUint32)) //nolint:gosec // Clamped.
+		config.Weigher = func(key K, item T) uint32 {
+			return uint32(min(max(t.size(key, item), least), math.MaxUint32)) //nolint:gosec // Clamped.
 		}
 	}
-	return &Table{items: otter.Must(config), opts: opts}
+	t.items = otter.Must(config)
+	return t
 }
 
-func (o Options) size(key Key, item Item) int64 {
-	name := key.Space.Value() + key.Name
+// Options returns the table's bounds.
+func (t *Table[K, T]) Options() Options { return t.opts }
+
+func (t *Table[K, T]) size(key K, item T) int64 {
+	name := t.name(key)
 	switch payload := item.Payload().(type) {
 	case nil:
 		return int64(len(name))
 	case Bytes:
 		return int64(len(name) + len(payload))
 	default:
-		return int64(o.Size(name, payload))
+		return int64(t.opts.Size(name, payload))
 	}
 }
 
 // Get returns the item under key, dead or alive, or nil.
-func (t *Table) Get(key Key) Item {
+func (t *Table[K, T]) Get(key K) T {
 	item, _ := t.items.GetIfPresent(key)
 	return item
 }
 
 // Set stores item under key.
-func (t *Table) Set(key Key, item Item) error {
+func (t *Table[K, T]) Set(key K, item T) error {
 	if err := t.admit(key, item); err != nil {
 		return err
 	}
@@ -101,19 +104,20 @@ func (t *Table) Set(key Key, item Item) error {
 
 // Swap stores item, or deletes the key if item is nil, provided that want
 // accepts what is there now (nil for nothing). want runs under a lock.
-func (t *Table) Swap(key Key, want func(current Item) bool, item Item) (swapped bool, err error) {
-	if item != nil {
+func (t *Table[K, T]) Swap(key K, want func(current T) bool, item T) (swapped bool, err error) {
+	var none T
+	if item != none {
 		if err := t.admit(key, item); err != nil {
 			return false, err
 		}
 		defer t.arm(item.Deadline())
 	}
-	t.items.Compute(key, func(current Item, _ bool) (Item, otter.ComputeOp) {
+	t.items.Compute(key, func(current T, _ bool) (T, otter.ComputeOp) {
 		switch swapped = want(current); {
 		case !swapped:
 			return current, otter.CancelOp
-		case item == nil:
-			return nil, otter.InvalidateOp
+		case item == none:
+			return none, otter.InvalidateOp
 		default:
 			return item, otter.WriteOp
 		}
@@ -121,31 +125,32 @@ func (t *Table) Swap(key Key, want func(current Item) bool, item Item) (swapped 
 	return swapped, nil
 }
 
-func (t *Table) admit(key Key, item Item) error {
+func (t *Table[K, T]) admit(key K, item T) error {
 	if t.opts.MaxBytes == 0 {
 		return nil
 	}
-	if size := t.opts.size(key, item); size > t.opts.MaxBytes {
+	if size := t.size(key, item); size > t.opts.MaxBytes {
 		return fmt.Errorf("value of %d bytes is %w for MaxBytes %d", size, backend.ErrTooLarge, t.opts.MaxBytes)
 	}
 	return nil
 }
 
 // Delete removes key.
-func (t *Table) Delete(key Key) { t.items.Invalidate(key) }
+func (t *Table[K, T]) Delete(key K) { t.items.Invalidate(key) }
 
 // DeleteFunc removes the items that match. match may run under a lock.
-func (t *Table) DeleteFunc(match func(Key, Item) bool) {
+func (t *Table[K, T]) DeleteFunc(match func(K, T) bool) {
+	var none T
 	for key, item := range t.items.All() {
 		if match(key, item) {
 			// Ask again, since the item may have been replaced. A deletion cannot fail.
-			_, _ = t.Swap(key, func(current Item) bool { return current != nil && match(key, current) }, nil)
+			_, _ = t.Swap(key, func(current T) bool { return current != none && match(key, current) }, none)
 		}
 	}
 }
 
 // Close empties the table and stops its sweeps.
-func (t *Table) Close() {
+func (t *Table[K, T]) Close() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.closed = true
@@ -156,7 +161,7 @@ func (t *Table) Close() {
 }
 
 // arm schedules a sweep for an item with this deadline, unless one is due.
-func (t *Table) arm(deadline clock.Time) {
+func (t *Table[K, T]) arm(deadline clock.Time) {
 	if deadline == clock.Never || t.armed.Load() || t.armed.Swap(true) {
 		return
 	}
@@ -173,12 +178,12 @@ func (t *Table) arm(deadline clock.Time) {
 	})
 }
 
-func (t *Table) sweep() {
+func (t *Table[K, T]) sweep() {
 	// Disarm first, or an item stored behind the scan would have no sweep due.
 	t.armed.Store(false)
 	now := clock.Now()
 	next := clock.Never
-	t.DeleteFunc(func(_ Key, item Item) bool {
+	t.DeleteFunc(func(_ K, item T) bool {
 		if item.Deadline() > now {
 			next = min(next, item.Deadline())
 		}

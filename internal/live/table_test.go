@@ -14,14 +14,14 @@ import (
 	"github.com/cached/cached/internal/clock"
 )
 
-func put(t *testing.T, table *Table, key string, size int, life time.Duration) {
+func put(t *testing.T, table *Shared, key string, size int, life time.Duration) {
 	t.Helper()
-	require.NoError(t, table.Set(SplitKey(key), &Record{Bytes: make(Bytes, size), Until: clock.Now().Deadline(life)}))
+	require.NoError(t, table.Set(SplitKey(key), &Record{Bytes: Bytes(make([]byte, size)), Until: clock.Now().Deadline(life)}))
 }
 
 func TestDeadItemsLeaveUnread(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		table := New(Options{MaxEntries: 10, SweepEvery: time.Minute})
+		table := NewShared(Options{MaxEntries: 10, SweepEvery: time.Minute})
 		put(t, table, "second", 0, time.Second)
 		put(t, table, "hour", 0, time.Hour)
 		put(t, table, "for ever", 0, 0)
@@ -43,7 +43,7 @@ func TestBoundsHold(t *testing.T) {
 		"entries and bytes": {Options{MaxEntries: 10, MaxBytes: 5000}, 10},
 	} {
 		t.Run(name, func(t *testing.T) {
-			table := New(test.opts)
+			table := NewShared(test.opts)
 			for i := range 1000 {
 				put(t, table, strconv.Itoa(1000+i), 96, 0)
 			}
@@ -54,7 +54,7 @@ func TestBoundsHold(t *testing.T) {
 }
 
 func TestDroppedTableIsCollected(t *testing.T) {
-	table := New(Options{MaxEntries: 10, SweepEvery: time.Hour})
+	table := NewShared(Options{MaxEntries: 10, SweepEvery: time.Hour})
 	put(t, table, "key", 0, time.Hour)
 	dropped := weak.Make(table)
 	assert.Eventually(t, func() bool {
@@ -72,7 +72,7 @@ func TestSplitKeyCutsAfterTheName(t *testing.T) {
 }
 
 func TestDeleteFuncRemovesAMatchThatWasJustReplaced(t *testing.T) {
-	table, replaced := New(Options{MaxEntries: 10}), false
+	table, replaced := NewShared(Options{MaxEntries: 10}), false
 	put(t, table, "key", 1, 0)
 	table.DeleteFunc(func(Key, Item) bool {
 		if !replaced {

@@ -1,0 +1,123 @@
+// Package event counts, reports and logs what a cache does.
+package event
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"time"
+
+	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/counter"
+	"github.com/cached/cached/internal/fault"
+)
+
+// Kind is cached.EventKind.
+type Kind int
+
+// Each is documented where package cached exports it.
+const (
+	FreshHit Kind = iota + 1
+	StaleHit
+	NearHit
+	Miss
+	Load
+	SharedWait
+	LoadError
+	Refresh
+	Refusal
+	Fallback
+	BackendError
+	Timeout
+)
+
+// Hooks are cached.Observer. Each may be nil.
+type Hooks struct {
+	OnEvent func(ctx context.Context, kind Kind, took time.Duration, err error)
+	OnLoad  func(ctx context.Context, keys int, refresh bool) (context.Context, func(error))
+}
+
+// Recorder takes the events of one cache.
+type Recorder struct {
+	Log
+	counts counter.Set
+	hooks  Hooks
+}
+
+// NewRecorder returns the recorder of the named cache. A nil logger is the default one.
+func NewRecorder(cache string, logger *slog.Logger, hooks Hooks) *Recorder {
+	return &Recorder{Log: Log{cache: cache, logger: logger, warned: map[string]*warning{}}, hooks: hooks}
+}
+
+// Count returns the number of such events so far.
+func (r *Recorder) Count(kind Kind) uint64 { return r.counts.Load(int(kind)) }
+
+// Start returns the start of an event. It reads the clock only if somebody wants durations.
+func (r *Recorder) Start() clock.Time {
+	if r.hooks.OnEvent == nil {
+		return 0
+	}
+	return clock.Now()
+}
+
+// Emit records an event that began at start.
+func (r *Recorder) Emit(ctx context.Context, kind Kind, start clock.Time, err error) {
+	r.counts.Inc(int(kind))
+	if r.hooks.OnEvent != nil {
+		defer r.recoverObserver()
+		r.hooks.OnEvent(ctx, kind, time.Duration(clock.Now()-start), err)
+	}
+}
+
+// Tally counts an event that the observer is not told of.
+func (r *Recorder) Tally(kind Kind) { r.counts.Inc(int(kind)) }
+
+// StartLoad returns the context for a producer, and a func for EndLoad.
+func (r *Recorder) StartLoad(ctx context.Context, keys int, refresh bool) (observed context.Context, end func(error)) {
+	if r.hooks.OnLoad == nil {
+		return ctx, nil
+	}
+	defer func() {
+		if observed == nil {
+			observed = ctx
+		}
+	}()
+	defer r.recoverObserver()
+	return r.hooks.OnLoad(ctx, keys, refresh)
+}
+
+// EndLoad tells the observer how a producer ended.
+func (r *Recorder) EndLoad(end func(error), err error) {
+	if end != nil {
+		defer r.recoverObserver()
+		end(err)
+	}
+}
+
+// recoverObserver is needed because an observer often runs on a goroutine where nobody else could recover.
+func (r *Recorder) recoverObserver() {
+	if p := recover(); p != nil {
+		r.Warn("observer panicked", "panic", p)
+	}
+}
+
+// Failed counts a store's error, unless the caller or Close caused it, and reports whether it did.
+func (r *Recorder) Failed(ctx context.Context, start clock.Time, err error) bool {
+	timedOut := errors.Is(err, fault.ErrTimeout)
+	if errors.Is(err, fault.ErrClosed) || (!timedOut && ctx.Err() != nil && errors.Is(err, ctx.Err())) {
+		return false
+	}
+	r.Emit(ctx, BackendError, start, err)
+	if timedOut {
+		r.Emit(ctx, Timeout, start, err)
+	}
+	return true
+}
+
+// Swallowed counts and logs a store's error that no caller sees.
+// A server that is skipped has had its line already.
+func (r *Recorder) Swallowed(ctx context.Context, what, key string, start clock.Time, err error) {
+	if r.Failed(ctx, start, err) && !errors.Is(err, fault.ErrUnavailable) {
+		r.WarnKey(what+" failed", key, "error", err)
+	}
+}

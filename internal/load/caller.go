@@ -1,0 +1,282 @@
+package load
+
+import (
+	"container/list"
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/event"
+	"github.com/cached/cached/internal/fault"
+)
+
+// caller is one call of Load or LoadMany.
+type caller[V any] struct {
+	Request[V]
+	engine   *Engine[V]
+	ctx      context.Context
+	parent   *job[V] // the job of this engine whose producer is the caller
+	start    clock.Time
+	deadline clock.Time
+	troubled bool // the backend failed while it verified a run
+	again    bool // it has been round once, so what it read is old
+
+	waiters []waiter[V]
+	own     *job[V] // for the keys of this round that nobody else is loading
+	pending atomic.Int64
+	served  chan struct{}
+	first   [1]waiter[V]
+}
+
+// waiter is a caller's wait for one key. While it waits, its shard's lock guards it.
+type waiter[V any] struct {
+	Miss[V]
+	caller   *caller[V]
+	shard    *shard[V]
+	flight   *flight[V]
+	place    *list.Element // in the flight's queue, unless its own job runs
+	verified bool          // no write has overtaken the runs that it met
+	active   bool
+	result   Result[V]
+}
+
+// Load waits for a load of the key that the caller missed.
+func (e *Engine[V]) Load(ctx context.Context, miss Miss[V], req *Request[V]) Result[V] {
+	c := e.newCaller(ctx, req)
+	c.first[0].Miss, c.waiters = miss, c.first[:]
+	c.wait()
+	return c.conclude(&c.first[0])
+}
+
+// LoadMany is Load for distinct keys. It calls each with the result of each.
+func (e *Engine[V]) LoadMany(ctx context.Context, misses []Miss[V], req *Request[V], each func(key string, r Result[V])) {
+	c := e.newCaller(ctx, req)
+	c.waiters = make([]waiter[V], len(misses))
+	for i, miss := range misses {
+		c.waiters[i].Miss = miss
+	}
+	c.wait()
+	for i := range c.waiters {
+		each(c.waiters[i].Key, c.conclude(&c.waiters[i]))
+	}
+}
+
+func (e *Engine[V]) newCaller(ctx context.Context, req *Request[V]) *caller[V] {
+	c := &caller[V]{Request: *req, engine: e, ctx: ctx, parent: e.jobOf(ctx), start: clock.Now(), served: make(chan struct{}, 1)}
+	c.Tags, c.deadline = Distinct(c.Tags), c.start.Deadline(c.LoadTimeout)
+	return c
+}
+
+// wait returns once each waiter has a result. It goes round again for the keys whose load had none for it.
+func (c *caller[V]) wait() {
+	for i := range c.waiters {
+		w := &c.waiters[i]
+		w.caller, w.shard, w.result.outcome = c, c.engine.table.shard(w.Mark.hash), passed
+	}
+	c.verify()
+	for ; c.join(); c.again = true {
+		c.await()
+	}
+}
+
+// join puts each waiter that has no result in its key's flight, starts the
+// caller's own job, and reports whether there was any such waiter.
+func (c *caller[V]) join() (joined bool) {
+	c.own = nil
+	c.pending.Store(1)
+	for i := range c.waiters {
+		w := &c.waiters[i]
+		if w.result.outcome != passed {
+			continue
+		}
+		w.shard.Lock()
+		w.active, joined = true, true
+		c.pending.Add(1)
+		// Under the lock, or Close could pass this shard just before the flight is in it.
+		if err := c.over(); err != nil {
+			w.serve(Result[V]{Err: err})
+		} else {
+			c.engine.flightLocked(&w.Miss, c.Tags).join(w)
+		}
+		w.shard.Unlock()
+	}
+	if c.own != nil {
+		c.own.start()
+	}
+	return joined
+}
+
+// over returns the reason that c can start nothing more, if there is one.
+func (c *caller[V]) over() error {
+	switch {
+	case c.engine.life.Err() != nil:
+		return c.engine.named(fault.ErrClosed)
+	case c.ctx.Err() != nil:
+		return c.ctx.Err()
+	case c.deadline.Left() == 0:
+		return c.engine.named(fault.ErrTimeout)
+	}
+	return nil
+}
+
+func (c *caller[V]) job(deadline clock.Time) *job[V] {
+	if c.own == nil {
+		c.own = c.newJob(deadline)
+	}
+	return c.own
+}
+
+func (c *caller[V]) newJob(deadline clock.Time) *job[V] {
+	j := c.engine.newJob(c.ctx, &c.Request, deadline)
+	j.parent, j.reread = c.parent, c.again
+	return j
+}
+
+// promotedDeadline gives a queued caller's job the whole LoadTimeout, since those behind it came later.
+func (c *caller[V]) promotedDeadline() clock.Time { return clock.Now().Deadline(c.LoadTimeout) }
+
+// await returns once each waiter of this round is served.
+func (c *caller[V]) await() {
+	if c.pending.Add(-1) == 0 {
+		return
+	}
+	var (
+		timer *time.Timer
+		ring  <-chan time.Time
+	)
+	if alarm := c.alarm(clock.LongAgo); alarm != clock.Never {
+		timer = time.NewTimer(alarm.Left())
+		defer timer.Stop()
+		ring = timer.C
+	}
+	for left := c.ctx.Done(); ; {
+		select {
+		case <-c.served:
+			return
+		case <-left:
+			left = nil
+			c.eachWaiting(func(w *waiter[V]) { w.leave(c.ctx.Err()) })
+		case <-ring:
+			now := clock.Now()
+			c.wake(now)
+			timer.Reset(c.alarm(now).Left())
+		}
+	}
+}
+
+// alarm returns the first time after past at which the caller must act for itself.
+func (c *caller[V]) alarm(past clock.Time) clock.Time {
+	at := c.deadline
+	// A job of its own that is alone in each flight ends by the same deadline, which spares a timer.
+	if past >= at || (c.own != nil && len(c.own.runs) == len(c.waiters) && c.engine.Hold.Fetches == 1) {
+		return clock.Never
+	}
+	for i := range c.waiters {
+		if w := &c.waiters[i]; w.mayOvertake() {
+			return min(at, clock.Now().Add(overtakeAfter))
+		}
+	}
+	return at
+}
+
+func (c *caller[V]) wake(now clock.Time) {
+	if now < c.deadline {
+		c.eachWaiting((*waiter[V]).overtake)
+		return
+	}
+	// Free the keys now, so that the caller's next call does not meet the loads that it gave up on.
+	var late []*job[V]
+	c.eachWaiting(func(w *waiter[V]) {
+		for _, r := range w.flight.runs {
+			if r.job.deadline <= now && (len(late) == 0 || late[len(late)-1] != r.job) {
+				late = append(late, r.job)
+			}
+		}
+	})
+	for _, j := range late {
+		j.end(fault.ErrTimeout)
+	}
+	c.eachWaiting(func(w *waiter[V]) {
+		if r := w.flight.winner; r != nil && (w.place != nil || !c.engine.Hold.OwnResult) && r.suits(w) {
+			w.take(r) // Only the write-back is late.
+		}
+		w.leave(c.engine.named(fault.ErrTimeout))
+	})
+}
+
+func (c *caller[V]) eachWaiting(do func(*waiter[V])) {
+	for i := range c.waiters {
+		w := &c.waiters[i]
+		w.shard.Lock()
+		if w.waiting() {
+			do(w)
+		}
+		w.shard.Unlock()
+	}
+}
+
+// conclude counts how w's wait ended, and lets a kept value stand in for a failure.
+func (c *caller[V]) conclude(w *waiter[V]) Result[V] {
+	r, events := w.result, c.engine.Events
+	if r.Entry == nil && r.Err != nil && r.outcome == failed {
+		switch {
+		case errors.Is(r.Err, fault.ErrClosed) && c.engine.life.Err() != nil, r.Source == 0 && r.Err == c.ctx.Err(): //nolint:errorlint // That very error.
+			return Result[V]{Err: r.Err}
+		case r.Source == 0 && errors.Is(r.Err, fault.ErrHoldFull):
+			events.Emit(c.ctx, event.Refusal, c.start, r.Err)
+		case r.Source == 0:
+			r.Source = Shared
+		}
+	}
+	if r.Source == Shared {
+		events.Emit(c.ctx, event.SharedWait, c.start, r.Err)
+	}
+	if r.failed() && w.Read.Entry.Kept(clock.Now()) {
+		events.Emit(c.ctx, event.Fallback, c.start, r.Err)
+		events.WarnKey("load failed: serving an expired value", w.Key, "error", r.Err)
+		return Result[V]{Entry: w.Read.Entry, Err: r.Err, Source: Fallback}
+	}
+	return r
+}
+
+// waiting is false for the nil waiter of a refresh.
+func (w *waiter[V]) waiting() bool { return w != nil && w.active }
+
+// take gives w the result of r, or sends it round again if that does not suit it.
+func (w *waiter[V]) take(r *run[V]) {
+	if !w.waiting() {
+		return
+	}
+	result := r.result
+	if result.Source = Shared; !r.suits(w) {
+		result.outcome = passed
+	} else if w == r.waiter && result.outcome != found {
+		result.Source = Loaded
+	}
+	w.serve(result)
+}
+
+// leave ends w's wait with err.
+func (w *waiter[V]) leave(err error) {
+	if w.waiting() {
+		w.serve(Result[V]{Err: err})
+		w.flight.dispose()
+	}
+}
+
+func (w *waiter[V]) serve(r Result[V]) {
+	w.dequeue()
+	w.active, w.result = false, r
+	if w.caller.pending.Add(-1) == 0 {
+		w.caller.served <- struct{}{}
+	}
+}
+
+func (w *waiter[V]) dequeue() {
+	if w.place != nil {
+		w.flight.queue.Remove(w.place)
+		w.place = nil
+	}
+}

@@ -1,0 +1,237 @@
+package load
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/fault"
+	"github.com/cached/cached/internal/store"
+	"github.com/cached/cached/internal/wire"
+)
+
+// job is one call of a producer, with all that comes before and after it. It
+// has one goroutine, and is the context of its producer.
+type job[V any] struct {
+	jobContext
+	*Request[V]
+	engine     *Engine[V]
+	fleet      fleet[V]
+	parent     *job[V] // the job whose producer waits for this one
+	disposable bool    // nothing will be stored, so it ends with its last waiter
+	refresh    bool    // it runs in the background
+	reread     bool    // what its callers read is too old to act on
+
+	// These are set before any run has started, and then never change.
+	versions []wire.Tag
+	tagErr   error         // why the versions are unknown
+	since    *invalidation // the last one before the versions were read
+
+	open     atomic.Int64 // runs not yet retired, and 1 until it starts
+	finished atomic.Bool  // it has a result or has ended, so it needs no telling that its runs are gone
+
+	mu       sync.Mutex
+	runs     []*run[V]
+	timer    *time.Timer
+	producer *producer[V] // while that runs; whoever takes it from here concludes it
+
+	first     run[V]
+	firstRuns [2]*run[V]
+	call      producer[V]
+}
+
+// load is a miss from top to bottom.
+func (j *job[V]) load() {
+	defer j.end(context.Canceled)
+	runs := j.todo()
+	for polls := 0; ; polls++ {
+		runs = j.recheck(runs)
+		mine, theirs := j.fleet.claim(j, runs)
+		if runs = theirs; len(mine) > 0 || len(theirs) == 0 || j.refresh {
+			j.settle(theirs) // They go round again, so this producer holds none of them up.
+			runs = mine
+			break
+		}
+		if j.reread = true; !clock.Sleep(j, j.fleet.poll(polls)) {
+			return
+		}
+	}
+	if len(runs) > 0 {
+		j.produce(runs, (*job[V]).writeBack)
+	}
+}
+
+// recheck settles the runs that need no producer after all, and returns the others.
+// Without it, a caller whose read missed just before a load was stored would load again.
+func (j *job[V]) recheck(runs []*run[V]) []*run[V] {
+	var (
+		doubtful []*run[V]
+		keys     []string
+	)
+	runs = slices.DeleteFunc(runs, func(r *run[V]) bool {
+		f := r.flight
+		f.shard.Lock()
+		defer f.shard.Unlock()
+		switch {
+		case f.state == beaten:
+			f.settle(r) // Its callers can start a load that may be stored.
+		case r.timedOut():
+		case j.reread || r.read.From == store.FromNear || f.shard.changedSince(r.mark):
+			r.mark.at = f.shard.now.Add(1)
+			doubtful, keys = append(doubtful, r), append(keys, f.key)
+		}
+		return r.retired
+	})
+	if len(doubtful) == 0 {
+		return runs
+	}
+	start, done := j.engine.Events.Start(), map[*run[V]]bool{}
+	for i, read := range j.engine.Store.GetMany(j, keys, j.briefOp()) {
+		r := doubtful[i]
+		if r.read = read; read.Err != nil {
+			j.engine.Events.Swallowed(j, "read", keys[i], start, read.Err)
+		}
+		if state := read.State(); state == store.Fresh || (state == store.Stale && r.waiter != nil) {
+			r.flight.shard.Lock()
+			r.result, r.started, done[r] = Hit(read.Entry, Shared), r.mark.at, true
+			r.flight.settle(r)
+			r.flight.shard.Unlock()
+		}
+	}
+	return slices.DeleteFunc(runs, func(r *run[V]) bool { return done[r] })
+}
+
+// timedOut reports whether r's callers have waited for its server in vain, and should not do so twice.
+func (r *run[V]) timedOut() bool { return r.read.Err != nil && errors.Is(r.read.Err, fault.ErrTimeout) }
+
+// readVersions comes before the producer, because a value is as old as its producer's start.
+func (j *job[V]) readVersions(runs []*run[V]) {
+	j.since = j.engine.invalidations.last.Load()
+	if len(j.Tags) == 0 || len(runs) == 0 {
+		return
+	}
+	if !slices.ContainsFunc(runs, func(r *run[V]) bool { return !r.timedOut() }) {
+		j.tagErr = runs[0].read.Err
+		return
+	}
+	start := j.engine.Events.Start()
+	if j.versions, j.tagErr = j.engine.Store.Versions(j, j.Tags, j.briefOp()); j.tagErr != nil {
+		j.engine.Events.Swallowed(j, "read", runs[0].flight.key, start, j.tagErr)
+	}
+}
+
+func (j *job[V]) settle(runs []*run[V]) {
+	for _, r := range runs {
+		r.flight.shard.Lock()
+		r.flight.settle(r)
+		r.flight.shard.Unlock()
+	}
+}
+
+// newJob returns a job with the values of ctx, but not its end.
+func (e *Engine[V]) newJob(ctx context.Context, req *Request[V], deadline clock.Time) *job[V] {
+	j := &job[V]{Request: req, engine: e, fleet: e.fleet, disposable: req.NoStore || e.KeepsNothing}
+	j.values, j.deadline, j.runs = context.WithoutCancel(ctx), deadline, j.firstRuns[:0:1]
+	j.open.Store(1)
+	return j
+}
+
+func (j *job[V]) add(r run[V]) *run[V] {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	place := &j.first
+	if len(j.runs) > 0 {
+		place = new(run[V])
+	}
+	*place, j.runs = r, append(j.runs, place)
+	j.open.Add(1)
+	return place
+}
+
+// todo returns the runs in a slice that the job's goroutine may change.
+func (j *job[V]) todo() []*run[V] { return append(j.firstRuns[1:1], j.runs...) }
+
+// start begins the job, once it has all its runs.
+func (j *job[V]) start() {
+	if j.deadline != clock.Never {
+		j.mu.Lock()
+		j.timer = time.AfterFunc(j.deadline.Left(), func() { j.end(fault.ErrTimeout) })
+		j.mu.Unlock()
+	}
+	j.drop()
+	go j.load()
+}
+
+// drop hears that a run has retired, and calls off a job that has none left.
+func (j *job[V]) drop() {
+	if j.open.Add(-1) == 0 && !j.finished.Load() {
+		go j.end(context.Canceled)
+	}
+}
+
+// end fails the runs that have no result, without waiting for the job's
+// goroutine, which a producer may never give back. The first cause counts.
+func (j *job[V]) end(cause error) {
+	j.finished.Store(true)
+	j.mu.Lock()
+	cause, first := j.cancel(cause)
+	runs, p := j.runs, j.producer
+	if j.producer = nil; j.timer != nil {
+		j.timer.Stop()
+	}
+	j.mu.Unlock()
+	if first && j.refresh {
+		j.engine.refreshes.Add(-1)
+	}
+	if p == nil && j.open.Load() == 0 {
+		return
+	}
+	err := j.engine.named(cause)
+	if p != nil {
+		p.report(err)
+		j.fleet.abandon(p.runs)
+	}
+	for _, r := range runs {
+		f := r.flight
+		f.shard.Lock()
+		if r == f.winner && !r.retired {
+			f.serveWinner() // Only the write-back is late.
+		} else if !r.retired {
+			if r.result.outcome == passed {
+				r.result = Result[V]{Err: err}
+			}
+			r.pause()
+			f.settle(r)
+		}
+		f.shard.Unlock()
+	}
+}
+
+// Value implements context.Context.
+func (j *job[V]) Value(key any) any {
+	switch key {
+	case any(j.engine):
+		return j
+	case overridesKey{}:
+		return &j.call.overrides
+	}
+	return j.jobContext.Value(key)
+}
+
+// jobOf returns the job of e whose producer has ctx, or nil.
+func (e *Engine[V]) jobOf(ctx context.Context) *job[V] {
+	j, _ := ctx.Value(e).(*job[V])
+	return j
+}
+
+// descendsFrom reports whether j, which may be nil, is r's job or one that it waits for.
+func (j *job[V]) descendsFrom(r *run[V]) bool {
+	for j != nil && j != r.job {
+		j = j.parent
+	}
+	return j != nil
+}

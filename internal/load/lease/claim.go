@@ -1,0 +1,85 @@
+package lease
+
+import (
+	"math/rand/v2"
+	"strings"
+	"time"
+
+	"github.com/cached/cached/internal/store"
+)
+
+const (
+	// patience is how many loads of other processes one waits out, and how many
+	// swaps one loses, before it loads for itself.
+	patience = 3
+
+	firstPoll = 5 * time.Millisecond
+	lastPoll  = 250 * time.Millisecond
+)
+
+// Standing is what a producer may do about a key.
+type Standing uint8
+
+const (
+	// Waiting is for a key that another process may be loading: read it again, and ask again.
+	Waiting Standing = iota
+	// Holding lets the producer run, and its result be stored.
+	Holding
+	// Watching lets it run. The key has a token by which a write can be noticed, but nothing is stored.
+	Watching
+	// Unordered lets it run. Nothing is stored, and no other process's write can be noticed.
+	Unordered
+)
+
+// Claim is one producer's try for a key.
+type Claim[V any] struct {
+	Key      string
+	Read     store.Read[V] // the latest
+	Standing Standing
+	Token    string // what the entry carries until another process writes the key
+
+	lease  *lease[V]
+	behind string // the token that it last waited for
+	waits  int
+	losses int
+}
+
+// Taken reports whether r shows that another process is loading the key.
+func (k *Keeper[V]) Taken(r store.Read[V]) bool {
+	return r.Entry.Claimed(r.At) && !strings.HasPrefix(r.Entry.Claim.Token, k.id)
+}
+
+// Waits reports whether c is to wait for another process, as far as its Read tells.
+// A waiter that only ever saw others' claims would starve, so it counts them.
+func (k *Keeper[V]) Waits(c *Claim[V]) bool {
+	if !k.Taken(c.Read) {
+		return false
+	}
+	if token := c.Read.Entry.Token(); token != c.behind {
+		c.behind = token
+		c.waits++
+	}
+	return c.waits <= patience
+}
+
+// Poll returns the pause before a waiter's next read, after so many earlier ones.
+func (k *Keeper[V]) Poll(polls int) time.Duration {
+	pause := min(firstPoll<<min(polls, 8), max(min(k.length/4, lastPoll), time.Millisecond))
+	return pause - rand.N(pause/4) //nolint:gosec // It only keeps processes out of step.
+}
+
+// Abandon gives up c's lease, if it has one, without waiting for the release.
+func (c *Claim[V]) Abandon() {
+	if l := c.leave(); l != nil {
+		l.schedule()
+	}
+}
+
+// leave returns c's lease if c was its last holder.
+func (c *Claim[V]) leave() *lease[V] {
+	l := c.lease
+	if c.lease = nil; l != nil && l.leave() {
+		return l
+	}
+	return nil
+}

@@ -1,0 +1,207 @@
+package load
+
+import (
+	"context"
+	"errors"
+	"runtime/debug"
+	"strings"
+
+	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/event"
+	"github.com/cached/cached/internal/fault"
+	"github.com/cached/cached/internal/store"
+)
+
+var errGoexit = errors.New("runtime.Goexit was called")
+
+// producer is the call of a job's producer.
+type producer[V any] struct {
+	job       *job[V]
+	runs      []*run[V]
+	ctx       context.Context // as the observer gave it
+	observed  func(error)
+	start     clock.Time
+	overrides overrides
+
+	value  V            // of a single key
+	values map[string]V // of a batch
+	err    error
+	change [1]store.Change[V] // spares a single key's write-back an allocation
+}
+
+// produce calls the producer for runs, gives each its result, and then passes
+// them to next, part by part. If the job ends first, the result is dropped.
+func (j *job[V]) produce(runs []*run[V], next func(*job[V], []*run[V])) {
+	p, events := &j.call, j.engine.Events
+	p.job, p.runs, p.start = j, runs, events.Start()
+	p.ctx, p.observed = events.StartLoad(j, len(runs), j.refresh)
+	if !j.begin(p) {
+		events.EndLoad(p.observed, context.Cause(j))
+		j.fleet.abandon(runs)
+		return
+	}
+	returned := false
+	// Deferred, because a producer that calls Goexit takes this goroutine with it.
+	defer func() {
+		if !returned {
+			p.panicked(recover())
+		}
+		if j.finish() {
+			p.report(p.err)
+			p.judge()
+			j.inParts(runs, next)
+		}
+	}()
+	if j.Many != nil {
+		p.values, p.err = j.Many(p.ctx, keysOf(runs))
+	} else {
+		p.value, p.err = j.One(p.ctx)
+	}
+	_ = errors.Is(p.err, fault.ErrNotFound) // A nil pointer in the error panics here, where that is caught.
+	returned = true
+}
+
+// panicked takes what recover returned, which is nil after a Goexit.
+func (p *producer[V]) panicked(value any) {
+	if value == nil {
+		value = errGoexit
+	}
+	stack := debug.Stack()
+	p.err = p.job.engine.Panicked(value, stack)
+	p.job.engine.Events.WarnKey("producer panicked", p.runs[0].flight.key, "panic", value, "stack", string(stack))
+}
+
+// begin marks the runs as started, unless the job has ended.
+func (j *job[V]) begin(p *producer[V]) bool {
+	for _, r := range p.runs {
+		r.flight.shard.Lock()
+		r.started = r.flight.shard.now.Add(1)
+		r.flight.shard.Unlock()
+	}
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.finished.Load() {
+		return false
+	}
+	j.producer = p
+	return true
+}
+
+// finish reports whether the producer returned in time for its result to count.
+func (j *job[V]) finish() bool {
+	if j.deadline.Left() == 0 {
+		j.end(fault.ErrTimeout) // The producer may have seen its deadline before the timer did.
+	}
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	inTime := j.producer != nil
+	j.producer = nil
+	j.finished.Store(true)
+	return inTime
+}
+
+func (p *producer[V]) report(err error) {
+	events, kind, key := p.job.engine.Events, event.Load, p.runs[0].flight.key
+	if p.job.refresh {
+		kind = event.Refresh
+	}
+	events.EndLoad(p.observed, err)
+	events.Emit(p.ctx, kind, p.start, err)
+	// A load that was called off, because nobody wants it any more, has not failed.
+	if err == nil || (len(p.runs) == 1 && errors.Is(err, fault.ErrNotFound)) || errors.Is(p.job.Err(), context.Canceled) {
+		return
+	}
+	events.Emit(p.ctx, event.LoadError, p.start, err)
+	if p.job.refresh {
+		events.WarnKey("refresh failed: keeping the stale value", key, "error", err)
+	}
+}
+
+// judge turns what the producer returned into the result of each run, and offers it to its flight.
+func (p *producer[V]) judge() {
+	j := p.job
+	settings, err := p.overrides.applyTo(j.Settings)
+	if err != nil {
+		j.engine.Events.WarnKey("bad Override: the result is not stored", p.runs[0].flight.key, "error", err)
+	}
+	for _, r := range p.runs {
+		result := p.resultOf(r, &settings)
+		r.storable = !result.failed() && !settings.NoStore && j.tagErr == nil
+		f := r.flight
+		f.shard.Lock()
+		if !r.retired {
+			r.result = result
+			f.offer(r)
+		}
+		f.shard.Unlock()
+	}
+}
+
+// resultOf also sets the entry that r is to store.
+func (p *producer[V]) resultOf(r *run[V], settings *Settings) Result[V] {
+	e, batch := p.job.engine, p.job.Many != nil
+	value, returned, err := p.value, true, p.err
+	if batch {
+		value, returned = p.values[r.flight.key]
+	}
+	notFound := err != nil && errors.Is(err, fault.ErrNotFound)
+	if batch && notFound && len(p.runs) == 1 {
+		err, notFound = nil, false
+	}
+	if err == nil && returned {
+		if value, err = e.Isolate(value); err != nil {
+			return Result[V]{Err: err}
+		}
+		r.entry = e.NewEntry(value, settings, p.job.versions)
+		return Result[V]{Entry: r.entry, outcome: produced}
+	}
+	result := Result[V]{Err: err}
+	if returned {
+		result.Entry = &store.Entry[V]{Value: value, Extras: store.Plain}
+	}
+	switch {
+	case err == nil:
+		r.entry, result.Err, result.outcome = e.newNotFound(p.job.versions), fault.ErrNotFound, omitted
+	case notFound && batch:
+		result.outcome = misleading
+	case notFound:
+		r.entry, result.outcome = e.newNotFound(p.job.versions), produced
+	case returned && batch:
+		result.outcome = partial
+	}
+	return result
+}
+
+func keysOf[V any](runs []*run[V]) []string {
+	keys := make([]string, len(runs))
+	for i, r := range runs {
+		keys[i] = r.flight.key
+	}
+	return keys
+}
+
+// Alone runs a producer that nobody shares and that ends with ctx, and stores
+// nothing. It returns the result, and the change that would store it.
+func (e *Engine[V]) Alone(ctx context.Context, key string, req *Request[V]) (Result[V], store.Change[V]) {
+	c := e.newCaller(ctx, req)
+	c.waiters = c.first[:]
+	w := &c.first[0]
+	// Its flight is in a shard of its own, where no other caller or write can find it.
+	f := &flight[V]{engine: e, shard: &shard[V]{slots: map[string]slot[V]{}}, key: strings.Clone(key)}
+	j := c.job(c.deadline)
+	j.fleet, w.caller, w.shard, w.flight, w.active = alone[V]{}, c, f.shard, f, true
+	j.disposable = true
+	c.pending.Store(2)
+	f.start(j, w, Miss[V]{})
+	j.start()
+	defer context.AfterFunc(e.life, func() { j.end(fault.ErrClosed) })()
+	c.await()
+	j.end(context.Canceled)
+	change := store.Change[V]{Key: key}
+	if w.result.Err == nil {
+		if change.Err = j.tagErr; j.first.storable {
+			change.Entry = j.first.entry
+		}
+	}
+	return w.result, change
+}

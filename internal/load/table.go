@@ -1,0 +1,106 @@
+package load
+
+import (
+	"hash/maphash"
+	"slices"
+	"sync"
+	"sync/atomic"
+)
+
+var seed = maphash.MakeSeed()
+
+// table holds what is under way for each key. Keys in different shards share no lock.
+type table[V any] struct {
+	shards   [256]shard[V]
+	clearing atomic.Int32 // calls of Clear under way
+}
+
+// shard's lock guards its slots, their flights, and those flights' runs and waiters.
+type shard[V any] struct {
+	sync.Mutex
+	slots map[string]slot[V]
+	grown bool // a map never shrinks, so one that has been large is dropped once it is empty
+
+	// now orders the shard's events. changed has the last write of each group of its keys.
+	now     atomic.Uint64
+	changed [12]atomic.Uint64
+}
+
+// slot is what is under way for one key.
+type slot[V any] struct {
+	flight *flight[V]   // the one that callers may join
+	beaten []*flight[V] // those that still run, but only for the callers that they have
+	writes int          // of Set and its like
+	writer *flight[V]   // the one whose write-back is on the wire
+}
+
+// Mark is a moment in the life of one key.
+type Mark struct {
+	hash uint64
+	at   uint64
+}
+
+// Mark returns the present moment, which a caller takes before it reads key.
+func (e *Engine[V]) Mark(key string) Mark {
+	hash := maphash.String(seed, key)
+	return Mark{hash, e.table.shard(hash).now.Load()}
+}
+
+func (t *table[V]) shard(hash uint64) *shard[V] { return &t.shards[hash%uint64(len(t.shards))] }
+
+func (s *shard[V]) lastChange(hash uint64) *atomic.Uint64 {
+	return &s.changed[hash>>32%uint64(len(s.changed))]
+}
+
+func (s *shard[V]) touchLocked(hash uint64) { s.lastChange(hash).Store(s.now.Add(1)) }
+
+// changedSince reports whether this process may have written the key after m.
+func (s *shard[V]) changedSince(m Mark) bool { return s.lastChange(m.hash).Load() > m.at }
+
+func (s *shard[V]) putLocked(key string, to slot[V]) {
+	if to.flight == nil && len(to.beaten) == 0 && to.writes == 0 && to.writer == nil {
+		if delete(s.slots, key); s.grown && len(s.slots) == 0 {
+			s.slots, s.grown = nil, false
+		}
+		return
+	}
+	if s.slots == nil {
+		s.slots = map[string]slot[V]{}
+	}
+	s.slots[key] = to
+	s.grown = s.grown || len(s.slots) > 8
+}
+
+// beat closes the slot's flight to later callers, and keeps its result from being stored.
+func (s *slot[V]) beat() {
+	if s.flight != nil {
+		s.flight.state = beaten
+		s.flight, s.beaten = nil, append(s.beaten, s.flight)
+	}
+}
+
+// each calls visit with each shard, locked.
+func (t *table[V]) each(visit func(*shard[V])) {
+	for i := range t.shards {
+		t.shards[i].Lock()
+		visit(&t.shards[i])
+		t.shards[i].Unlock()
+	}
+}
+
+// jobs returns each job that has a run, once.
+func (t *table[V]) jobs() (jobs []*job[V]) {
+	seen := map[*job[V]]bool{}
+	t.each(func(s *shard[V]) {
+		for _, slot := range s.slots {
+			for _, f := range append(slices.Clip(slot.beaten), slot.flight) {
+				for i := 0; f != nil && i < len(f.runs); i++ {
+					if j := f.runs[i].job; !seen[j] {
+						seen[j], jobs = true, append(jobs, j)
+					}
+				}
+			}
+		}
+	})
+	return jobs
+}

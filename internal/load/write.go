@@ -1,0 +1,134 @@
+package load
+
+import (
+	"context"
+	"hash/maphash"
+	"slices"
+	"sync/atomic"
+
+	"github.com/cached/cached/internal/fault"
+	"github.com/cached/cached/internal/store"
+)
+
+// Write makes a user's changes, and sets the Err of each. No load that began before
+// it returns is stored or joined afterwards: one that began during it may have missed it.
+func (e *Engine[V]) Write(ctx context.Context, changes []store.Change[V], op store.Op) {
+	var writeBacks []chan struct{}
+	e.eachSlot(changes, func(_ *shard[V], _ uint64, s slot[V]) slot[V] {
+		s.writes++
+		writeBacks = s.appendWriteBack(writeBacks)
+		return s
+	})
+	defer e.eachSlot(changes, func(shard *shard[V], hash uint64, s slot[V]) slot[V] {
+		s.writes--
+		s.beat()
+		shard.touchLocked(hash)
+		e.pauses.lift(hash)
+		return s
+	})
+	if err := e.after(ctx, writeBacks); err != nil {
+		for i := range changes {
+			changes[i].Err = err
+		}
+		return
+	}
+	store.Replace(ctx, e.Store, changes, op)
+}
+
+func (e *Engine[V]) eachSlot(changes []store.Change[V], edit func(_ *shard[V], hash uint64, _ slot[V]) slot[V]) {
+	for i := range changes {
+		key := changes[i].Key
+		hash := maphash.String(seed, key)
+		s := e.table.shard(hash)
+		s.Lock()
+		s.putLocked(key, edit(s, hash, s.slots[key]))
+		s.Unlock()
+	}
+}
+
+// Clear is Write for every key.
+func (e *Engine[V]) Clear(ctx context.Context, op store.Op) error {
+	e.table.clearing.Add(1)
+	defer e.table.clearing.Add(-1)
+	var writeBacks []chan struct{}
+	e.table.each(func(s *shard[V]) {
+		for _, slot := range s.slots {
+			writeBacks = slot.appendWriteBack(writeBacks)
+		}
+	})
+	defer e.table.each(func(s *shard[V]) {
+		for key, slot := range s.slots {
+			slot.beat()
+			s.slots[key] = slot
+		}
+		for i, now := 0, s.now.Add(1); i < len(s.changed); i++ {
+			s.changed[i].Store(now)
+		}
+	})
+	if err := e.after(ctx, writeBacks); err != nil {
+		return err
+	}
+	return e.Store.Clear(ctx, op)
+}
+
+// appendWriteBack appends a channel that the end of the key's write-back closes, if one is on the wire.
+func (s *slot[V]) appendWriteBack(writeBacks []chan struct{}) []chan struct{} {
+	if s.writer == nil {
+		return writeBacks
+	}
+	if s.writer.stored == nil {
+		s.writer.stored = make(chan struct{})
+	}
+	return append(writeBacks, s.writer.stored)
+}
+
+// after waits for write-backs to end, or one could land on top of a write.
+func (e *Engine[V]) after(ctx context.Context, writeBacks []chan struct{}) error {
+	for _, stored := range writeBacks {
+		select {
+		case <-stored:
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-e.life.Done():
+			return fault.ErrClosed
+		}
+	}
+	return nil
+}
+
+// Invalidate invalidates tags, which are sorted, and beats the loads that have one of them.
+func (e *Engine[V]) Invalidate(ctx context.Context, tags []string, op store.Op) error {
+	e.invalidations.add(tags)
+	return e.Store.Invalidate(ctx, tags, op)
+}
+
+// invalidations is a list that only grows at its end. A job holds the end as it
+// was when its producer started, so what no job can reach is collected.
+type invalidations struct{ last atomic.Pointer[invalidation] }
+
+type invalidation struct {
+	tags []string
+	next atomic.Pointer[invalidation]
+}
+
+func (l *invalidations) add(tags []string) {
+	added := &invalidation{tags: tags}
+	for last := l.last.Load(); last != nil; last = l.last.Load() {
+		linked := last.next.CompareAndSwap(nil, added)
+		if l.last.CompareAndSwap(last, last.next.Load()); linked {
+			return
+		}
+	}
+	l.last.Store(added)
+}
+
+// invalidated reports whether this process has invalidated one of j's tags, or of more, since its producer started.
+func (j *job[V]) invalidated(more []string) bool {
+	for i := j.since.next.Load(); i != nil && len(j.Tags)+len(more) > 0; i = i.next.Load() {
+		has := func(tag string) bool { _, found := slices.BinarySearch(i.tags, tag); return found }
+		if slices.ContainsFunc(j.Tags, has) || slices.ContainsFunc(more, has) {
+			return true
+		}
+	}
+	return false
+}

@@ -1,0 +1,61 @@
+package load
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/cached/cached/internal/crew"
+	"github.com/cached/cached/internal/load/lease"
+	"github.com/cached/cached/internal/store"
+)
+
+// inParts calls do with the parts of runs, several at a time, so that no key waits for a whole large batch.
+func (j *job[V]) inParts(runs []*run[V], do func(*job[V], []*run[V])) {
+	if len(runs) <= j.engine.PartSize {
+		do(j, runs)
+		return
+	}
+	parts := slices.Collect(slices.Chunk(runs, j.engine.PartSize))
+	crew.Each(len(parts), func(i int) { do(j, parts[i]) })
+}
+
+// writeBack stores the results that may be stored, and then settles their runs:
+// were a key freed first, a late caller would load it again.
+func (j *job[V]) writeBack(runs []*run[V]) {
+	var (
+		changes = j.call.change[:0]
+		n       int // runs[:n] are being stored, in the order of changes
+	)
+	if len(j.runs) > 1 {
+		changes = make([]store.Change[V], 0, len(runs))
+	}
+	for i, r := range runs {
+		f := r.flight
+		f.shard.Lock()
+		if r == f.winner && r.timedOut() {
+			f.serveWinner()
+		}
+		needed := r.entry != nil || r.read.Entry != nil || r.read.Err != nil
+		if r.storable && needed && f.beginStore(r) {
+			runs[n], runs[i], n = r, runs[n], n+1
+			changes = append(changes, store.Change[V]{Key: f.key, Entry: r.entry})
+		}
+		f.shard.Unlock()
+	}
+	start := j.engine.Events.Start()
+	j.fleet.write(j, runs, changes)
+	for i, r := range runs {
+		stored := i < n && (changes[i].Err == nil || errors.Is(changes[i].Err, store.ErrConflict))
+		if i < n && !stored && !errors.Is(changes[i].Err, lease.ErrNotHeld) {
+			j.engine.Events.Swallowed(j.values, "write-back", r.flight.key, start, changes[i].Err)
+		}
+		r.flight.shard.Lock()
+		if stored {
+			j.engine.pauses.lift(r.flight.hash)
+		} else {
+			r.pause()
+		}
+		r.flight.settle(r)
+		r.flight.shard.Unlock()
+	}
+}

@@ -1,0 +1,160 @@
+package near
+
+import (
+	"context"
+	"crypto/rand"
+	"sync"
+	"time"
+
+	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/crew"
+	"github.com/cached/cached/internal/event"
+	"github.com/cached/cached/internal/guard"
+	"github.com/cached/cached/internal/store"
+)
+
+const (
+	// trustFor is how long copies are served after the last sign that evictions arrive.
+	trustFor = time.Second
+	// relinkAfter is the pause before a subscription or an announcement is tried again.
+	relinkAfter = 100 * time.Millisecond
+	// firstLinkWait lets a new cache start with a working near tier, if its server is up.
+	firstLinkWait = 100 * time.Millisecond
+	// maxOwed bounds the evictions that wait to be announced. Past it, they become one of everything.
+	maxOwed = 1024
+)
+
+// copies is a ledger of any type.
+type copies interface {
+	evict(notice)
+	trustUntil(clock.Time)
+}
+
+// link keeps the near tiers of a cache's instances in step. A nil link does nothing.
+type link struct {
+	ledger copies
+	guard  *guard.Guard
+	events *event.Recorder
+	id     string
+
+	end     context.CancelFunc
+	workers crew.Crew
+
+	mu      sync.Mutex
+	owed    notice
+	failing bool // the last announcement failed, so writers leave theirs to repay
+	wake    chan struct{}
+}
+
+func startLink(ledger copies, g *guard.Guard, events *event.Recorder) *link {
+	life, end := context.WithCancel(context.Background())
+	l := &link{ledger: ledger, guard: g, events: events, id: rand.Text(), end: end, wake: make(chan struct{}, 1)}
+	ledger.trustUntil(clock.LongAgo)
+	tried, done := context.WithTimeout(life, firstLinkWait)
+	l.workers.Go(func() { l.listen(life, done) })
+	l.workers.Go(func() { l.keepRepaying(life) })
+	<-tried.Done()
+	return l
+}
+
+func (l *link) close(grace time.Duration) {
+	if l != nil {
+		l.end()
+		l.workers.Wait(grace)
+	}
+}
+
+// listen applies the other instances' evictions, and trusts copies only while they arrive.
+func (l *link) listen(life context.Context, tried func()) {
+	down := false
+	receive := func(message string) {
+		if n, sender := decodeNotice(message); sender != l.id {
+			l.ledger.evict(n)
+		}
+	}
+	alive := func() {
+		l.ledger.trustUntil(clock.Now().Add(trustFor))
+		tried()
+		if down {
+			down = false
+			l.events.Logger().Info("near tier is back")
+		}
+	}
+	for again := true; again; again = clock.Sleep(life, relinkAfter) {
+		err := l.guard.Subscribe(life, l.events.Cache(), receive, alive)
+		l.ledger.trustUntil(clock.LongAgo)
+		tried()
+		if !down && life.Err() == nil {
+			down = true
+			l.events.Logger().Warn("near tier is off until its subscription is back", "error", err)
+		}
+	}
+}
+
+// announce tells the others of a write: now if it can, and otherwise later.
+func (l *link) announce(ctx context.Context, n notice, op store.Op) {
+	if l == nil || n.empty() {
+		return
+	}
+	l.mu.Lock()
+	failing := l.failing
+	l.mu.Unlock()
+	if failing || !l.publish(ctx, n, op.Timeout) {
+		l.owe(n)
+	}
+}
+
+// owe has n announced a little later, and again until that works.
+func (l *link) owe(n notice) {
+	if l == nil || n.empty() {
+		return
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.owed = notice{append(l.owed.Keys, n.Keys...), append(l.owed.Tags, n.Tags...), l.owed.All || n.All}
+	if l.owed.All || len(l.owed.Keys)+len(l.owed.Tags) > maxOwed {
+		l.owed = notice{All: true}
+	}
+	select {
+	case l.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (l *link) keepRepaying(life context.Context) {
+	for {
+		select {
+		case <-l.wake:
+		case <-life.Done():
+		}
+		if !clock.Sleep(life, relinkAfter) {
+			l.repay(context.WithoutCancel(life), trustFor)
+			return
+		}
+		l.repay(life, trustFor)
+	}
+}
+
+func (l *link) repay(ctx context.Context, timeout time.Duration) {
+	l.mu.Lock()
+	n := l.owed
+	l.owed = notice{}
+	l.mu.Unlock()
+	// A write that timed out may have landed after this instance filled its own copy again.
+	l.ledger.evict(n)
+	if !n.empty() && !l.publish(ctx, n, timeout) {
+		l.owe(n)
+	}
+}
+
+func (l *link) publish(ctx context.Context, n notice, timeout time.Duration) bool {
+	start := l.events.Start()
+	err := l.guard.Publish(ctx, l.events.Cache(), n.encode(l.id), timeout)
+	if err != nil {
+		l.events.Swallowed(ctx, "near eviction", "", start, err)
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.failing = err != nil && ctx.Err() == nil
+	return err == nil
+}

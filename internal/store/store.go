@@ -1,0 +1,131 @@
+// Package store is where a cache's entries are kept: live in memory, or encoded
+// in a backend. Each subpackage adds one feature, as a Store around another.
+package store
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/cached/cached/backend"
+	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/guard"
+	"github.com/cached/cached/internal/wire"
+)
+
+// Entries is the part of a Store that knows nothing of tags.
+//
+// A read keeps no reference to its keys or tags. A write may keep all that it is given.
+type Entries[V any] interface {
+	// Peek returns the entry that this process has at hand for a reader with
+	// these tags, or nil. It neither waits nor allocates.
+	Peek(key string, tags []string) (e *Entry[V], now clock.Time, from Origin)
+	Get(ctx context.Context, key string, op Op) Read[V]
+	GetMany(ctx context.Context, keys []string, op Op) []Read[V]
+	// Write makes changes, whose keys are distinct, and sets the Err of each.
+	Write(ctx context.Context, changes []Change[V], op Op)
+	Clear(ctx context.Context, op Op) error
+}
+
+// Store holds a cache's entries. One that a tag has invalidated reads as missing.
+type Store[V any] interface {
+	Entries[V]
+	// Versions returns tags as they are now, for a value that is about to be made.
+	Versions(ctx context.Context, tags []string, op Op) ([]wire.Tag, error)
+	// Verify returns, for each of entries, what reading it would give if it were stored now.
+	Verify(ctx context.Context, entries []*Entry[V], op Op) []Read[V]
+	Invalidate(ctx context.Context, tags []string, op Op) error
+}
+
+// Op says how to run one operation.
+type Op struct {
+	Timeout time.Duration // 0 = none
+	Insist  bool          // the user asked for this write, so try even a server that is down
+	Direct  bool          // read the backend itself, past near copies and replicas
+	Tags    []string      // those that the reader names
+}
+
+// Guard returns the part of op that the guard needs.
+func (op Op) Guard() guard.Op {
+	return guard.Op{Timeout: op.Timeout, Insist: op.Insist, Primary: op.Direct}
+}
+
+// Origin is the tier that an entry came from.
+type Origin uint8
+
+// The tiers.
+const (
+	FromBackend Origin = iota
+	FromNear
+)
+
+// Read is the outcome of reading a key.
+type Read[V any] struct {
+	Entry *Entry[V] // nil if there is none; with Err, a placeholder if the entry is corrupt
+	At    clock.Time
+	From  Origin
+	Err   error
+}
+
+// State returns how the entry may be served.
+func (r Read[V]) State() State { return r.Entry.State(r.At) }
+
+// Unreachable reports whether nothing is known of what the backend holds.
+func (r Read[V]) Unreachable() bool { return r.Err != nil && r.Entry == nil }
+
+// Mode is a way to change a key.
+type Mode uint8
+
+const (
+	// Put stores the entry, whatever is there.
+	Put Mode = iota
+	// Swap stores it only if the key still holds Over, and else fails with ErrConflict.
+	Swap
+	// SwapClaim is a Swap that changes a claim, but no value.
+	SwapClaim
+)
+
+// Change sets a key to an entry, or removes the key if the entry is nil.
+type Change[V any] struct {
+	Key   string
+	Entry *Entry[V]
+	Mode  Mode
+	Over  *Entry[V] // as read from this store
+	Err   error
+}
+
+// ErrConflict is the Err of a swap that found something else under its key.
+var ErrConflict = errors.New("the entry has changed")
+
+// Refused reports whether err is about the value itself, so that the key's older value must go.
+func Refused(err error) bool { return errors.Is(err, backend.ErrTooLarge) }
+
+// Replace is s.Write, but leaves no older value behind one that was refused.
+func Replace[V any](ctx context.Context, s Store[V], changes []Change[V], op Op) {
+	s.Write(ctx, changes, op)
+	var (
+		removals []Change[V]
+		at       []int
+	)
+	for i, c := range changes {
+		if c.Err != nil && Refused(c.Err) {
+			removals, at = append(removals, Change[V]{Key: c.Key, Mode: c.Mode, Over: c.Over}), append(at, i)
+		}
+	}
+	if len(removals) == 0 {
+		return
+	}
+	s.Write(ctx, removals, op)
+	for n, i := range at {
+		changes[i].Err = errors.Join(changes[i].Err, removals[n].Err)
+	}
+}
+
+// Prefixed returns keys as the backend has them.
+func Prefixed(prefix string, keys []string) []string {
+	whole := make([]string, len(keys))
+	for i, key := range keys {
+		whole[i] = prefix + key
+	}
+	return whole
+}
