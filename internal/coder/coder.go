@@ -3,49 +3,135 @@
 package coder
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"reflect"
+	"strings"
+	"sync"
 
 	"github.com/cached/cached/codec"
+	"github.com/cached/cached/internal/coder/check"
+	"github.com/cached/cached/internal/coder/layout"
 )
 
 // ErrAltered is wrapped by the error for a value that the codec would empty or
 // alter, or refuses for what it holds. That error never shows the value.
-var ErrAltered = errors.New("the codec cannot keep this value")
+var ErrAltered = check.ErrAltered
 
 // Coder encodes, decodes and copies values of V. It is safe for concurrent use.
 type Coder[V any] struct {
-	codec codec.Codec
-	warn  func(message string, args ...any)
+	codec  codec.Codec
+	format layout.Format
+	ours   bool           // a codec of this module, whose rules are certain
+	rules  *check.Checker // nil if the codec keeps all that it accepts
+	copies *check.Checker // compares a value with its decoded copy
+	shape  func() string
+	warn   func(message string, args ...any)
 }
 
 // New returns a Coder on c. It calls warn, with slog's arguments, once about a
 // struct that loses only some of its fields.
 func New[V any](c codec.Codec, warn func(message string, args ...any)) *Coder[V] {
-	return &Coder[V]{codec: c, warn: warn}
+	ours := strings.HasPrefix(reflect.TypeOf(c).PkgPath(), reflect.TypeOf(codec.JSON).PkgPath())
+	format := layout.Unknown
+	if guarded, ok := c.(interface{ Unchecked() codec.Codec }); ok && ours {
+		c = guarded.Unchecked() // One pass over the value is enough.
+	}
+	switch name := c.Name(); {
+	case name == codec.JSON.Name():
+		format = layout.JSON
+	case ours && name == "cbor":
+		format = layout.CBOR
+	case ours:
+		return &Coder[V]{codec: c, ours: true, shape: func() string { return "" }}
+	}
+	return &Coder[V]{
+		codec: c, format: format, ours: ours, warn: warn,
+		rules:  check.New(format, c),
+		copies: check.New(layout.Unknown, c),
+		shape:  sync.OnceValue(func() string { return shapeOf(format, reflect.TypeFor[V]()) }),
+	}
 }
 
 // Name is the codec's name.
 func (c *Coder[V]) Name() string { return c.codec.Name() }
 
-// Shape identifies the fields of V's encoding, or is empty if it has none.
-func (c *Coder[V]) Shape() string { return "" }
+// Shape identifies the fields of V's encoding, in at most 16 characters of the URL-safe
+// base64 alphabet. It does not depend on the names of types. It is empty if V holds no struct.
+func (c *Coder[V]) Shape() string { return c.shape() }
 
-// Encode returns v's bytes.
-func (c *Coder[V]) Encode(v V) (data []byte, err error) {
-	defer recoverAs(&err)
-	return c.codec.Marshal(&v)
+// Encode returns v's bytes, or an error if they would not decode to v.
+func (c *Coder[V]) Encode(v V) ([]byte, error) {
+	return c.encode(&v)
 }
 
-// Decode decodes data, whose writer had the given shape, into v.
-func (c *Coder[V]) Decode(data []byte, _ string, v *V) (fits bool, err error) {
+func (c *Coder[V]) encode(pointer any) (data []byte, err error) {
 	defer recoverAs(&err)
-	err = c.codec.Unmarshal(data, v)
-	return err == nil, err
+	if c.rules == nil {
+		return c.codec.Marshal(pointer)
+	}
+	data, losses, err := c.checked(pointer)
+	if unsupported, ok := errors.AsType[*json.UnsupportedValueError](err); ok && unsupported.Value.CanFloat() {
+		err = check.NotFinite(unsupported.Value.Type()) // It was behind a marshaller.
+	}
+	if errors.Is(err, ErrAltered) {
+		return nil, fmt.Errorf("%v as %s: %w", reflect.TypeFor[V](), c.Name(), err)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if fields := losses.Report(); fields != nil {
+		c.warn(`values are stored without some of their fields: export them under names of their own, or tag them json:"-"`,
+			"type", reflect.TypeFor[V]().String(), "fields", strings.Join(fields, ", "), "codec", c.Name())
+	}
+	return data, nil
 }
 
-// Clone returns a value that shares nothing with v.
+func (c *Coder[V]) checked(v any) ([]byte, check.Losses, error) {
+	losses, err := c.rules.Inspect(v)
+	if err == nil {
+		data, err := c.codec.Marshal(v)
+		if err == nil && c.format == layout.Unknown {
+			losses, err = c.copies.Compare(v, data)
+		}
+		return data, losses, err
+	}
+	if c.ours || check.Final(err) {
+		return nil, nil, err
+	}
+	// Someone else's JSON codec may keep more than encoding/json does.
+	if _, cycle := c.copies.Inspect(v); cycle == nil {
+		if data, failed := c.codec.Marshal(v); failed == nil {
+			if losses, failed = c.copies.Compare(v, data); failed == nil {
+				return data, losses, nil
+			}
+		}
+	}
+	return nil, nil, err
+}
+
+// Decode decodes data, whose writer had the given shape, into the zero value that v points to.
+// Data of another shape does not fit if it lacks something that V always has, or is no V at all.
+func (c *Coder[V]) Decode(data []byte, shape string, v *V) (fits bool, err error) {
+	err = c.unmarshal(data, v)
+	if shape == "" || shape == c.Shape() {
+		return err == nil, err
+	}
+	if err == nil && samePositions(c.Shape(), shape) && c.complete(data, v) {
+		return true, nil
+	}
+	var zero V
+	*v = zero
+	return false, nil
+}
+
+func (c *Coder[V]) unmarshal(data []byte, v any) (err error) {
+	defer recoverAs(&err)
+	return c.codec.Unmarshal(data, v)
+}
+
+// Clone returns a value that shares nothing with v: by v's own Clone method, or else through the codec.
 func (c *Coder[V]) Clone(v V) (clone V, err error) {
 	defer recoverAs(&err)
 	if r := reflect.ValueOf(v); !r.IsValid() || r.Kind() == reflect.Pointer && r.IsNil() {
@@ -57,8 +143,11 @@ func (c *Coder[V]) Clone(v V) (clone V, err error) {
 		}
 	}
 	data, err := c.Encode(v)
+	if errors.Is(err, ErrAltered) {
+		return clone, fmt.Errorf("%w; for copies, a method Clone() %v will also do", err, reflect.TypeFor[V]())
+	}
 	if err == nil {
-		_, err = c.Decode(data, "", &clone)
+		err = c.codec.Unmarshal(data, &clone)
 	}
 	return clone, err
 }

@@ -1,0 +1,106 @@
+package check
+
+import (
+	"bytes"
+	"encoding/json"
+	"math"
+	"reflect"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+)
+
+var numberType = reflect.TypeFor[json.Number]()
+
+// jsonScalar returns the step for a type that JSON writes as a string or a number.
+func jsonScalar(t reflect.Type, at place) step {
+	zero := reflect.Zero(t)
+	switch {
+	case zero.CanFloat():
+		return finite
+	case t.Kind() == reflect.String && t != numberType:
+		return validUTF8
+	case at&untyped == 0:
+		return nil
+	case t == numberType:
+		return marshaledNumbers
+	case zero.CanInt(), zero.CanUint():
+		return fitsFloat
+	case t.Kind() == reflect.Slice:
+		return noBytes
+	}
+	return nil
+}
+
+func isNumber(t reflect.Type) bool {
+	if t.Kind() == reflect.Pointer {
+		t = t.Elem()
+	}
+	zero := reflect.Zero(t)
+	return zero.CanInt() || zero.CanUint() || zero.CanFloat() || t == numberType
+}
+
+func finite(_ *walk, v reflect.Value) error {
+	if f := v.Float(); math.IsNaN(f) || math.IsInf(f, 0) {
+		return refuse(v.Type(), notFinite)
+	}
+	return nil
+}
+
+func validUTF8(_ *walk, v reflect.Value) error {
+	if !utf8.ValidString(v.String()) {
+		return refuse(v.Type(), notUTF8)
+	}
+	return nil
+}
+
+func noBytes(_ *walk, v reflect.Value) error {
+	if !v.IsNil() {
+		return refuse(v.Type(), base64)
+	}
+	return nil
+}
+
+// fitsFloat wants a float64 that is the same integer, and is printed with the same digits.
+func fitsFloat(_ *walk, v reflect.Value) error {
+	var size uint64
+	if v.CanUint() {
+		size = v.Uint()
+	} else if size = uint64(v.Int()); v.Int() < 0 { //nolint:gosec // Negation undoes the wrap.
+		size = -size
+	}
+	if size <= 1<<53 {
+		return nil
+	}
+	if text := strconv.FormatUint(size, 10); text != strconv.FormatFloat(float64(size), 'f', 0, 64) || !keepsDigits(text) {
+		return refuse(v.Type(), rounded)
+	}
+	return nil
+}
+
+// marshaledNumbers checks the numbers in the JSON of a type that writes its own, such as big.Int.
+func marshaledNumbers(_ *walk, v reflect.Value) error {
+	data, err := json.Marshal(pointerTo(v).Interface())
+	if err != nil || data[0] == '"' {
+		return err
+	}
+	tokens := json.NewDecoder(bytes.NewReader(data))
+	tokens.UseNumber()
+	for token, end := tokens.Token(); end == nil; token, end = tokens.Token() {
+		if number, ok := token.(json.Number); ok && !keepsDigits(string(number)) {
+			return refuse(v.Type(), rounded)
+		}
+	}
+	return nil
+}
+
+func keepsDigits(number string) bool {
+	f, err := strconv.ParseFloat(number, 64)
+	return err == nil && digits(number) == digits(strconv.FormatFloat(f, 'e', -1, 64))
+}
+
+// digits returns a number's significant digits.
+func digits(number string) string {
+	mantissa, _, _ := strings.Cut(strings.ToLower(number), "e")
+	return strings.Trim(strings.Replace(mantissa, ".", "", 1), "-0")
+}

@@ -1,0 +1,148 @@
+package check
+
+import (
+	"bytes"
+	"encoding"
+	"reflect"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/cached/cached/codec"
+	"github.com/cached/cached/internal/coder/layout"
+)
+
+// marshaler trusts a type's own methods, and checks only what is not up to them.
+func (p *planner) marshaler(t reflect.Type, at place) step {
+	if t == layout.Time || p.format == layout.Unknown {
+		return nil
+	}
+	var check step
+	switch {
+	case at&untyped == 0 && !p.format.Unmarshals(t):
+		check = p.trial(at)
+	case at&untyped != 0 && p.format == layout.JSON:
+		check = marshaledNumbers
+	}
+	for _, field := range embeddedMarshalers(p.format, t) {
+		check = both(check, p.promoted(t, field, at))
+	}
+	return check
+}
+
+func embeddedMarshalers(format layout.Format, t reflect.Type) (fields []reflect.StructField) {
+	if t.Kind() != reflect.Struct {
+		return nil
+	}
+	for field := range t.Fields() {
+		if field.Anonymous && (format.Marshals(field.Type) || field.Type.Kind() == reflect.Pointer && format.Marshals(field.Type.Elem())) {
+			fields = append(fields, field)
+		}
+	}
+	return fields
+}
+
+// trial decodes a value whose type marshals one way only, and refuses it if that fails or loses part of it.
+func (p *planner) trial(at place) step {
+	c := p.codec
+	return func(_ *walk, v reflect.Value) error {
+		given := pointerTo(v)
+		if at&unaddressable != 0 {
+			given = given.Elem()
+		}
+		data, err := c.Marshal(given.Interface())
+		if err != nil {
+			return err
+		}
+		got := reflect.New(v.Type())
+		if c.Unmarshal(data, got.Interface()) != nil {
+			return refuse(v.Type(), undecodable)
+		}
+		if lacks(got.Elem(), v) && !writeAlike(c, got.Elem(), v) {
+			return refuse(v.Type(), changed)
+		}
+		return nil
+	}
+}
+
+// promoted checks a struct that may have its marshalling from a field that it
+// embeds, as with time.Time. Then that field is all that is written.
+func (p *planner) promoted(t reflect.Type, embedded reflect.StructField, at place) step {
+	c, s, binary := p.codec, p.structure(t), p.format == layout.CBOR
+	others := slices.DeleteFunc(slices.Collect(t.Fields()), func(field reflect.StructField) bool {
+		return field.Name == embedded.Name || p.format.Ignores(field)
+	})
+	inner := p.step(embedded.Type, at&untyped)
+	if len(others) == 0 && inner == nil {
+		return nil
+	}
+	var own atomic.Bool // Reflection does not tell whose method it is, but different bytes do.
+	return func(w *walk, v reflect.Value) error {
+		v = pointerTo(v).Elem()
+		part := pointerTo(v.FieldByIndex(embedded.Index)).Elem()
+		keeps := layout.Holds(part)
+		if own.Load() || keeps && inner == nil && s.reported.Load() {
+			return nil
+		}
+		if !writeAlike(c, v, part) && (!binary || !sameBinary(v, part)) {
+			own.Store(true)
+			return nil
+		}
+		for _, field := range others {
+			if layout.Holds(v.FieldByIndex(field.Index)) {
+				if !keeps {
+					return refuse(t, emptied)
+				}
+				w.lose(s, field.Name)
+			}
+		}
+		if inner == nil {
+			return nil
+		}
+		return inner(w, part)
+	}
+}
+
+// lacks reports whether got, or a field of it, is empty where want's is not.
+func lacks(got, want reflect.Value) bool {
+	if want.Kind() != reflect.Struct {
+		return layout.Holds(want) && !layout.Holds(got)
+	}
+	for field, value := range want.Fields() {
+		if !layout.Unknown.Ignores(field) && lacks(got.FieldByIndex(field.Index), value) {
+			return true
+		}
+	}
+	return false
+}
+
+func writeAlike(c codec.Codec, a, b reflect.Value) bool {
+	first, errFirst := c.Marshal(pointerTo(a).Interface())
+	second, errSecond := c.Marshal(pointerTo(b).Interface())
+	return (errFirst == nil) == (errSecond == nil) && bytes.Equal(first, second)
+}
+
+// sameBinary is for time.Time, which CBOR writes by MarshalBinary only where it is embedded.
+func sameBinary(outer, embedded reflect.Value) bool {
+	if !reflect.Indirect(embedded).IsValid() {
+		return false
+	}
+	moment, isTime := reflect.TypeAssert[time.Time](reflect.Indirect(embedded))
+	marshaler, marshals := reflect.TypeAssert[encoding.BinaryMarshaler](outer.Addr())
+	if !isTime || !marshals {
+		return false
+	}
+	first, _ := marshaler.MarshalBinary() // The codec reports any error.
+	second, _ := moment.MarshalBinary()
+	return bytes.Equal(first, second)
+}
+
+// pointerTo returns a pointer to v or to a copy, also if v is an embedded struct of an unexported type.
+func pointerTo(v reflect.Value) reflect.Value {
+	if v.CanAddr() {
+		return reflect.NewAt(v.Type(), v.Addr().UnsafePointer())
+	}
+	pointer := reflect.New(v.Type())
+	pointer.Elem().Set(v)
+	return pointer
+}

@@ -1,0 +1,46 @@
+package layout
+
+import (
+	"encoding"
+	"encoding/json"
+	"math/big"
+	"reflect"
+	"slices"
+	"time"
+)
+
+// Time is the type of time.Time, which every codec is trusted with.
+var Time = reflect.TypeFor[time.Time]()
+
+var (
+	jsonOut   = reflect.TypeFor[json.Marshaler]()
+	textOut   = reflect.TypeFor[encoding.TextMarshaler]()
+	binaryOut = reflect.TypeFor[encoding.BinaryMarshaler]()
+	cborOut   = reflect.TypeFor[interface{ MarshalCBOR() ([]byte, error) }]()
+	gobOut    = reflect.TypeFor[interface{ GobEncode() ([]byte, error) }]()
+
+	marshalers = [...][]reflect.Type{
+		JSON:    {jsonOut, textOut},
+		CBOR:    {cborOut, binaryOut},
+		Unknown: {jsonOut, textOut, cborOut, binaryOut, gobOut},
+	}
+	unmarshalers = [...][]reflect.Type{
+		JSON: {reflect.TypeFor[json.Unmarshaler](), reflect.TypeFor[encoding.TextUnmarshaler]()},
+		CBOR: {reflect.TypeFor[interface{ UnmarshalCBOR([]byte) error }](), reflect.TypeFor[encoding.BinaryUnmarshaler]()},
+	}
+)
+
+// Marshals reports whether t or *t has a method that writes it in this format.
+func (f Format) Marshals(t reflect.Type) bool { return f.has(marshalers[f], reflect.PointerTo(t)) }
+
+// MarshalsByValue is Marshals for a value whose address the codec cannot take.
+func (f Format) MarshalsByValue(t reflect.Type) bool {
+	return f.Marshals(t) && (f != JSON || f.has(marshalers[f], t))
+}
+
+// Unmarshals reports whether *t has a method that reads it from this format.
+func (f Format) Unmarshals(t reflect.Type) bool { return f.has(unmarshalers[f], reflect.PointerTo(t)) }
+
+func (f Format) has(methods []reflect.Type, t reflect.Type) bool {
+	return slices.ContainsFunc(methods, t.Implements) || f == CBOR && t == reflect.TypeFor[*big.Int]()
+}
