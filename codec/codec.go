@@ -12,7 +12,9 @@ import (
 type Codec interface {
 	// Name identifies the format. It is stored with each entry, and an entry of
 	// another format is a miss. Codecs named "json" must write JSON: they read
-	// each other's entries, and those of the Node.js cached package.
+	// each other's entries, and those of the Node.js cached package. A cache takes
+	// them to keep what encoding/json keeps. With any other codec of yours, it
+	// decodes each value that it stores, to see that nothing was lost.
 	Name() string
 	// Marshal encodes the value that v points to.
 	Marshal(v any) ([]byte, error)

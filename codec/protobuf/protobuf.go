@@ -25,7 +25,7 @@ func init() { coder.Register(Codec.Name(), Codec) }
 const nilMessage = "\x00"
 
 // cycles guards the library, which overflows the stack on one.
-var cycles = check.New(layout.Unknown, protoCodec{})
+var cycles = check.New(layout.Protobuf, protoCodec{})
 
 type protoCodec struct{}
 

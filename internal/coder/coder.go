@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
+	"slices"
 	"strings"
 	"sync"
 
@@ -33,8 +34,7 @@ type Coder[V any] struct {
 // New returns a Coder on c. It calls warn, with slog's arguments, once about a
 // struct that loses only some of its fields.
 func New[V any](c codec.Codec, warn func(message string, args ...any)) *Coder[V] {
-	ours := strings.HasPrefix(reflect.TypeOf(c).PkgPath(), reflect.TypeOf(codec.JSON).PkgPath())
-	format := layout.Unknown
+	ours, format := isOurs(c), layout.Unknown
 	if guarded, ok := c.(interface{ Unchecked() codec.Codec }); ok && ours {
 		c = guarded.Unchecked() // One pass over the value is enough.
 	}
@@ -52,6 +52,12 @@ func New[V any](c codec.Codec, warn func(message string, args ...any)) *Coder[V]
 		copies: check.New(layout.Unknown, c),
 		shape:  sync.OnceValue(func() string { return shapeOf(format, reflect.TypeFor[V]()) }),
 	}
+}
+
+// isOurs goes by the package's path, as importing the codecs would link their modules.
+func isOurs(c codec.Codec) bool {
+	rest, inside := strings.CutPrefix(reflect.TypeOf(c).PkgPath(), reflect.TypeOf(codec.JSON).PkgPath())
+	return inside && slices.Contains([]string{"", "/cbor", "/fastjson", "/protobuf"}, rest)
 }
 
 // Name is the codec's name.

@@ -208,6 +208,9 @@ func TestPointerThatWouldComeBackNilIsRefused(t *testing.T) {
 	refused(t, all, new(new((*int)(nil))))
 	refused(t, gobs, box[*int]{1, new(0)})
 	refused(t, cbors, new(time.Time))
+	refused(t, all, struct {
+		At *time.Time `json:",omitzero"`
+	}{new(time.Time)})
 	kept(t, all, &[]int{})
 	kept(t, all, box[*int]{1, new(0)})
 }

@@ -27,7 +27,7 @@ func New(format layout.Format, c codec.Codec) *Checker { return &Checker{format:
 
 // Inspect checks the value that pointer points to, before it is encoded. It returns an
 // error that wraps ErrAltered, or else the fields that the value would lose and can be stored without.
-// In an unknown format it looks only for cycles and endless nesting.
+// In a format that is not Known, it looks only for cycles and endless nesting.
 func (c *Checker) Inspect(pointer any) (Losses, error) {
 	v := reflect.ValueOf(pointer)
 	at := place(0)

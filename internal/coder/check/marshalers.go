@@ -14,7 +14,7 @@ import (
 
 // marshaler trusts a type's own methods, and checks only what is not up to them.
 func (p *planner) marshaler(t reflect.Type, at place) step {
-	if t == layout.Time || p.format == layout.Unknown {
+	if t == layout.Time || !p.format.Known() {
 		return nil
 	}
 	var check step

@@ -116,18 +116,16 @@ func elements(each step) step {
 
 func (p *planner) interfaceStep(t reflect.Type, at place) step {
 	c := p.Checker
-	opaque := t.NumMethod() > 0 && at&untyped == 0 && p.format != layout.Unknown
+	opaque := t.NumMethod() > 0 && at&untyped == 0 && p.format.Known()
 	return func(w *walk, v reflect.Value) error {
 		if v = v.Elem(); !v.IsValid() {
 			return nil
 		}
-		if check := c.plan(v.Type(), untyped|unaddressable); check != nil {
-			if err := check(w, v); err != nil && (!opaque || Final(err)) {
-				return err
-			}
-		}
 		if opaque {
 			return refuse(t, abstract)
+		}
+		if check := c.plan(v.Type(), untyped|unaddressable); check != nil {
+			return check(w, v)
 		}
 		return nil
 	}
@@ -135,7 +133,7 @@ func (p *planner) interfaceStep(t reflect.Type, at place) step {
 
 func (p *planner) pointerStep(t reflect.Type, at place) step {
 	target, format := p.step(t.Elem(), at&^unaddressable), p.format
-	nullable := at&untyped == 0 && format != layout.Unknown && canBeNull(format, t.Elem())
+	nullable := at&untyped == 0 && format.Known() && canBeNull(format, t.Elem())
 	if target == nil && !nullable {
 		return nil
 	}

@@ -20,7 +20,7 @@ const (
 	rounded     reason = "is inside an interface, where a number comes back as a float64 and this one would lose digits: use a concrete type or a string"
 	base64      reason = "is inside an interface, where it would come back as base64 text: use a concrete type, or the CBOR codec"
 	abstract    reason = "is an interface with methods, which nothing can be decoded into: use a concrete type, or tag the field \"-\""
-	pointsToNil reason = "points to a value that is written as null, and would come back nil: use a nil pointer, or point to a value"
+	pointsToNil reason = "points to a value that is left out or written as null, and would come back nil: use a nil pointer, or point to a value"
 	badKeys     reason = "has keys that would not come back as they are: use strings or numbers of one type"
 	cyclic      reason = "contains itself: tag the field that points back \"-\""
 	tooDeep     reason = "is nested too deeply to be decoded: flatten it"

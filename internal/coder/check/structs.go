@@ -10,7 +10,7 @@ import (
 func (p *planner) structStep(t reflect.Type, at place) step {
 	s := p.structure(t)
 	check := p.fields(s, at)
-	if p.format == layout.Unknown {
+	if !p.format.Known() {
 		return check
 	}
 	if len(s.Dropped) > 0 {
@@ -36,7 +36,11 @@ func (p *planner) fields(s *structure, at place) step {
 		if field.Quoted && isNumber(field.Type) {
 			at &^= untyped
 		}
-		if check := p.step(field.Type, at); check != nil {
+		check := p.step(field.Type, at)
+		if field.OmitZero && at&untyped == 0 && field.Type.Kind() == reflect.Pointer && field.Type.Implements(reflect.TypeFor[zeroer]()) {
+			check = both(check, notOmitted)
+		}
+		if check != nil {
 			fields = append(fields, planned{field, check})
 		}
 	}
@@ -54,6 +58,15 @@ func (p *planner) fields(s *structure, at place) step {
 		}
 		return nil
 	})
+}
+
+type zeroer interface{ IsZero() bool }
+
+func notOmitted(_ *walk, pointer reflect.Value) error {
+	if z, ok := reflect.TypeAssert[zeroer](pointerTo(pointer.Elem())); ok && z.IsZero() {
+		return refuse(pointer.Type(), pointsToNil)
+	}
+	return nil
 }
 
 func within(field, outer layout.Field) bool {

@@ -22,7 +22,14 @@ const (
 	JSON
 	// CBOR is the rules of package codec/cbor.
 	CBOR
+	// Protobuf is for generated messages, whose methods for other formats play no part.
+	Protobuf
+
+	formats = iota
 )
+
+// Known reports whether a value's fate can be told from these rules alone.
+func (f Format) Known() bool { return f == JSON || f == CBOR }
 
 // Field is a field of a struct, or of a struct that it embeds.
 type Field struct {
@@ -30,6 +37,7 @@ type Field struct {
 
 	Key      string // its name in the encoding
 	Optional bool   // left out when it is zero
+	OmitZero bool   // and also when its IsZero method says so
 	Quoted   bool   // a JSON number that is written as a string
 	tagged   bool
 }
@@ -53,7 +61,7 @@ type Struct struct {
 	Positional bool    // written as an array, without names
 }
 
-var structs [CBOR + 1]sync.Map
+var structs [formats]sync.Map
 
 // Struct returns the layout of the struct type t. Callers share it, and must not change it.
 func (f Format) Struct(t reflect.Type) Struct {
@@ -157,6 +165,7 @@ func (f Format) parse(declared reflect.StructField) (field Field, named bool) {
 		StructField: declared,
 		Key:         strconv.Quote(cmp.Or(name, declared.Name)),
 		Optional:    slices.Contains(options, "omitzero") || slices.Contains(options, "omitempty") && omitsEmpty(declared.Type),
+		OmitZero:    slices.Contains(options, "omitzero"),
 		Quoted:      f == JSON && slices.Contains(options, "string"),
 		tagged:      name != "" || f == CBOR && tag != "",
 	}

@@ -19,12 +19,12 @@ var (
 	cborOut   = reflect.TypeFor[interface{ MarshalCBOR() ([]byte, error) }]()
 	gobOut    = reflect.TypeFor[interface{ GobEncode() ([]byte, error) }]()
 
-	marshalers = [...][]reflect.Type{
+	marshalers = [formats][]reflect.Type{
 		JSON:    {jsonOut, textOut},
 		CBOR:    {cborOut, binaryOut},
 		Unknown: {jsonOut, textOut, cborOut, binaryOut, gobOut},
 	}
-	unmarshalers = [...][]reflect.Type{
+	unmarshalers = [formats][]reflect.Type{
 		JSON: {reflect.TypeFor[json.Unmarshaler](), reflect.TypeFor[encoding.TextUnmarshaler]()},
 		CBOR: {reflect.TypeFor[interface{ UnmarshalCBOR([]byte) error }](), reflect.TypeFor[encoding.BinaryUnmarshaler]()},
 	}
