@@ -5,6 +5,8 @@ import (
 	"encoding/gob"
 	"encoding/json"
 	"fmt"
+	"os/exec"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -113,4 +115,10 @@ func warnsOnce[V any](t *testing.T, on codecs, value V, fields ...string) {
 			}
 		}
 	}
+}
+
+func TestCoderLinksNoOtherModule(t *testing.T) {
+	out, err := exec.CommandContext(t.Context(), "go", "list", "-deps", "-f", "{{with .Module}}{{if not .Main}}{{.Path}}{{end}}{{end}}", ".").Output()
+	require.NoError(t, err)
+	assert.Empty(t, strings.Fields(string(out)))
 }

@@ -42,7 +42,8 @@ type comparison struct {
 
 // same compares two values of one type. Nil and empty are the same for a map or a slice.
 func (k *comparison) same(want, got reflect.Value) error {
-	t, equal := want.Type(), true
+	t := want.Type()
+	var equal bool
 	if k.marshals(t) {
 		return k.sameByMethods(want, got)
 	}
@@ -83,7 +84,7 @@ func (k *comparison) same(want, got reflect.Value) error {
 func (k *comparison) sameByMethods(want, got reflect.Value) error {
 	t := want.Type()
 	switch {
-	case !lacks(got, want), t == layout.Time && layout.Holds(got):
+	case t == layout.Time && layout.Holds(got), !lacks(got, want):
 		return nil
 	case embeddedMarshalers(layout.Unknown, t) != nil: // The methods may be those of one field.
 		return k.sameFields(want, got)

@@ -32,6 +32,9 @@ func Holds(v reflect.Value) bool {
 	case reflect.Map, reflect.Slice:
 		return v.Len() > 0
 	case reflect.Struct:
+		if v.Type() == Time {
+			break
+		}
 		for field, value := range v.Fields() {
 			if !inert(field) && Holds(value) {
 				return true
