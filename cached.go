@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"strings"
 	"sync"
@@ -59,6 +58,7 @@ func New[V any](name string, opts Options) (*Cache[V], error) {
 	if err := c.wire(opts); err != nil {
 		return nil, errors.Join(named(name, err), c.Close())
 	}
+	c.warnOfUnits(opts.durations())
 	return c, nil
 }
 
@@ -78,8 +78,8 @@ func (c *Cache[V]) admit(ctx context.Context, keys ...string) error {
 		return named(c.name, ErrClosed)
 	}
 	for _, key := range keys {
-		if len(key) > maxKey {
-			return named(c.name, fmt.Errorf("key of %d bytes is %w: the limit is 64 KiB", len(key), ErrTooLarge))
+		if err := checkLength("key", key); err != nil {
+			return named(c.name, err)
 		}
 	}
 	return ctx.Err()

@@ -19,15 +19,16 @@ type Option struct {
 	tags     []string
 }
 
-type optionKind int
+// optionKind is the name of an option.
+type optionKind string
 
 const (
-	freshForOption optionKind = iota + 1
-	expireOption
-	timeoutOption
-	loadTimeoutOption
-	tagsOption
-	noStoreOption
+	freshForOption    optionKind = "FreshFor"
+	expireOption      optionKind = "Expire"
+	timeoutOption     optionKind = "Timeout"
+	loadTimeoutOption optionKind = "LoadTimeout"
+	tagsOption        optionKind = "Tags"
+	noStoreOption     optionKind = "NoStore"
 )
 
 // FreshFor overrides [Options.FreshFor].
@@ -88,9 +89,22 @@ func apply(s *load.Settings, opts []Option) error {
 	return nil
 }
 
+// own returns opts in a form that refers to nothing of the caller's.
+func own(opts []Option) []Option {
+	opts = slices.Clone(opts)
+	for i := range opts {
+		opts[i].tags = load.Distinct(opts[i].tags)
+	}
+	return opts
+}
+
 // settings returns the defaults, with opts.
 func (c *Cache[V]) settings(opts []Option) (load.Settings, error) {
 	s := *c.defaults.Load()
+	if len(opts) == 0 {
+		return s, nil
+	}
+	c.warnOfCallUnits(opts)
 	err := apply(&s, opts)
 	return s, named(c.name, err)
 }
@@ -101,6 +115,7 @@ func (c *Cache[V]) SetDefaults(opts ...Option) error {
 	if c.closed.Load() {
 		return named(c.name, ErrClosed)
 	}
+	c.warnOfCallUnits(opts)
 	for {
 		old := c.defaults.Load()
 		next := *old
@@ -124,7 +139,7 @@ func (c *Cache[V]) Defaults() Defaults {
 // After any other option, or a negative duration, the result is returned but
 // not stored, and the mistake is logged.
 func Override(ctx context.Context, opts ...Option) {
-	opts = slices.Clone(opts)
+	opts = own(opts)
 	load.Override(ctx, func(s *load.Settings) error {
 		for _, opt := range opts {
 			if opt.kind == timeoutOption || opt.kind == loadTimeoutOption || opt.kind == tagsOption {

@@ -1,8 +1,11 @@
 package cached
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 
+	"github.com/cached/cached/internal/coder"
 	"github.com/cached/cached/internal/load"
 )
 
@@ -46,17 +49,17 @@ func (c *Cache[V]) deliver(r load.Result[V]) (value V, err error) {
 		return r.Entry.Value, err
 	}
 	value, copyErr := c.clone(r.Entry.Value)
-	if err == nil {
-		err = copyErr
+	if errors.Is(copyErr, coder.ErrAltered) {
+		return r.Entry.Value, err // A value that is shared is better than one that is wrong.
 	}
-	return value, err
+	return value, cmp.Or(err, named(c.name, copyErr))
 }
 
 func (c *Cache[V]) clone(value V) (V, error) {
 	clone, err := c.coder.Clone(value)
 	if err != nil {
 		var zero V
-		return zero, named(c.name, fmt.Errorf("copy: %w", err))
+		return zero, fmt.Errorf("copy: %w", err)
 	}
 	return clone, nil
 }

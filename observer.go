@@ -21,6 +21,7 @@ type Stats struct {
 	Fallbacks     uint64
 	BackendErrors uint64
 	Timeouts      uint64
+	RefusedValues uint64
 }
 
 // Stats returns a snapshot of the cache's counters.
@@ -39,6 +40,7 @@ func (c *Cache[V]) Stats() Stats {
 		Fallbacks:     count(EventFallback),
 		BackendErrors: count(EventBackendError),
 		Timeouts:      count(EventTimeout),
+		RefusedValues: count(EventRefusedValue),
 	}
 }
 
@@ -86,10 +88,11 @@ const (
 	EventFallback                          // an expired value stood in for a failed load
 	EventBackendError                      // an operation failed or was skipped, or its entry was unusable
 	EventTimeout                           // such an error was a timeout
+	EventRefusedValue                      // such an error was a value that is too large, or that the codec would not keep
 )
 
 // String returns the kind's name in snake case, such as "fresh_hit".
 func (k EventKind) String() string {
 	return nameOf(int(k), "none", "fresh_hit", "stale_hit", "near_hit", "miss", "load", "shared_wait",
-		"load_error", "refresh", "refusal", "fallback", "backend_error", "timeout")
+		"load_error", "refresh", "refusal", "fallback", "backend_error", "timeout", "refused_value")
 }

@@ -65,6 +65,10 @@ type Options struct {
 	Logger *slog.Logger
 	// Observer is told what the cache does.
 	Observer Observer
+
+	// Version is stored with each entry, and an entry of another version is a miss.
+	// Change it when values change their meaning in a way that their type does not show.
+	Version string
 }
 
 // Hold says how callers of a missing key share its load. With the zero value,
@@ -111,6 +115,7 @@ func (o *Options) validate() error {
 		notNegative("Near.MaxEntries", o.Near.MaxEntries),
 		notNegative("Near.For", o.Near.For),
 		checkTags(o.Tags),
+		checkLength("Version", o.Version),
 	)
 }
 
@@ -145,9 +150,16 @@ func isMemoryURL(url string) bool { return strings.HasPrefix(strings.ToLower(url
 
 func checkTags(tags []string) error {
 	for _, tag := range tags {
-		if len(tag) > maxKey {
-			return fmt.Errorf("tag of %d bytes is %w: the limit is 64 KiB", len(tag), ErrTooLarge)
+		if err := checkLength("tag", tag); err != nil {
+			return err
 		}
+	}
+	return nil
+}
+
+func checkLength(what, text string) error {
+	if len(text) > maxKey {
+		return fmt.Errorf("%s of %d bytes is %w: the limit is 64 KiB", what, len(text), ErrTooLarge)
 	}
 	return nil
 }

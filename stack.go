@@ -85,7 +85,12 @@ func (c *Cache[V]) open(opts Options) (b backend.Backend, err error) {
 		c.onClose(func() { c.closeErr = b.Close() })
 	}
 	c.guard = guard.New(b, &workers, guard.Hooks{
-		Timeout: func() time.Duration { return c.defaults.Load().Timeout },
+		Timeout: func() time.Duration {
+			if timeout := c.defaults.Load().Timeout; timeout >= leastTimeout {
+				return timeout
+			}
+			return 0 // No server is to blame for missing a timeout that lacks its unit.
+		},
 		Down: func(server string, cause error) {
 			c.events.Logger().Warn("cache server is down: skipping it", "server", server, "error", cause)
 		},
@@ -105,7 +110,7 @@ func (c *Cache[V]) inMemory(table *live.Shared, opts Options) store.Store[V] {
 }
 
 func (c *Cache[V]) onServer(opts Options) store.Store[V] {
-	format := store.Format[V]{Coder: c.coder, CompressAbove: opts.CompressAbove, StaleIfError: opts.StaleIfError, Swappable: opts.Lease > 0}
+	format := store.Format[V]{Coder: c.coder, Version: opts.Version, CompressAbove: opts.CompressAbove, StaleIfError: opts.StaleIfError, Swappable: opts.Lease > 0}
 	var s store.Store[V] = tags.New(store.NewRemote(c.name, c.guard, format), tags.NewBook(c.name, c.guard, nil))
 	if opts.Near.MaxEntries > 0 {
 		copies := near.New(s, opts.Near.MaxEntries, opts.Near.For, c.guard, c.events)

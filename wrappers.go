@@ -6,8 +6,8 @@ import (
 	"errors"
 	"math"
 	"reflect"
-	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/cached/cached/internal/load"
@@ -30,6 +30,21 @@ func keyString[K Key](key K) string {
 	}
 }
 
+// keyOf is the inverse of keyString.
+func keyOf[K Key](name string) (key K) {
+	switch v := reflect.ValueOf(&key).Elem(); {
+	case v.CanInt():
+		n, _ := strconv.ParseInt(name, 10, 64)
+		v.SetInt(n)
+	case v.CanUint():
+		n, _ := strconv.ParseUint(name, 10, 64)
+		v.SetUint(n)
+	default:
+		v.SetString(name)
+	}
+	return key
+}
+
 // Loader is a cache together with the function that loads its keys.
 type Loader[K Key, V any] struct {
 	cache *Cache[V]
@@ -39,12 +54,13 @@ type Loader[K Key, V any] struct {
 
 // NewLoader returns a loader that keeps the results of load in c, with opts on each call.
 func NewLoader[K Key, V any](c *Cache[V], load func(context.Context, K) (V, error), opts ...Option) *Loader[K, V] {
-	return &Loader[K, V]{cache: c, load: load, opts: slices.Clone(opts)}
+	return &Loader[K, V]{cache: c, load: load, opts: own(opts)}
 }
 
 // Load is [Cache.GetOrElse] with the loader's function.
 func (l *Loader[K, V]) Load(ctx context.Context, key K) (V, error) {
-	return l.cache.GetOrElse(ctx, keyString(key), bind(l.load, key), l.opts...)
+	name := strings.Clone(keyString(key)) // A refresh outlives the call.
+	return l.cache.GetOrElse(ctx, name, bind(l.load, keyOf[K](name)), l.opts...)
 }
 
 // Prime is [Cache.Set].

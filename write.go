@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/event"
 	"github.com/cached/cached/internal/load"
 	"github.com/cached/cached/internal/store"
 	"github.com/cached/cached/internal/wire"
@@ -16,17 +17,18 @@ import (
 // Set stores value under key. It beats a load of the key that is under way:
 // that load's result is not stored, and later callers do not get it.
 //
-// A value that is too large removes the older one, and fails with [ErrTooLarge].
+// A value that is too large ([ErrTooLarge]), or that the codec would empty or
+// alter, is an error, and removes the older one.
 func (c *Cache[V]) Set(ctx context.Context, key string, value V, opts ...Option) error {
 	s, err := c.settings(opts)
 	if err = cmp.Or(err, c.admit(ctx, key)); err != nil {
 		return err
 	}
 	start, change := c.events.Start(), store.Change[V]{Key: key}
-	if value, err = c.isolate(value); err != nil {
-		return err
+	if value, change.Err = c.isolate(value); change.Err != nil && !store.Refused(change.Err) {
+		return named(c.name, change.Err)
 	}
-	if !s.NoStore {
+	if !s.NoStore && change.Err == nil {
 		var versions []wire.Tag
 		if len(s.Tags) > 0 {
 			versions, change.Err = c.store.Versions(ctx, load.Distinct(s.Tags), s.WriteOp())
@@ -64,11 +66,11 @@ func (c *Cache[V]) write(ctx context.Context, what string, start clock.Time, cha
 	if err := c.admit(ctx, change.Key); err != nil {
 		return err
 	}
-	changes := []store.Change[V]{change}
-	if changes[0].Key = strings.Clone(change.Key); change.Err == nil {
+	changes := []store.Change[V]{{Key: strings.Clone(change.Key), Entry: change.Entry}}
+	if change.Err == nil || store.Refused(change.Err) {
 		c.loads.Write(ctx, changes, s.WriteOp())
 	}
-	return c.failed(ctx, what, start, changes[0].Err)
+	return c.failed(ctx, what, start, cmp.Or(change.Err, changes[0].Err))
 }
 
 // InvalidateTags makes a miss of every entry that was stored with one of the
@@ -103,6 +105,8 @@ func (c *Cache[V]) failed(ctx context.Context, what string, start clock.Time, er
 	if err == nil {
 		return nil
 	}
-	c.events.Failed(ctx, start, err)
+	if c.events.Failed(ctx, start, err); store.Refused(err) {
+		c.events.Emit(ctx, event.RefusedValue, start, err)
+	}
 	return named(c.name, fmt.Errorf("%s: %w", what, err))
 }

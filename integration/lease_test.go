@@ -49,13 +49,15 @@ func TestNobodyWaitsForAClaimThatOnlyALaggingReplicaShows(t *testing.T) {
 	call := Ask(t.Context(), writer, "claimed", origin.Produce)
 	load := origin.Next()
 	says(replica, "1", "DBSIZE")
+	says(master, replica.Port, "CLUSTER", "SLOTS") // It lists a replica once that has caught up.
+	reader := Open[string](t, writer.Name(), cached.Options{URL: "redis+cluster://" + master.Addr() + "?read_only=true", Lease: time.Hour, Logger: logs.Logger()})
+	Holds(t, reader, "claimed", "")
 	replica.Do("CONFIG", "SET", "masteruser", "nobody", "masterauth", "wrong") // It cannot connect again, and goes on serving what it has.
 	replica.Do("CLIENT", "KILL", "TYPE", "master")
 	load.Return("v")
 	call.Ends(t, nil)
 	Set(t, writer, "unseen", "v")
 
-	reader := Open[string](t, writer.Name(), cached.Options{URL: "redis+cluster://" + master.Addr() + "?read_only=true", Lease: time.Hour, Logger: logs.Logger()})
 	replica.Do("CONFIG", "RESETSTAT")
 	for _, key := range []string{"claimed", "unseen"} {
 		assert.Equal(t, "v", Ask(t.Context(), reader, key, Value("loaded")).Ends(t, nil).Value)

@@ -29,6 +29,7 @@ const (
 	Fallback
 	BackendError
 	Timeout
+	RefusedValue
 )
 
 // Hooks are cached.Observer. Each may be nil.

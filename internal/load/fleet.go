@@ -41,11 +41,6 @@ func (s solo[V]) write(j *job[V], _ []*run[V], changes []store.Change[V]) {
 	}
 }
 
-// alone is for a producer whose caller stores its result, or nobody does.
-type alone[V any] struct{ solo[V] }
-
-func (alone[V]) write(*job[V], []*run[V], []store.Change[V]) {}
-
 // leased is the fleet with Lease.
 type leased[V any] struct{ *lease.Keeper[V] }
 

@@ -52,6 +52,7 @@ type run[V any] struct {
 	claim    *lease.Claim[V]
 	result   Result[V]
 	entry    *store.Entry[V] // what to store; nil removes the key
+	refusal  error           // why the value cannot be kept, so that entry is nil
 	storable bool            // nothing is known against storing it, but for other writes
 	started  uint64          // when its producer, or the read that stood in for it, began; 0 before that
 	retired  bool
@@ -200,7 +201,7 @@ func (f *flight[V]) free() {
 func (f *flight[V]) promote() {
 	for w := range f.queued {
 		switch c := w.caller; {
-		case f.winner != nil && !f.winner.retired, f.winner == nil && len(f.runs) >= f.engine.Hold.Fetches:
+		case f.winner != nil && !f.winner.retired && (!f.early || f.state != beaten), f.winner == nil && len(f.runs) >= f.engine.Hold.Fetches:
 			return
 		case f.state != loading || c.Many != nil || c.over() != nil:
 			w.serve(Result[V]{outcome: passed})

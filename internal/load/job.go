@@ -24,6 +24,7 @@ type job[V any] struct {
 	parent     *job[V] // the job whose producer waits for this one
 	disposable bool    // nothing will be stored, so it ends with its last waiter
 	refresh    bool    // it runs in the background
+	alone      bool    // its caller stores the result, or nobody does
 	reread     bool    // what its callers read is too old to act on
 
 	// These are set before any run has started, and then never change.
@@ -61,7 +62,7 @@ func (j *job[V]) load() {
 		}
 	}
 	if len(runs) > 0 {
-		j.produce(runs, (*job[V]).writeBack)
+		j.produce(runs)
 	}
 }
 

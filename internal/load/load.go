@@ -75,6 +75,7 @@ func New[V any](config Config[V]) *Engine[V] {
 	e.pauses.init(config.RetryAfter, config.MaxPauses)
 	e.invalidations.add(nil)
 	e.life, e.end = context.WithCancelCause(context.Background())
+	e.life.Done() // Its channel is made now, or it would belong to the first synctest bubble that asks.
 	return e
 }
 

@@ -1,6 +1,7 @@
 package load
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"runtime/debug"
@@ -29,9 +30,9 @@ type producer[V any] struct {
 	change [1]store.Change[V] // spares a single key's write-back an allocation
 }
 
-// produce calls the producer for runs, gives each its result, and then passes
-// them to next, part by part. If the job ends first, the result is dropped.
-func (j *job[V]) produce(runs []*run[V], next func(*job[V], []*run[V])) {
+// produce calls the producer for runs, gives each its result, and writes those
+// back. If the job ends first, the result is dropped.
+func (j *job[V]) produce(runs []*run[V]) {
 	p, events := &j.call, j.engine.Events
 	p.job, p.runs, p.start = j, runs, events.Start()
 	p.ctx, p.observed = events.StartLoad(j, len(runs), j.refresh)
@@ -49,7 +50,7 @@ func (j *job[V]) produce(runs []*run[V], next func(*job[V], []*run[V])) {
 		if j.finish() {
 			p.report(p.err)
 			p.judge()
-			j.inParts(runs, next)
+			j.inParts(runs, (*job[V]).writeBack)
 		}
 	}()
 	if j.Many != nil {
@@ -149,10 +150,14 @@ func (p *producer[V]) resultOf(r *run[V], settings *Settings) Result[V] {
 		err, notFound = nil, false
 	}
 	if err == nil && returned {
-		if value, err = e.Isolate(value); err != nil {
-			return Result[V]{Err: err}
+		own, err := e.Isolate(value)
+		if store.Refused(err) {
+			r.refusal = err
+			return Result[V]{Entry: e.NewEntry(value, settings, nil), outcome: produced}
+		} else if err != nil {
+			return Result[V]{Err: e.named(err)}
 		}
-		r.entry = e.NewEntry(value, settings, p.job.versions)
+		r.entry = e.NewEntry(own, settings, p.job.versions)
 		return Result[V]{Entry: r.entry, outcome: produced}
 	}
 	result := Result[V]{Err: err}
@@ -189,8 +194,8 @@ func (e *Engine[V]) Alone(ctx context.Context, key string, req *Request[V]) (Res
 	// Its flight is in a shard of its own, where no other caller or write can find it.
 	f := &flight[V]{engine: e, shard: &shard[V]{slots: map[string]slot[V]{}}, key: strings.Clone(key)}
 	j := c.job(c.deadline)
-	j.fleet, w.caller, w.shard, w.flight, w.active = alone[V]{}, c, f.shard, f, true
-	j.disposable = true
+	j.fleet, w.caller, w.shard, w.flight, w.active = solo[V]{}, c, f.shard, f, true
+	j.alone, j.disposable = true, true
 	c.pending.Store(2)
 	f.start(j, w, Miss[V]{})
 	j.start()
@@ -199,7 +204,7 @@ func (e *Engine[V]) Alone(ctx context.Context, key string, req *Request[V]) (Res
 	j.end(context.Canceled)
 	change := store.Change[V]{Key: key}
 	if w.result.Err == nil {
-		if change.Err = j.tagErr; j.first.storable {
+		if change.Err = cmp.Or(j.first.refusal, j.tagErr); j.first.storable {
 			change.Entry = j.first.entry
 		}
 	}

@@ -1,10 +1,12 @@
 package load
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 
 	"github.com/cached/cached/internal/crew"
+	"github.com/cached/cached/internal/event"
 	"github.com/cached/cached/internal/load/lease"
 	"github.com/cached/cached/internal/store"
 )
@@ -22,6 +24,10 @@ func (j *job[V]) inParts(runs []*run[V], do func(*job[V], []*run[V])) {
 // writeBack stores the results that may be stored, and then settles their runs:
 // were a key freed first, a late caller would load it again.
 func (j *job[V]) writeBack(runs []*run[V]) {
+	if j.alone {
+		j.settle(runs)
+		return
+	}
 	var (
 		changes = j.call.change[:0]
 		n       int // runs[:n] are being stored, in the order of changes
@@ -32,22 +38,32 @@ func (j *job[V]) writeBack(runs []*run[V]) {
 	for i, r := range runs {
 		f := r.flight
 		f.shard.Lock()
-		if r == f.winner && r.timedOut() {
-			f.serveWinner()
-		}
 		needed := r.entry != nil || r.read.Entry != nil || r.read.Err != nil
 		if r.storable && needed && f.beginStore(r) {
 			runs[n], runs[i], n = r, runs[n], n+1
 			changes = append(changes, store.Change[V]{Key: f.key, Entry: r.entry})
+		}
+		if r == f.winner && r.timedOut() {
+			f.serveWinner() // Nobody waits for that server twice.
+			f.beat()
+			f.promote()
 		}
 		f.shard.Unlock()
 	}
 	start := j.engine.Events.Start()
 	j.fleet.write(j, runs, changes)
 	for i, r := range runs {
-		stored := i < n && (changes[i].Err == nil || errors.Is(changes[i].Err, store.ErrConflict))
-		if i < n && !stored && !errors.Is(changes[i].Err, lease.ErrNotHeld) {
-			j.engine.Events.Swallowed(j.values, "write-back", r.flight.key, start, changes[i].Err)
+		err := r.refusal
+		if i < n {
+			err = cmp.Or(err, changes[i].Err)
+		}
+		stored := i < n && (err == nil || errors.Is(err, store.ErrConflict))
+		if store.Refused(err) {
+			j.engine.Events.Failed(j.values, start, err)
+			j.engine.Events.Emit(j.values, event.RefusedValue, start, err)
+			j.engine.Events.WarnKey("a loaded value cannot be stored", r.flight.key, "error", err)
+		} else if err != nil && !stored && !errors.Is(err, lease.ErrNotHeld) {
+			j.engine.Events.Swallowed(j.values, "write-back", r.flight.key, start, err)
 		}
 		r.flight.shard.Lock()
 		if stored {

@@ -13,6 +13,7 @@ import (
 // Format converts between entries and their stored bytes.
 type Format[V any] struct {
 	Coder         *coder.Coder[V]
+	Version       string
 	CompressAbove int
 	StaleIfError  time.Duration
 	Swappable     bool // an entry that is read keeps its bytes, for a swap to compare
@@ -25,6 +26,7 @@ func (f *Format[V]) encode(e *Entry[V]) ([]byte, error) {
 		w.ClaimUntil = wall.UnixMilli(e.Claim.Until)
 	}
 	if e.Kind != Placeholder {
+		w.Version = f.Version
 		w.FreshUntil, w.ExpiresAt = wall.UnixMilli(e.FreshUntil), wall.UnixMilli(e.ExpiresAt)
 	}
 	switch {
@@ -39,11 +41,11 @@ func (f *Format[V]) encode(e *Entry[V]) ([]byte, error) {
 		w = old
 	default:
 		value, err := f.Coder.Encode(e.Value)
-		if err == nil {
+		if w.Shape = f.Coder.Shape(); err == nil {
 			err = w.SetValue(f.Coder.Name(), value, f.CompressAbove)
 		}
 		if err != nil {
-			return nil, fmt.Errorf("encode: %w", err)
+			return nil, fmt.Errorf("%w: %w", ErrUnencodable, err)
 		}
 	}
 	return w.Encode(), nil
@@ -65,13 +67,13 @@ func (f *Format[V]) decode(raw []byte, wall clock.Wall) (*Entry[V], error) {
 	e.KeepUntil = e.ExpiresAt.Add(f.StaleIfError)
 	readable := false
 	switch {
-	case err != nil:
+	case err != nil, w.Version != f.Version:
 	case w.NotFound:
 		x.Kind, e.FreshUntil, e.KeepUntil, readable = NotFound, e.ExpiresAt, e.ExpiresAt, w.ExpiresAt != 0
 	case w.Value != nil && w.Codec == f.Coder.Name():
 		var value []byte
 		if value, err = w.Plain(); err == nil {
-			readable, err = f.Coder.Decode(value, "", &e.Value)
+			readable, err = f.Coder.Decode(value, w.Shape, &e.Value)
 		}
 	}
 	switch {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/coder"
 	"github.com/cached/cached/internal/guard"
 	"github.com/cached/cached/internal/wire"
 )
@@ -97,8 +98,19 @@ type Change[V any] struct {
 // ErrConflict is the Err of a swap that found something else under its key.
 var ErrConflict = errors.New("the entry has changed")
 
-// Refused reports whether err is about the value itself, so that the key's older value must go.
-func Refused(err error) bool { return errors.Is(err, backend.ErrTooLarge) }
+// ErrUnencodable is wrapped by the Err of a value that has no stored form.
+var ErrUnencodable = errors.New("encode")
+
+// Refused reports whether err is about the value itself, and not about the backend.
+func Refused(err error) bool {
+	return err != nil && (errors.Is(err, backend.ErrTooLarge) || errors.Is(err, coder.ErrAltered) || errors.Is(err, ErrUnencodable))
+}
+
+// obsoletes reports whether the older value must go after a write failed with err. A Set of
+// something that no cache could hold, such as a func, is a mistake in the program and changes nothing.
+func obsoletes(err error, op Op) bool {
+	return Refused(err) && (!op.Insist || errors.Is(err, backend.ErrTooLarge) || errors.Is(err, coder.ErrAltered))
+}
 
 // Replace is s.Write, but leaves no older value behind one that was refused.
 func Replace[V any](ctx context.Context, s Store[V], changes []Change[V], op Op) {
@@ -108,7 +120,7 @@ func Replace[V any](ctx context.Context, s Store[V], changes []Change[V], op Op)
 		at       []int
 	)
 	for i, c := range changes {
-		if c.Err != nil && Refused(c.Err) {
+		if obsoletes(c.Err, op) {
 			removals, at = append(removals, Change[V]{Key: c.Key, Mode: c.Mode, Over: c.Over}), append(at, i)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -17,7 +18,7 @@ const maxMillis = 1 << 53
 // appendFields appends the opening brace and every field but the value.
 func (e *Entry) appendFields(out []byte) []byte {
 	freshUntil := e.FreshUntil
-	if e.Value == nil {
+	if e.Value == nil || e.Version != "" {
 		// With any other b, Node would return null for the entry instead of loading.
 		freshUntil = 1
 	}
@@ -25,7 +26,15 @@ func (e *Entry) appendFields(out []byte) []byte {
 	if e.ExpiresAt != 0 {
 		out = strconv.AppendInt(append(out, `,"x":`...), e.ExpiresAt, 10)
 	}
-	if e.NotFound {
+	if e.Version != "" {
+		out = fmt.Appendf(out, `,"v":"%s","f":%d`, url.QueryEscape(e.Version), e.FreshUntil)
+	}
+	if e.Shape != "" {
+		out = append(append(append(out, `,"s":"`...), url.QueryEscape(e.Shape)...), '"')
+	}
+	if e.NotFound && e.Version != "" {
+		out = append(out, `,"m":true`...)
+	} else if e.NotFound {
 		out = append(out, `,"n":true`...)
 	}
 	if len(e.Tags) > 0 {
@@ -41,51 +50,82 @@ func (e *Entry) appendFields(out []byte) []byte {
 	return out
 }
 
-func decodeJSON(data []byte) (Entry, error) {
-	var e Entry
-	if err := eachField(data, e.setField); err != nil {
-		return Entry{}, err
-	}
-	return e, nil
+// fields is an entry being read. One with a version has its value, freshness and
+// absence under names of their own, so that a reader that knows of no versions misses.
+type fields struct {
+	Entry
+	value      []byte
+	freshUntil int64
 }
 
-func (e *Entry) setField(name, raw []byte) (err error) {
+func decodeJSON(data []byte) (Entry, error) {
+	var f fields
+	if err := eachField(data, f.set); err != nil {
+		return Entry{}, err
+	}
+	if f.Version != "" {
+		f.Value, f.FreshUntil = f.value, f.freshUntil
+	}
+	if f.Value != nil {
+		f.Codec = JSON
+	}
+	return f.Entry, nil
+}
+
+func (f *fields) set(name, raw []byte) (err error) {
 	switch string(name) {
 	case "d":
-		e.Value, e.Codec = raw, JSON
+		f.Value = raw
 	case "b":
-		e.FreshUntil, err = parseMillis(raw)
+		f.FreshUntil, err = parseMillis(raw)
+	case "f":
+		f.freshUntil, err = parseMillis(raw)
 	case "x":
-		e.ExpiresAt, err = parseMillis(raw)
+		f.ExpiresAt, err = parseMillis(raw)
+	case "u":
+		f.ClaimUntil, err = parseMillis(raw)
+	case "c":
+		f.Claim, err = parseEscaped(raw)
+	case "s":
+		f.Shape, err = parseEscaped(raw)
+	case "v":
+		f.Version, err = parseEscaped(raw)
+	case "t":
+		f.Tags, err = parseTags(raw)
 	default:
 		if !json.Valid(raw) {
 			return errSyntax
 		}
-		return e.setRareField(string(name), raw)
+		if string(name) == "e" {
+			f.value = raw
+		}
+		f.NotFound = f.NotFound || ((string(name) == "n" || string(name) == "m") && string(raw) == "true")
 	}
 	return err
 }
 
-func (e *Entry) setRareField(name string, raw []byte) (err error) {
-	switch name {
-	case "n":
-		e.NotFound = string(raw) == "true"
-	case "u":
-		e.ClaimUntil, err = parseMillis(raw)
-	case "c":
-		var text string
-		if err = json.Unmarshal(raw, &text); err == nil {
-			e.Claim, err = url.QueryUnescape(text)
-		}
-	case "t":
-		e.Tags, err = parseTags(raw)
+// parseText reads a string or null. Those that this package writes need no parser.
+func parseText(raw []byte) (string, error) {
+	if n := len(raw) - 1; n > 0 && raw[0] == '"' && raw[n] == '"' &&
+		!slices.ContainsFunc(raw[1:n], func(c byte) bool { return c < ' ' || c > '~' || c == '"' || c == '\\' }) {
+		return string(raw[1:n]), nil
 	}
-	return err
+	var text string
+	err := json.Unmarshal(raw, &text)
+	return text, err
+}
+
+func parseEscaped(raw []byte) (string, error) {
+	text, err := parseText(raw)
+	if err != nil {
+		return "", err
+	}
+	return url.QueryUnescape(text)
 }
 
 func parseTags(raw []byte) ([]Tag, error) {
-	var text string
-	if err := json.Unmarshal(raw, &text); err != nil || text == "" {
+	text, err := parseText(raw)
+	if err != nil || text == "" {
 		return nil, err
 	}
 	var tags []Tag

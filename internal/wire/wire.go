@@ -23,6 +23,10 @@ const (
 
 	plain      = 0
 	compressed = 1
+
+	// versioned goes before the codec's name in an entry that has a Version. To a
+	// reader that knows of no versions, that makes it another codec's, and a miss.
+	versioned = "v:"
 )
 
 var errEnvelope = errors.New("malformed binary entry")
@@ -42,6 +46,8 @@ type Entry struct {
 	Value      []byte // nil if the entry has none
 	Codec      string
 	Compressed bool
+	Shape      string // of the type that wrote the value, if it has fields
+	Version    string // the writer's Options.Version
 }
 
 // Tag is a tag with the version that it had when the entry's producer started.
@@ -87,19 +93,27 @@ func (e *Entry) Plain() ([]byte, error) {
 
 // Encode returns the stored form of e.
 func (e *Entry) Encode() []byte {
-	out := make([]byte, 0, len(e.Value)+64)
+	out := make([]byte, 0, len(e.Value)+96)
 	if e.Value == nil {
 		return append(e.appendFields(out), '}')
 	}
 	if e.Codec == JSON && !e.Compressed {
-		out = append(e.appendFields(out), `,"d":`...)
+		field := `,"d":`
+		if e.Version != "" {
+			field = `,"e":`
+		}
+		out = append(e.appendFields(out), field...)
 		return append(append(out, e.Value...), '}')
 	}
 	out = append(out, magic, version, plain)
 	if e.Compressed {
 		out[2] = compressed
 	}
-	out = appendChunk(out, []byte(e.Codec))
+	if e.Version != "" {
+		out = appendChunk(out, []byte(versioned+e.Codec))
+	} else {
+		out = appendChunk(out, []byte(e.Codec))
+	}
 	out = appendChunk(out, append(e.appendFields(nil), '}'))
 	return appendChunk(out, e.Value)
 }
@@ -127,6 +141,9 @@ func Decode(data []byte) (Entry, error) {
 		return Entry{}, err
 	}
 	e.Codec, e.Value, e.Compressed = string(codec), value, data[2] == compressed
+	if e.Version != "" {
+		e.Codec = strings.TrimPrefix(e.Codec, versioned)
+	}
 	return e, nil
 }
 

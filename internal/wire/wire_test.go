@@ -22,6 +22,10 @@ var golden = map[string]Entry{
 	`{"b":1,"c":"TOKEN","u":7}`:         {FreshUntil: 1, Claim: "TOKEN", ClaimUntil: 7},
 	`{"b":0,"t":"a+%22%FF=V&=W","d":1}`: {Tags: []Tag{{"a \"\xff", "V"}, {"", "W"}}, Value: []byte("1"), Codec: JSON},
 
+	`{"b":5,"s":"SHAPE","d":{}}`:                                   {FreshUntil: 5, Shape: "SHAPE", Value: []byte("{}"), Codec: JSON},
+	`{"b":1,"x":9,"v":"2+a","f":5,"e":1}`:                          {FreshUntil: 5, ExpiresAt: 9, Version: "2 a", Value: []byte("1"), Codec: JSON},
+	"\xc1\x01\x00\x05v:raw\x15{\"b\":1,\"v\":\"2\",\"f\":5}\x02hi": {FreshUntil: 5, Version: "2", Value: []byte("hi"), Codec: "raw"},
+
 	"\xc1\x01\x00\x03raw\x0d{\"b\":5,\"x\":9}\x02hi":     {FreshUntil: 5, ExpiresAt: 9, Value: []byte("hi"), Codec: "raw"},
 	"\xc1\x01\x00\x03raw\x07{\"b\":0}\x00":               {Value: []byte{}, Codec: "raw"},
 	"\xc1\x01\x01\x04json\x07{\"b\":0}\x05\x03\x08\"a\"": {Value: []byte("\x03\x08\"a\""), Codec: JSON, Compressed: true},
@@ -120,6 +124,8 @@ func FuzzDecode(f *testing.F) {
 		switch {
 		case len(data) > 0 && data[0] == magic:
 			_, _ = e.Plain()
+		case err == nil && isObject && e.Version != "":
+			require.Equal(t, string(fields["e"]), string(e.Value))
 		case err == nil && isObject:
 			require.Equal(t, string(fields["d"]), string(e.Value))
 		case err == nil:

@@ -1,0 +1,53 @@
+package cached
+
+import (
+	"strings"
+	"time"
+)
+
+// Below these, a duration is most likely a bare number of seconds or milliseconds.
+const (
+	leastDuration = time.Millisecond
+	leastTimeout  = 100 * time.Microsecond
+)
+
+// duration is the value of an option.
+type duration struct {
+	option string
+	value  time.Duration
+}
+
+func (d duration) lacksUnit() bool {
+	return d.value > 0 && d.value < leastDuration && (d.value < leastTimeout || !strings.HasSuffix(d.option, "Timeout"))
+}
+
+func (o *Options) durations() []duration {
+	return []duration{
+		{"FreshFor", o.FreshFor}, {"Expire", o.Expire}, {"Timeout", o.Timeout}, {"StaleIfError", o.StaleIfError},
+		{"NotFoundFor", o.NotFoundFor}, {"LoadTimeout", o.LoadTimeout}, {"RetryAfter", o.RetryAfter},
+		{"Lease", o.Lease}, {"Near.For", o.Near.For},
+	}
+}
+
+// warnOfCallUnits is warnOfUnits for the options of a call.
+func (c *Cache[V]) warnOfCallUnits(opts []Option) {
+	var short []duration
+	for _, opt := range opts {
+		if d := (duration{string(opt.kind), opt.duration}); d.lacksUnit() {
+			short = append(short, d)
+		}
+	}
+	c.warnOfUnits(short)
+}
+
+func (c *Cache[V]) warnOfUnits(all []duration) {
+	var short []string
+	for _, d := range all {
+		if d.lacksUnit() {
+			short = append(short, d.option+"="+d.value.String())
+		}
+	}
+	if short != nil {
+		c.events.Warn("a bare number is a duration in nanoseconds: multiply it by time.Second or time.Millisecond", "options", strings.Join(short, " "))
+	}
+}
