@@ -144,6 +144,12 @@ func (s *site) settle() {
 
 var parked = regexp.MustCompile(`^goroutine \d+ \[(select|chan receive|IO wait)`)
 
+// merging is the middleware with User ignored, so that only the response can keep users apart.
+func merging(opts cachedhttp.Options) func(http.Handler) http.Handler {
+	opts.IgnoreHeaders = append(opts.IgnoreHeaders, "User", "Limit")
+	return cachedhttp.OnDemand(opts)
+}
+
 func plain(next http.Handler) http.Handler { return next }
 
 func say(w http.ResponseWriter, text ...any) { _, _ = fmt.Fprint(w, text...) }
@@ -192,12 +198,19 @@ var handlers = map[string]struct {
 		say(w, len(w.(interface{ CloseNotify() <-chan bool }).CloseNotify()))
 		say(w, control.SetReadDeadline(later), control.SetWriteDeadline(later), control.EnableFullDuplex(), hijacker)
 	}},
-	"cookie":             {false, personal("Set-Cookie", "session=1")},
-	"cookie in any case": {false, personal("set-cookie", "session=1")},
-	"private":            {false, personal("Cache-Control", `max-age=1, Private="x"`)},
-	"no-store":           {false, personal("cache-control", "no-store")},
-	"vary":               {false, personal("Vary", "Accept, user")},
-	"vary on all":        {false, personal("Vary", "*")},
+	"cookie":                {false, personal("Set-Cookie", "session=1")},
+	"cookie in any case":    {false, personal("set-cookie", "session=1")},
+	"private":               {false, personal("Cache-Control", `max-age=1, Private="x"`)},
+	"no-store":              {false, personal("cache-control", "no-store")},
+	"vary":                  {false, personal("Vary", "Accept, user")},
+	"vary on cookie":        {false, personal("Vary", "Cookie")},
+	"vary on authorization": {false, personal("Vary", "Accept, authorization")},
+	"public, vary on cookie": {true, func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Vary", "Cookie")
+		w.Header().Set("Cache-Control", "max-age=1, Public")
+		say(w, "kittens")
+	}},
+	"vary on all": {false, personal("Vary", "*")},
 	"private status": {false, func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Cache-Control", "private")
 		w.WriteHeader(http.StatusCreated)
@@ -213,7 +226,13 @@ var handlers = map[string]struct {
 		_, _ = io.WriteString(packer, "kittens")
 		_ = packer.Close()
 	}},
-	"flush": {false, func(w http.ResponseWriter, r *http.Request) {
+	"flushed page with a late cookie": {false, func(w http.ResponseWriter, r *http.Request) {
+		w.(http.Flusher).Flush()
+		say(w, r.Header.Get("User"))
+		w.Header().Set(http.TrailerPrefix+"Set-Cookie", "session=1")
+	}},
+	"event stream": {false, func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Content-Type", "Text/Event-Stream; charset=utf-8")
 		say(w, "for ")
 		w.(http.Flusher).Flush()
 		say(w, r.Header.Get("User"))
@@ -241,7 +260,7 @@ func TestClientsGetWhatTheyWouldWithoutIt(t *testing.T) {
 				ask := func(s *site) []reply {
 					return s.together(s.get("User", "ann", "Accept-Encoding", "gzip"), s.get("User", "bob"), s.get("User", "cy"))
 				}
-				s := newSite(t, http2, cachedhttp.OnDemand(cachedhttp.Options{MaxBuffer: 100}), h.serve)
+				s := newSite(t, http2, merging(cachedhttp.Options{MaxBuffer: 100, IgnoreHeaders: []string{"Accept-Encoding"}}), h.serve)
 				assert.Equal(t, ask(newSite(t, http2, plain, h.serve)), ask(s))
 				assert.Equal(t, h.shared, s.runs.Load() == 1, "runs: %d", s.runs.Load())
 			})
@@ -273,7 +292,7 @@ func TestOnlyLikePublicRequestsMerge(t *testing.T) {
 	requests := []*http.Request{s.get(), elsewhere, s.request(ctx, http.MethodGet, "/?a"), s.request(ctx, http.MethodHead, "/")}
 	for range 2 {
 		requests = append(requests, s.request(ctx, http.MethodPost, "/"))
-		for _, name := range []string{"Authorization", "Cookie", "Range", "Upgrade", "If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since", "If-Range"} {
+		for _, name := range []string{"Authorization", "Proxy-Authorization", "Cookie", "Range", "Upgrade", "If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since", "If-Range"} {
 			requests = append(requests, s.get(name, "x"))
 		}
 	}
@@ -297,7 +316,7 @@ func TestKeyFunctionDecides(t *testing.T) {
 // outside returns the middleware within one that is given the merging handler.
 func outside(outer func(http.ResponseWriter, *http.Request, http.Handler)) func(http.Handler) http.Handler {
 	return func(next http.Handler) http.Handler {
-		next = cachedhttp.OnDemand(cachedhttp.Options{})(next)
+		next = merging(cachedhttp.Options{})(next)
 		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { outer(w, r, next) })
 	}
 }
@@ -415,7 +434,8 @@ func TestFirstRequestsDeadlineIsItsOwn(t *testing.T) {
 
 func TestServerSentEventsStreamToEachClient(t *testing.T) {
 	eachProtocol(t, func(t *testing.T, http2 bool) {
-		s := newSite(t, http2, cachedhttp.OnDemand(cachedhttp.Options{}), func(w http.ResponseWriter, r *http.Request) {
+		s := newSite(t, http2, merging(cachedhttp.Options{}), func(w http.ResponseWriter, r *http.Request) {
+			w.Header().Set("Content-Type", "text/event-stream")
 			say(w, "data: ", r.Header.Get("User"), "\n\n")
 			assert.NoError(t, http.NewResponseController(w).Flush())
 			<-r.Context().Done()

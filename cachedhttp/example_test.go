@@ -24,3 +24,22 @@ func ExampleOnDemand() {
 	fmt.Println(w.Code, w.Body)
 	// Output: 200 kittens
 }
+
+func ExampleOnDemand_browsers() {
+	merge := cachedhttp.OnDemand(cachedhttp.Options{
+		IgnoreCookies: []string{"_ga*", "_gid"},
+		IgnoreHeaders: []string{"X-Edge-*"},
+	})
+	handler := merge(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { fmt.Fprint(w, r.Cookies()) }))
+
+	// The first request can be merged. The second has a session, and runs alone.
+	for _, cookies := range []string{"_ga=1; _ga_X7=2", "_ga=3; session=tom"} {
+		w, r := httptest.NewRecorder(), httptest.NewRequestWithContext(context.Background(), http.MethodGet, "/", nil)
+		r.Header.Set("Cookie", cookies)
+		handler.ServeHTTP(w, r)
+		fmt.Println(w.Body)
+	}
+	// Output:
+	// []
+	// [session=tom]
+}

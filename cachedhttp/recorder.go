@@ -3,17 +3,28 @@ package cachedhttp
 import (
 	"bufio"
 	"context"
+	"errors"
 	"net"
 	"net/http"
-	"slices"
+	"sync/atomic"
 	"time"
 )
 
 // unblocked is as much of a body as net/http takes without waiting for the client.
 const unblocked = 2000
 
-// recorder holds a response back for as long as it may yet be shared, so that a
-// slow or lost first client holds nobody up. From then on it passes all through.
+// patience is how long a response may go on after its first flush and still be shared.
+// A proxy flushes every page of unknown length, so little but time tells a page from a stream.
+const patience = 250 * time.Millisecond
+
+// isStream reports whether a flushed response says that it is a stream, which spares the others the wait.
+func isStream(header http.Header) bool {
+	return hasToken(header, "X-Accel-Buffering", "no") || hasToken(header, "Content-Type",
+		"text/event-stream", "multipart/x-mixed-replace", "application/x-ndjson", "application/jsonl", "application/json-seq")
+}
+
+// recorder holds a response back until it ends or is flushed, so that a slow or
+// lost first client holds nobody up. Once it cannot be shared, all passes through.
 type recorder struct {
 	http.ResponseWriter
 	request *http.Request
@@ -21,6 +32,12 @@ type recorder struct {
 	held    *response // nil once it has been let go
 	limit   int
 	publish func(*response)
+
+	begun     bool // the status has gone on to the client
+	sent      int  // and so has this much of the body
+	timer     *time.Timer
+	streaming atomic.Bool // patience has run out
+	touched   atomic.Bool // the handler has asked for the header
 }
 
 func newRecorder(w http.ResponseWriter, r *http.Request, limit int, publish func(*response)) *recorder {
@@ -45,52 +62,109 @@ func (rec *recorder) writer() http.ResponseWriter {
 // unshare leaves those who wait to themselves, and sends what has been held.
 func (rec *recorder) unshare() { rec.letGo(false) }
 
+// sawAll reports whether the whole response came through the recorder. A framework's
+// adapter may write past it, or leave an error for the framework to write afterwards.
+func (rec *recorder) sawAll() bool {
+	if rec.held == nil {
+		return false
+	}
+	if w, ok := rec.ResponseWriter.(statusWriter); ok {
+		if status := w.Status(); w.Written() && !rec.begun || status != 0 && status != http.StatusOK && status != rec.held.status {
+			return false
+		}
+	}
+	if w, ok := rec.ResponseWriter.(interface{ Size() int }); ok && w.Size() > rec.sent {
+		return false
+	}
+	return rec.held.status != 0 || rec.touched.Load() && !isFramework(rec.ResponseWriter)
+}
+
 // letGo sends what has been held. If that is the whole response, those who wait may get it too.
 func (rec *recorder) letGo(whole bool) {
-	held := rec.held
+	held, header := rec.held, rec.ResponseWriter.Header()
 	if held == nil {
 		return
 	}
-	rec.held, held.tail, held.pattern = nil, rec.Header().Clone(), rec.request.Pattern
+	if rec.timer != nil {
+		rec.timer.Stop()
+	}
+	rec.held, held.tail, held.pattern = nil, header.Clone(), rec.request.Pattern
 	if held.status == 0 {
 		held.head = held.tail
 	}
-	// Session middleware adds its cookie when the response begins, so begin it before judging it.
-	start := min(len(held.body), unblocked)
-	carry(rec.Header(), held.tail, held.head) // What was set after the status is no header.
-	held.begin(rec.ResponseWriter, held.body[:start])
-	if held.vary = slices.Concat(tokens(held.head, "Vary"), tokens(rec.Header(), "Vary")); whole && isPublic(held.tail) && isPublic(rec.Header()) {
+	if rec.begun {
+		// Only trailers can follow. The rest is what outer middleware added, such as this client's encoding.
+		held.tail = withTrailers(held.head, header)
+		held.sent["Vary"] = append(tokens(header, "Vary"), held.sent["Vary"]...)
+	}
+	rec.begin(held)
+	if whole && isPublic(held.head, held.sent) && !isPrivate(header) {
 		rec.publish(held)
 	} else {
 		rec.publish(nil)
 	}
-	if start < len(held.body) {
-		_, _ = rec.ResponseWriter.Write(held.body[start:]) // The handler's next write fails too.
+	rec.send(held)
+}
+
+// begin starts the client's response without waiting for the client. Session middleware
+// adds its cookie at that moment, so a response is begun before it is judged.
+func (rec *recorder) begin(held *response) {
+	if rec.begun {
+		return
 	}
-	carry(rec.Header(), held.head, held.tail)
+	header := rec.ResponseWriter.Header()
+	now := header.Clone()
+	rec.begun, rec.sent = true, min(len(held.body), unblocked)
+	carry(header, now, held.head) // What was set after the status is no header.
+	held.begin(rec.ResponseWriter, held.body[:rec.sent])
+	held.sent = header.Clone()
+	carry(header, held.head, now)
+}
+
+// send passes on the rest of what is held. It fails only for a client that has gone.
+func (rec *recorder) send(held *response) {
+	if rec.sent < len(held.body) {
+		_, _ = rec.ResponseWriter.Write(held.body[rec.sent:])
+		rec.sent = len(held.body)
+	}
+}
+
+// start fixes the status and the header, or gives up sharing if they rule it out.
+func (rec *recorder) start(status int, implied bool) {
+	header := rec.ResponseWriter.Header()
+	if isPrivate(header) {
+		rec.unshare()
+		return
+	}
+	rec.held.status, rec.held.head, rec.held.implied = status, header.Clone(), implied
+}
+
+func (rec *recorder) Header() http.Header {
+	rec.touched.Store(true)
+	return rec.ResponseWriter.Header()
 }
 
 func (rec *recorder) WriteHeader(status int) {
 	switch held := rec.held; {
-	case held == nil:
-		rec.ResponseWriter.WriteHeader(status)
-	case held.status != 0:
-	case status < 100 || status > 999 || status == http.StatusSwitchingProtocols || !isPublic(rec.Header()):
+	case held == nil || held.status != 0:
+	case status < 100 || status > 999 || status == http.StatusSwitchingProtocols:
 		rec.unshare()
-		rec.ResponseWriter.WriteHeader(status)
 	case status < 200:
 		rec.ResponseWriter.WriteHeader(status) // A hint is for this client alone.
 	default:
-		held.status, held.head = status, rec.Header().Clone()
+		rec.start(status, false)
+	}
+	if rec.held == nil {
+		rec.ResponseWriter.WriteHeader(status)
 	}
 }
 
 func (rec *recorder) Write(p []byte) (int, error) {
-	if held := rec.held; held != nil && held.status == 0 && isPublic(rec.Header()) {
-		held.status, held.head, held.implied = http.StatusOK, rec.Header().Clone(), true
+	if rec.held != nil && rec.held.status == 0 {
+		rec.start(http.StatusOK, true)
 	}
 	switch held := rec.held; {
-	case held == nil || held.status == 0 || len(held.body)+len(p) > rec.limit:
+	case held == nil || rec.streaming.Load() || len(held.body)+len(p) > rec.limit:
 		rec.unshare()
 		return rec.ResponseWriter.Write(p)
 	case len(p) > 0 && (held.status == http.StatusNoContent || held.status == http.StatusNotModified):
@@ -103,9 +177,33 @@ func (rec *recorder) Write(p []byte) (int, error) {
 
 func (rec *recorder) Flush() { _ = rec.FlushError() } // http.Flusher has no error.
 
+// FlushError flushes to the first client at once, and goes on recording for the others.
 func (rec *recorder) FlushError() error {
-	rec.unshare()
-	return rec.control.Flush()
+	if rec.held != nil && rec.held.status == 0 {
+		rec.start(http.StatusOK, false)
+	}
+	held := rec.held
+	if held == nil || rec.streaming.Load() || isStream(held.head) {
+		rec.unshare()
+		return rec.control.Flush()
+	}
+	if rec.timer == nil {
+		held.flushed, held.flushedAt = true, len(held.body)
+		rec.timer = time.AfterFunc(patience, func() {
+			rec.streaming.Store(true)
+			rec.publish(nil)
+		})
+	}
+	rec.begin(held)
+	if !isPublic(held.head, held.sent) {
+		rec.unshare()
+		return rec.control.Flush()
+	}
+	rec.send(held)
+	if err := rec.control.Flush(); errors.Is(err, http.ErrNotSupported) {
+		return err
+	}
+	return nil // The loss of this client must not stop a handler that others wait for.
 }
 
 func (rec *recorder) EnableFullDuplex() error { return rec.control.EnableFullDuplex() }

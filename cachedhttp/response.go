@@ -1,66 +1,92 @@
 package cachedhttp
 
 import (
+	"fmt"
 	"net/http"
 	"slices"
 	"strings"
+	"sync"
 )
 
-// response is what a handler wrote. It never changes once it is shared.
+// response is what a handler wrote. But for variants, it never changes once it is shared.
 type response struct {
-	request http.Header
-	outer   http.Header // before the handler ran
-	head    http.Header // when it chose the status
-	tail    http.Header // when it ended, with any trailers
-	status  int         // 0 if it wrote nothing
-	implied bool        // by its first write. It is left so, since wrappers may sniff the body before they send the status.
-	body    []byte
-	vary    []string // with what outer middleware added as it was sent
-	pattern string   // the route that a ServeMux chose
+	request   http.Header
+	outer     http.Header // before the handler ran
+	head      http.Header // when it chose the status
+	sent      http.Header // with what outer middleware added as it was sent
+	tail      http.Header // when it ended, with any trailers
+	status    int         // 0 if it wrote nothing
+	implied   bool        // by its first write. It is left so, since wrappers may sniff the body before they send the status.
+	body      []byte
+	flushed   bool // The first flush decides what is sniffed, and whether trailers can follow.
+	flushedAt int
+	pattern   string   // the route that a ServeMux chose
+	variants  sync.Map // the outcomes for those who waited for it and did not match its Vary
 }
 
-// isPublic reports whether a response with header is for any client. A cookie
+// isPrivate reports whether header marks a response as one client's own. A cookie
 // from outer middleware counts too, since the body may hold its token.
-func isPublic(header http.Header) bool {
+func isPrivate(header http.Header) bool {
 	for name, values := range header {
 		if strings.EqualFold(strings.TrimPrefix(name, http.TrailerPrefix), "Set-Cookie") && len(values) > 0 {
-			return false
+			return true
 		}
 	}
-	return !slices.Contains(tokens(header, "Vary"), "*") &&
-		!slices.ContainsFunc(tokens(header, "Cache-Control"), func(token string) bool { return token == "private" || token == "no-store" })
+	return hasToken(header, "Vary", "*") || hasToken(header, "Cache-Control", "private", "no-store")
 }
 
-// suits reports whether r answers request, whose own outer middleware has set outer.
-func (r *response) suits(request *http.Request, outer http.Header) bool {
-	if !isPublic(outer) {
-		return false
+// isPublic reports whether a response with all of these headers is for any client.
+//
+// Two new visitors match in having no cookie, and yet session middleware may be about to give
+// each their own, out of sight behind a buffer. Its Vary is then the only sign.
+func isPublic(headers ...http.Header) bool {
+	var perUser, public bool
+	for _, header := range headers {
+		perUser = perUser || hasToken(header, "Vary", "cookie", "authorization")
+		public = public || hasToken(header, "Cache-Control", "public")
 	}
-	vary := slices.Concat(r.vary, tokens(outer, "Vary"))
-	if len(tokens(r.head, "Content-Encoding")) > 0 {
-		vary = append(vary, "Accept-Encoding")
-	}
-	switch r.status {
-	case http.StatusPartialContent, http.StatusNotModified, http.StatusPreconditionFailed, http.StatusRequestedRangeNotSatisfiable:
-		vary = append(vary, selectors...)
-	}
-	for _, name := range vary {
-		if !slices.Equal(request.Header.Values(name), r.request.Values(name)) {
-			return false
-		}
-	}
+	return (public || !perUser) && !slices.ContainsFunc(headers, isPrivate)
+}
+
+// fits reports whether r may be replayed to a request whose own outer middleware has set outer.
+func (r *response) fits(outer http.Header) bool {
 	// Of a header that it found empty, nobody can tell whether the handler would set it or add to it.
 	for name := range r.head {
 		if len(r.outer[name]) == 0 && len(outer[name]) > 0 {
 			return false
 		}
 	}
-	return true
+	return isPublic(r.head, r.sent, outer)
+}
+
+// variant returns what request has in the headers that r varies on, and whether r's own request had the same.
+func (r *response) variant(request, outer http.Header) (variant string, same bool) {
+	vary := slices.Concat(tokens(r.head, "Vary"), tokens(r.sent, "Vary"), tokens(outer, "Vary"))
+	if len(tokens(r.head, "Content-Encoding")) > 0 {
+		vary = append(vary, "accept-encoding")
+	}
+	switch r.status {
+	case http.StatusPartialContent, http.StatusNotModified, http.StatusPreconditionFailed, http.StatusRequestedRangeNotSatisfiable:
+		vary = append(vary, selectors...)
+	}
+	var key []byte
+	same = true
+	for _, name := range vary {
+		key = fmt.Appendf(key, "%q%q", name, request.Values(name))
+		same = same && slices.Equal(request.Values(name), r.request.Values(name))
+	}
+	return string(key), same
 }
 
 func (r *response) replay(w http.ResponseWriter) {
 	carry(w.Header(), r.outer, r.head)
-	r.begin(w, r.body)
+	if r.flushed {
+		r.begin(w, r.body[:r.flushedAt])
+		_ = http.NewResponseController(w).Flush() // A writer that cannot flush did not for the first client either.
+		_, _ = w.Write(r.body[r.flushedAt:])
+	} else {
+		r.begin(w, r.body)
+	}
 	carry(w.Header(), r.head, r.tail)
 }
 
@@ -90,6 +116,21 @@ func carry(header, from, to http.Header) {
 			header[name] = slices.Clone(values)
 		}
 	}
+}
+
+// withTrailers returns a copy of head with the trailers that tail has.
+func withTrailers(head, tail http.Header) http.Header {
+	all, declared := head.Clone(), tokens(head, "Trailer")
+	for name, values := range tail {
+		if strings.HasPrefix(name, http.TrailerPrefix) || slices.Contains(declared, strings.ToLower(name)) {
+			all[name] = slices.Clone(values)
+		}
+	}
+	return all
+}
+
+func hasToken(header http.Header, name string, wanted ...string) bool {
+	return slices.ContainsFunc(tokens(header, name), func(token string) bool { return slices.Contains(wanted, token) })
 }
 
 // tokens returns the items of a list header in lower case, without their arguments.

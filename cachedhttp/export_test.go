@@ -1,0 +1,8 @@
+package cachedhttp
+
+var Ignored = ignored
+
+const (
+	Patience = patience
+	MaxPaths = maxPaths
+)

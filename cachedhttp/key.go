@@ -1,0 +1,131 @@
+package cachedhttp
+
+import (
+	"fmt"
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+)
+
+// ignored are the request headers that say nothing about the response, unless it has them in Vary.
+var ignored = []string{
+	// Tracing.
+	"Traceparent", "Tracestate", "Baggage", "B3", "X-B3-*", "Uber-Trace-Id", "X-Ot-Span-Context", "Grpc-Trace-Bin",
+	"X-Amzn-Trace-Id", "X-Cloud-Trace-Context", "X-Datadog-*", "Sentry-Trace", "Newrelic", "Elastic-Apm-Traceparent",
+	// Request IDs and times.
+	"X-Request-Id", "Request-Id", "X-Correlation-Id", "Correlation-Id", "Cf-Ray", "X-Amz-Cf-Id", "X-Azure-Ref",
+	"Fly-Request-Id", "X-Varnish", "X-Request-Start", "X-Queue-Start",
+	// The client's address.
+	"X-Forwarded-For", "X-Original-Forwarded-For", "X-Real-Ip", "X-Client-Ip", "True-Client-Ip", "Cf-Connecting-Ip",
+	"Fastly-Client-Ip", "Fly-Client-Ip", "Cloudfront-Viewer-Address", "X-Envoy-External-Address", "Via",
+	// The client's software, and the page that it came from.
+	"User-Agent", "Sec-Ch-Ua*", "Priority", "Keep-Alive", "Referer",
+}
+
+// selectors are the request headers that choose a part of a response, or none of it.
+var selectors = []string{"range", "if-match", "if-none-match", "if-modified-since", "if-unmodified-since", "if-range"}
+
+// personal are the request headers that make a request run alone, whatever is ignored.
+var personal = append([]string{"authorization", "proxy-authorization", "cookie", "upgrade"}, selectors...)
+
+// defaultKey returns the key that tells requests apart by all that is not known to be irrelevant.
+func defaultKey(ignoreHeaders []string) func(*http.Request) (string, bool) {
+	patterns := slices.Concat(ignored, ignoreHeaders)
+	for i, pattern := range patterns {
+		patterns[i] = strings.ToLower(pattern)
+	}
+	ignore := newNames(patterns...)
+	return func(r *http.Request) (string, bool) {
+		if r.ContentLength != 0 || r.URL.User != nil || r.TLS != nil && len(r.TLS.PeerCertificates) > 0 {
+			return "", false
+		}
+		// Outer middleware may have rewritten the URL, so both forms count.
+		key := fmt.Appendf(nil, "%q %q %q %q %q %q", r.URL.Scheme, r.Host, r.URL.Host, r.RequestURI, r.URL.RequestURI(), r.Pattern)
+		if r.TLS != nil {
+			key = fmt.Appendf(key, " tls %q", r.TLS.ServerName)
+		}
+		for _, name := range slices.Sorted(maps.Keys(r.Header)) {
+			lower, values := strings.ToLower(name), r.Header[name]
+			if len(values) > 0 && slices.Contains(personal, lower) {
+				return "", false
+			}
+			if values = telling(lower, values); len(values) > 0 && !ignore.match(lower) {
+				key = fmt.Appendf(key, " %q%q", name, values)
+			}
+		}
+		return string(key), true
+	}
+}
+
+// telling returns the part of a header's values that the response may depend on.
+func telling(name string, values []string) []string {
+	var ignore names
+	switch name {
+	case "forwarded": // It has the scheme and the host beside the addresses.
+		ignore = names{prefixes: []string{"for=", "by="}}
+	case "connection": // Any other item names a header that a proxy is to drop.
+		ignore = names{exact: []string{"keep-alive", "close"}}
+	default:
+		return values
+	}
+	items := strings.FieldsFunc(strings.Join(values, ","), func(r rune) bool { return r == ',' || r == ';' })
+	// A quoted value that holds a separator has been cut in two, and may be hiding what follows it.
+	if slices.ContainsFunc(items, func(item string) bool { return strings.Count(item, `"`)%2 != 0 || strings.Contains(item, `\`) }) {
+		return values
+	}
+	return slices.DeleteFunc(items, func(item string) bool { return ignore.match(strings.ToLower(strings.TrimSpace(item))) })
+}
+
+// withoutCookies returns r, or a copy of it if it has cookies to ignore. The other cookies
+// keep their bytes, since one that net/http would reject may still mean a user to the handler.
+func withoutCookies(r *http.Request, ignore names) *http.Request {
+	var kept []string
+	found := false
+	for _, line := range r.Header["Cookie"] {
+		for cookie := range strings.SplitSeq(line, ";") {
+			cookie = strings.Trim(cookie, " \t")
+			if name, _, _ := strings.Cut(cookie, "="); ignore.match(name) {
+				found = true
+			} else if cookie != "" {
+				kept = append(kept, cookie)
+			}
+		}
+	}
+	if !found {
+		return r
+	}
+	r = r.WithContext(r.Context())
+	r.Header = r.Header.Clone()
+	if r.Header.Del("Cookie"); len(kept) > 0 {
+		r.Header.Set("Cookie", strings.Join(kept, "; "))
+	}
+	return r
+}
+
+// names is a set of header or cookie names.
+type names struct{ exact, prefixes []string }
+
+func newNames(patterns ...string) (n names) {
+	for _, pattern := range patterns {
+		if prefix, ok := strings.CutSuffix(pattern, "*"); ok {
+			n.prefixes = append(n.prefixes, prefix)
+		} else {
+			n.exact = append(n.exact, pattern)
+		}
+	}
+	return n
+}
+
+func (n names) match(name string) bool {
+	return slices.Contains(n.exact, name) || slices.ContainsFunc(n.prefixes, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
+}
+
+func checkNames(option string, patterns []string) error {
+	for _, pattern := range patterns {
+		if pattern == "" || strings.ContainsAny(strings.TrimSuffix(pattern, "*"), "*,;= \t\r\n") {
+			return fmt.Errorf("%s has %q: want one name, or a prefix with a * at its end", option, pattern)
+		}
+	}
+	return nil
+}

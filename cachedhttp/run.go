@@ -1,0 +1,119 @@
+package cachedhttp
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net/http"
+	"runtime"
+	"sync"
+
+	"github.com/cached/cached"
+)
+
+// runs stores nothing, and only shares loads. A nil response is one that cannot be shared.
+type runs = cached.Cache[*response]
+
+func newRuns(maxWaiters int) *runs {
+	c, err := cached.New[*response]("http", cached.Options{Hold: cached.Hold{Max: maxWaiters}, Logger: slog.New(slog.DiscardHandler)})
+	if err != nil {
+		panic(err) // Every Hold.Max is valid.
+	}
+	return c
+}
+
+// errLeft is the result of a run whose request ended before the run could start.
+var errLeft = errors.New("the request has ended")
+
+// turn is a request's duty to run the handler for those who wait.
+type turn struct {
+	wanted context.Context // ends when nobody waits any more
+	result chan *response
+	freed  <-chan struct{} // closed once the request's own wait is over
+	once   sync.Once
+}
+
+// publish ends the wait of the others. Only the first call counts.
+func (t *turn) publish(shared *response) {
+	t.once.Do(func() {
+		t.result <- shared
+		<-t.freed // Free the key before the client hears, or its next request could get this response.
+	})
+}
+
+// join returns this request's turn, or else the outcome of another's. Requests
+// with the same outcomes share a run of key even if it is over before they join.
+//
+// The producer only hands the turn over. The handler runs on its request's own
+// goroutine, where panics and the life of a ResponseWriter are as net/http has them.
+func (m *merger) join(ctx context.Context, key string, outcomes *sync.Map) (*turn, *response, error) {
+	var (
+		shared *response
+		err    = errLeft
+		turns  = make(chan *turn)
+		done   = make(chan struct{})
+	)
+	produce := func(wanted context.Context) (*response, error) {
+		if outcome, ok := outcomes.Load(key); ok {
+			earlier, _ := outcome.(*response)
+			return earlier, nil
+		}
+		wanted, cancel := context.WithCancel(wanted)
+		defer cancel()
+		t := &turn{wanted: wanted, result: make(chan *response, 1), freed: done}
+		select {
+		case turns <- t:
+			outcome := <-t.result
+			outcomes.Store(key, outcome)
+			return outcome, nil
+		case <-done:
+			return nil, errLeft
+		}
+	}
+	go func() {
+		defer close(done)
+		for errors.Is(err, errLeft) {
+			shared, err = m.runs.GetOrElse(ctx, key, produce)
+		}
+	}()
+	select {
+	case t := <-turns:
+		return t, nil, nil
+	case <-done:
+		return nil, shared, err
+	}
+}
+
+// lead runs the handler for r and for those who wait.
+func (m *merger) lead(w http.ResponseWriter, r *http.Request, t *turn) {
+	defer runtime.KeepAlive(m) // The key may hold the handler's address, which no other may take meanwhile.
+	defer t.publish(nil)       // An outer ResponseWriter may panic too.
+
+	ctx, release := outlast(r.Context(), t.wanted)
+	if !isFramework(w) { // It keeps the inner request, for its error pages and its outer middleware.
+		defer release()
+	}
+	inner := r.WithContext(ctx)
+	rec := newRecorder(w, inner, m.maxBuffer, t.publish)
+	defer rec.unshare()
+	m.next.ServeHTTP(rec.writer(), inner)
+	r.Pattern = inner.Pattern
+	rec.letGo(ctx.Err() == nil && rec.sawAll()) // After ctx, the response may be cut short, or about this request's end.
+}
+
+// outlast returns a context with the values and the deadline of request,
+// which is cancelled only once both request and wanted are.
+func outlast(request, wanted context.Context) (_ context.Context, release func()) {
+	ctx, cancel := context.WithoutCancel(request), context.CancelFunc(nil)
+	if deadline, ok := request.Deadline(); ok {
+		ctx, cancel = context.WithDeadline(ctx, deadline)
+	} else {
+		ctx, cancel = context.WithCancel(ctx)
+	}
+	stop := context.AfterFunc(request, func() {
+		if !errors.Is(request.Err(), context.DeadlineExceeded) {
+			context.AfterFunc(wanted, cancel)
+		}
+	})
+	return ctx, func() { stop(); cancel() }
+}
