@@ -10,6 +10,7 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/detach"
+	"github.com/cached/cached/internal/extras"
 )
 
 // GetMany implements [backend.MultiGetter].
@@ -20,12 +21,14 @@ func (b *Backend) GetMany(ctx context.Context, keys []string) []backend.Result {
 	keys = slices.Clone(keys)
 	results, err := call(ctx, b, func() ([]backend.Result, error) {
 		if single, ok := b.client.(*redis.Client); ok {
-			return mget(ctx, single, keys)
+			// One key that an ACL refuses fails a whole MGET.
+			if results, err := mget(ctx, single, keys); !refused(err) {
+				return results, err
+			}
 		}
 		// MGET fails across a Cluster's slots, and on a Ring it asks the first key's shard alone.
-		cmds := pipeline(ctx, b.client, keys, func(c redis.Cmdable, i int) *redis.StringCmd { return c.Get(ctx, keys[i]) })
 		results := make([]backend.Result, len(keys))
-		for i, cmd := range cmds {
+		for i, cmd := range gets(ctx, b.client, keys) {
 			results[i] = resultOf(cmd)
 			results[i].Err = b.failed(results[i].Err)
 		}
@@ -51,23 +54,61 @@ func mget(ctx context.Context, client *redis.Client, keys []string) ([]backend.R
 	return results, nil
 }
 
+func gets(ctx context.Context, client redis.Cmdable, keys []string) []*redis.StringCmd {
+	return pipeline(ctx, client, keys, func(c redis.Cmdable, i int) *redis.StringCmd { return c.Get(ctx, keys[i]) })
+}
+
+// refused reports whether err is an ACL's refusal.
+func refused(err error) bool { return err != nil && redis.HasErrorPrefix(err, "NOPERM") }
+
 // SetMany implements [backend.MultiSetter].
 func (b *Backend) SetMany(ctx context.Context, items []backend.Item) []error {
-	items = slices.Clone(items)
-	keys := make([]string, len(items))
+	writes := make([]extras.Write, len(items))
 	for i, item := range items {
-		keys[i], items[i].Value = item.Key, detach.Own(ctx, item.Value)
+		item.Value = detach.Own(ctx, item.Value)
+		writes[i].Item = item
+	}
+	errs := make([]error, len(items))
+	for i, written := range b.writeMany(ctx, writes) {
+		errs[i] = written.Err
+	}
+	return errs
+}
+
+// writeMany sends writes in one pipeline. It may still read them after ctx has ended.
+func (b *Backend) writeMany(ctx context.Context, writes []extras.Write) []extras.Written {
+	keys := make([]string, len(writes))
+	for i, w := range writes {
+		keys[i] = w.Key
 	}
 	cmds, err := call(ctx, b, func() ([]redis.Cmder, error) {
 		return pipeline(ctx, b.client, keys, func(c redis.Cmdable, i int) redis.Cmder {
-			return set(ctx, c, keys[i], items[i].Value, items[i].TTL)
+			if writes[i].Verb == extras.Swap {
+				return evalSwap(ctx, c, writes[i])
+			}
+			return set(ctx, c, keys[i], writes[i].Value, writes[i].TTL)
 		}), nil
 	})
-	errs := slices.Repeat([]error{err}, len(items))
+	written := slices.Repeat([]extras.Written{{Err: err}}, len(writes))
 	for i, cmd := range cmds {
-		errs[i] = b.explainSize(ctx, keys[i], len(items[i].Value), b.failed(cmd.Err()))
+		size := len(writes[i].Value)
+		if swap, ok := cmd.(*redis.Cmd); ok {
+			written[i].OK, size = swap.Val() == int64(1), size+1
+		}
+		written[i].Err = b.explainSize(ctx, keys[i], size, b.failed(cmd.Err()))
 	}
-	return errs
+	return written
+}
+
+// evalSwap sends the script with each swap. One named by its hash could be refused,
+// and would then be sent again after later writes of its key. Nor does one call take
+// many keys: a proxy in front of several servers would run it on the first key's.
+func evalSwap(ctx context.Context, c redis.Cmdable, w extras.Write) *redis.Cmd {
+	millis := roundUp(w.TTL).Milliseconds()
+	if w.TTL < 0 {
+		millis = -1
+	}
+	return swapScript.Eval(ctx, c, []string{w.Key}, optional(w.Old), optional(w.Value), millis)
 }
 
 // pipeline sends one command for each key, and returns the commands with their outcomes.

@@ -2,7 +2,6 @@ package redis
 
 import (
 	"context"
-	"slices"
 	"strconv"
 
 	"github.com/redis/go-redis/v9"
@@ -15,7 +14,7 @@ import (
 func init() { extras.Register((*Backend).extras) }
 
 func (b *Backend) extras() extras.Set {
-	set := extras.Set{SwapMany: b.swapMany}
+	set := extras.Set{WriteMany: b.writeMany, Refused: refused}
 	switch client := b.client.(type) {
 	case *redis.Client:
 		set.Database = strconv.Itoa(client.Options().DB)
@@ -52,9 +51,11 @@ func (b *Backend) getPrimary(ctx context.Context, cluster *redis.ClusterClient, 
 	}
 	crew.Each(len(masters), func(n int) {
 		at := places[masters[n]]
-		own := pick(keys, at)
-		cmds := pipeline(ctx, masters[n], own, func(c redis.Cmdable, i int) *redis.StringCmd { return c.Get(ctx, own[i]) })
-		for j, cmd := range cmds {
+		own := make([]string, len(at))
+		for j, i := range at {
+			own[j] = keys[i]
+		}
+		for j, cmd := range gets(ctx, masters[n], own) {
 			if redis.HasErrorPrefix(cmd.Err(), "MOVED") || redis.HasErrorPrefix(cmd.Err(), "ASK") {
 				// The cluster client follows the key, and takes a script to a master.
 				cmd = redis.NewStringResult(cluster.Eval(ctx, `return redis.call('GET', KEYS[1])`, own[j:j+1]).Text())
@@ -65,47 +66,4 @@ func (b *Backend) getPrimary(ctx context.Context, cluster *redis.ClusterClient, 
 		}
 	})
 	return results
-}
-
-// swapMany runs a script for each key, in one pipeline.
-func (b *Backend) swapMany(ctx context.Context, swaps []extras.Swap) []extras.Swapped {
-	keys := make([]string, len(swaps))
-	for i, swap := range swaps {
-		keys[i] = swap.Key
-	}
-	command := func(c redis.Cmdable, i int, withSource bool) *redis.Cmd {
-		run, swap, millis := swapScript.EvalSha, swaps[i], int64(-1)
-		if withSource {
-			run = swapScript.Eval
-		}
-		if swap.TTL >= 0 {
-			millis = roundUp(swap.TTL).Milliseconds()
-		}
-		return run(ctx, c, keys[i:i+1], optional(swap.Old), optional(swap.Value), millis)
-	}
-	// The first call teaches the server the script. The others name it by its hash.
-	cmds := pipeline(ctx, b.client, keys, func(c redis.Cmdable, i int) *redis.Cmd { return command(c, i, i == 0) })
-	var again []int
-	for i, cmd := range cmds {
-		if i > 0 && (redis.HasErrorPrefix(cmd.Err(), "NOSCRIPT") || redis.HasErrorPrefix(cmd.Err(), "NOPERM")) {
-			again = append(again, i)
-		}
-	}
-	for j, cmd := range pipeline(ctx, b.client, pick(keys, again), func(c redis.Cmdable, j int) *redis.Cmd { return command(c, again[j], true) }) {
-		cmds[again[j]] = cmd
-	}
-	outcomes := make([]extras.Swapped, len(swaps))
-	for i, cmd := range cmds {
-		ok, err := cmd.Bool()
-		outcomes[i] = extras.Swapped{OK: ok, Err: b.explainSize(ctx, keys[i], len(swaps[i].Value)+1, b.failed(err))}
-	}
-	return outcomes
-}
-
-func pick[T any](all []T, at []int) []T {
-	picked := slices.Grow([]T(nil), len(at))
-	for _, i := range at {
-		picked = append(picked, all[i])
-	}
-	return picked
 }

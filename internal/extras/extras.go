@@ -8,15 +8,25 @@ import (
 	"github.com/cached/cached/backend"
 )
 
-// Swap is one compare-and-swap of many. Its fields are the arguments of [backend.Swapper.Swap].
-type Swap struct {
-	backend.Item
-	Old []byte
+// Verb is the method of a backend that a Write stands for.
+type Verb uint8
+
+// The verbs. The zero one is Set.
+const (
+	Delete Verb = iota + 1
+	Swap
+)
+
+// Write is one write of many.
+type Write struct {
+	Verb         Verb
+	backend.Item        // a Delete has a negative TTL
+	Old          []byte // of a Swap
 }
 
-// Swapped is the outcome of a Swap.
-type Swapped struct {
-	OK  bool
+// Written is the outcome of a Write.
+type Written struct {
+	OK  bool // a Swap took place
 	Err error
 }
 
@@ -26,8 +36,10 @@ type Set struct {
 	Database string
 	// GetPrimary is GetMany from the masters, on a backend that reads from replicas.
 	GetPrimary func(ctx context.Context, keys []string) []backend.Result
-	// SwapMany makes swaps in one trip per server, and returns an outcome for each, in order.
-	SwapMany func(ctx context.Context, swaps []Swap) []Swapped
+	// WriteMany makes writes in one trip per server, those of one key in order, and returns an outcome for each.
+	WriteMany func(ctx context.Context, writes []Write) []Written
+	// Refused reports whether err is a healthy server's refusal to serve a key.
+	Refused func(err error) bool
 }
 
 var finders []func(backend.Backend) (Set, bool)

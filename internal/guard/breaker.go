@@ -1,15 +1,12 @@
 package guard
 
 import (
-	"cmp"
-	"fmt"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/cached/cached/internal/clock"
-	"github.com/cached/cached/internal/fault"
-	"github.com/cached/cached/internal/line"
 )
 
 const (
@@ -21,103 +18,97 @@ const (
 	settleFor = 2 * time.Second
 )
 
-// server is what the guard knows of one server.
-type server struct {
-	guard *Guard
-	name  string // "" if the backend does not say where keys are
-	line  *line.Line
-	breaker
-	merger
-}
-
 // breaker takes a server to be down after maxFailures in a row, until it answers again.
 type breaker struct {
-	eras        atomic.Uint32
-	failures    atomic.Int32
-	lastFailure atomic.Int64 // a clock.Time
-	unavailable error
-	probeKey    atomic.Pointer[string]
+	generations  atomic.Uint32
+	failures     atomic.Int32
+	lastFailure  atomic.Int64 // a clock.Time
+	lastAnswered atomic.Int64 // the clock.Time at which the last successful attempt began
+	unavailable  error
+	probeKey     atomic.Pointer[string]
 
-	stateMu      sync.Mutex // orders changes of era, and the hooks that tell of them
+	checkMu  sync.Mutex
+	checking chan struct{} // nil unless a check runs
+
+	stateMu      sync.Mutex // orders changes of generation, and the hooks that tell of them
 	since        clock.Time
 	watched      bool
 	flapping     bool // it failed again before it had settled, so its return is told only once it has
 	reportedDown bool
 }
 
-// era numbers the stretches for which a server is up or down. A trip counts only
-// in the era in which it began, or stragglers would flip the breaker to and fro.
-type era uint32
+// generation goes up each time that a breaker opens or closes. An attempt counts only
+// in the generation in which it began, or stragglers would flip the breaker to and fro.
+type generation uint32
 
-func (e era) down() bool { return e%2 == 1 }
+func (g generation) down() bool { return g%2 == 1 }
 
-func (b *breaker) era() era { return era(b.eras.Load()) }
+func (b *breaker) generation() generation { return generation(b.generations.Load()) }
 
-func (g *Guard) serverOf(key string) *server {
-	name := ""
-	if g.locator != nil {
-		name = g.locator.Locate(key)
-	}
-	known, ok := g.servers.Load(name)
-	if !ok {
-		s := &server{guard: g, name: name, line: line.Of(g.backend, key)}
-		s.lastFailure.Store(int64(clock.LongAgo))
-		s.unavailable = fmt.Errorf("%w: %s keeps failing", fault.ErrUnavailable, cmp.Or(name, "the server"))
-		known, _ = g.servers.LoadOrStore(name, s)
-	}
-	return known.(*server) //nolint:forcetypeassert // Nothing else is stored.
-}
+// answeredAfter reports whether the server has answered an attempt that began after t.
+func (b *breaker) answeredAfter(t clock.Time) bool { return clock.Time(b.lastAnswered.Load()) > t }
 
 // admit returns an error if the operation is to skip this server.
 func (s *server) admit(key string, op Op) error {
-	if op.Insist || !s.era().down() {
+	if op.Insist || !s.generation().down() {
 		return nil
 	}
-	s.probeKey.Store(new(key))
+	s.probeKey.Store(new(strings.Clone(key)))
 	return s.unavailable
 }
 
-// succeeded hears of a trip that began in an era.
-func (s *server) succeeded(began era) {
+func (s *server) succeeded(a *attempt) {
+	if !s.answeredAfter(a.began) {
+		s.lastAnswered.Store(int64(a.began))
+	}
 	if s.failures.Load() != 0 {
 		s.failures.Store(0)
 	}
-	if !began.down() {
+	if !a.generation.down() {
 		return
 	}
 	s.stateMu.Lock()
 	defer s.stateMu.Unlock()
-	if s.endLocked(began) && !s.flapping {
+	if s.flipLocked(a.generation) && !s.flapping {
 		s.reportLocked(nil)
 	}
 }
 
-// failed hears of a trip that began in an era.
-func (s *server) failed(began era, key string, cause error) {
+// count adds a failure, and returns how many there have been in a row, or 0 if it does not count.
+func (s *server) count(a *attempt) int32 {
 	s.lastFailure.Store(int64(clock.Now()))
-	if began.down() || began != s.era() || s.failures.Add(1) < maxFailures {
-		return
+	if a.generation.down() || a.generation != s.generation() {
+		return 0
+	}
+	return s.failures.Add(1)
+}
+
+// failed is count, and opens the breaker at maxFailures.
+func (s *server) failed(a *attempt, cause error) int32 {
+	n := s.count(a)
+	if n < maxFailures {
+		return n
 	}
 	s.stateMu.Lock()
 	defer s.stateMu.Unlock()
-	s.probeKey.Store(new(key))
-	if !s.endLocked(began) {
-		return
+	s.probeKey.Store(new(strings.Clone(a.key)))
+	if s.flipLocked(a.generation) {
+		s.reportLocked(cause)
+		if s.flapping = s.watched; !s.watched {
+			s.watched = true
+			s.guard.workers.Go(s.watch)
+		}
 	}
-	s.reportLocked(cause)
-	if s.flapping = s.watched; !s.watched {
-		s.watched = true
-		s.guard.crew.Go(s.watch)
-	}
+	return n
 }
 
-// endLocked starts the next era, unless another trip has done so.
-func (s *server) endLocked(e era) bool {
-	if !s.eras.CompareAndSwap(uint32(e), uint32(e+1)) {
+// flipLocked starts the generation after from, unless another attempt has done so.
+func (s *server) flipLocked(from generation) bool {
+	if !s.generations.CompareAndSwap(uint32(from), uint32(from+1)) {
 		return false
 	}
-	if e.down() {
-		s.guard.outage.Add(1<<32 - 1)
+	if from.down() {
+		s.guard.outage.Add(1<<32 - 1) // One more recovery, and one open breaker less.
 	} else {
 		s.guard.outage.Add(1)
 	}
@@ -127,31 +118,35 @@ func (s *server) endLocked(e era) bool {
 
 // reportLocked tells the hooks of the server's state, unless that is what they last heard.
 func (s *server) reportLocked(cause error) {
-	switch down := s.era().down(); {
+	switch down := s.generation().down(); {
 	case down == s.reportedDown:
 	case down:
 		s.guard.hooks.Down(s.name, cause)
 	default:
 		s.guard.hooks.Up(s.name)
 	}
-	s.reportedDown = s.era().down()
+	s.reportedDown = s.generation().down()
 }
 
 // watch reads a key now and then while the server is down, and ends once it has
 // stayed up. It runs in the background so that no caller waits on such a server.
 func (s *server) watch() {
-	g := s.guard
-	for clock.Sleep(g.life, probeEvery) && !s.settled() {
-		if s.era().down() {
-			s.read(g.life, []string{*s.probeKey.Load()}, Op{Timeout: cmp.Or(g.hooks.Timeout(), probeTimeout)})
+	for n := 0; clock.Sleep(s.guard.life, probeEvery) && !s.settled(); n++ {
+		if !s.generation().down() {
+			continue
 		}
+		key := *s.probeKey.Load()
+		if n%2 == 1 {
+			key = s.neighbour(key) // A key that always fails must not keep the breaker open.
+		}
+		_ = s.probe(key, probeTimeout) // The breaker has heard of it.
 	}
 }
 
 func (s *server) settled() bool {
 	s.stateMu.Lock()
 	defer s.stateMu.Unlock()
-	if s.era().down() || clock.Now() < s.since.Add(settleFor) {
+	if s.generation().down() || clock.Now() < s.since.Add(settleFor) {
 		return false
 	}
 	s.watched = false

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -30,6 +31,7 @@ var (
 // shards is a backend whose keys start with the name of their server, and are their own values.
 type shards struct {
 	noop.Backend
+	life    context.Context
 	mu      sync.Mutex
 	latency map[string]time.Duration
 	err     error
@@ -57,6 +59,9 @@ func (s *shards) sizes() (sizes []int) {
 func (s *shards) trip(ctx context.Context, keys ...string) (err error) {
 	var latency time.Duration
 	s.set(func() { s.trips, latency, err = append(s.trips, keys), s.latency[keys[0][:1]], s.err })
+	if slices.Contains(keys, "a-hang") {
+		latency = time.Hour
+	}
 	select {
 	case <-time.After(latency):
 		return err
@@ -84,27 +89,43 @@ func (s *shards) GetMany(ctx context.Context, keys []string) (results []backend.
 	return results
 }
 
-func (s *shards) Delete(ctx context.Context, key string) error { return s.trip(ctx, key) }
+func (s *shards) Delete(ctx context.Context, key string) error {
+	if strings.HasSuffix(key, "cut") {
+		return io.EOF
+	}
+	return s.trip(ctx, key)
+}
 
 // guarded runs a test in a bubble, where a trip to server "a" takes latency and one to "b" no time.
 func guarded(t *testing.T, latency time.Duration, run func(*testing.T, *guard.Guard, *shards)) {
+	guardedAs(t, latency, func(s *shards) backend.Backend { return s }, run)
+}
+
+func guardedAs(t *testing.T, latency time.Duration, as func(*shards) backend.Backend, run func(*testing.T, *guard.Guard, *shards)) {
 	synctest.Test(t, func(t *testing.T) {
-		s, workers := &shards{latency: map[string]time.Duration{"a": latency}}, new(crew.Crew)
-		g := guard.New(s, workers, guard.Hooks{
+		life, end := context.WithCancel(t.Context())
+		s, workers := &shards{life: life, latency: map[string]time.Duration{"a": latency}}, new(crew.Crew)
+		g := guard.New(as(s), workers, guard.Hooks{
 			Timeout: func() time.Duration { return op.Timeout },
 			Down:    func(server string, _ error) { s.set(func() { s.changes = append(s.changes, server+" down") }) },
 			Up:      func(server string) { s.set(func() { s.changes = append(s.changes, server+" up") }) },
 		})
 		defer workers.Wait(time.Hour)
+		defer end()
 		defer g.Close()
 		run(t, g, s)
 	})
 }
 
-// read starts a read that checks its own value, and lets it get as far as it can.
-func read(ctx context.Context, g *guard.Guard, key string, op guard.Op) *cachetest.Call {
+// begin starts f, and lets it get as far as it can.
+func begin(f func() error) *cachetest.Call {
 	defer synctest.Wait()
-	return cachetest.Go(func() error {
+	return cachetest.Go(f)
+}
+
+// read begins a read that checks its own value.
+func read(ctx context.Context, g *guard.Guard, key string, op guard.Op) *cachetest.Call {
+	return begin(func() error {
 		r := g.Get(ctx, key, op)
 		if r.Err == nil && string(r.Value) != key {
 			return fmt.Errorf("key %s got %s", key, r.Value)
@@ -224,10 +245,11 @@ func TestBackendsPanicIsAnError(t *testing.T) {
 }
 
 func TestReplyFromBeforeAnOutageDoesNotEndIt(t *testing.T) {
-	guarded(t, 100*time.Millisecond, func(t *testing.T, g *guard.Guard, _ *shards) {
+	guarded(t, 100*time.Millisecond, func(t *testing.T, g *guard.Guard, s *shards) {
 		straggler := read(t.Context(), g, "a", op)
+		s.set(func() { s.latency["a"], s.err = 0, io.EOF })
 		for range 5 {
-			read(t.Context(), g, "a", guard.Op{Timeout: time.Millisecond}).Ends(t, fault.ErrTimeout)
+			read(t.Context(), g, "a", op).Ends(t, io.EOF)
 		}
 		straggler.Ends(t, nil)
 		read(t.Context(), g, "a", op).Ends(t, fault.ErrUnavailable)
@@ -237,7 +259,7 @@ func TestReplyFromBeforeAnOutageDoesNotEndIt(t *testing.T) {
 func TestFlappingServerIsReportedTwiceAtMost(t *testing.T) {
 	guarded(t, 10*time.Millisecond, func(t *testing.T, g *guard.Guard, s *shards) {
 		for range 1000 { // Each probe succeeds, and each of these fails.
-			require.Error(t, g.Get(t.Context(), "a", guard.Op{Timeout: time.Millisecond}).Err)
+			require.Error(t, g.Delete(t.Context(), "a-cut", op))
 			time.Sleep(10 * time.Millisecond)
 		}
 		time.Sleep(3 * time.Second)

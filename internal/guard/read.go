@@ -1,64 +1,100 @@
 package guard
 
 import (
+	"bytes"
 	"context"
 	"slices"
 
 	"github.com/cached/cached/backend"
-	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/fault"
 )
 
-// readOnLine reads key on the caller's goroutine, over a line that the caller has taken.
-func (s *server) readOnLine(ctx context.Context, key string, deadline clock.Time) backend.Result {
-	began := s.era()
-	r := s.line.Get(ctx, s.guard.life, deadline, key)
-	switch {
-	case r.Err == nil:
-		s.succeeded(began)
-		return r
-	case ctx.Err() != nil:
-		return backend.Result{Err: ctx.Err()}
-	case s.guard.life.Err() != nil:
-		return backend.Result{Err: fault.ErrClosed}
-	case deadline.Left() == 0:
-		r.Err = fault.ErrTimeout
-	}
-	r.Err = typed(r.Err)
-	s.failed(began, key, r.Err)
-	return r
+// Get reads key, in company if reads to its server are already on the wire.
+// Callers whose reads were merged each get bytes of their own.
+func (g *Guard) Get(ctx context.Context, key string, op Op) backend.Result {
+	var result [1]backend.Result
+	g.readsFor(op).do(ctx, g.serverOf(key), []string{key}, result[:], op)
+	return result[0]
 }
 
-// read reads keys in a trip of their own.
-func (s *server) read(ctx context.Context, keys []string, op Op) []backend.Result {
-	t := s.guard.newTrip(ctx, s, keys[0], reading)
-	results, err := run(ctx, t, clock.Now().Deadline(op.Timeout), func(ctx context.Context) ([]backend.Result, error) {
-		return s.guard.fetch(ctx, keys, op.Primary)
-	})
-	if results == nil {
-		return failedReads(len(keys), err)
+// GetMany reads keys in one trip per server, where the backend can. A few keys
+// travel as those of Get do, and very many go in parts.
+func (g *Guard) GetMany(ctx context.Context, keys []string, op Op) []backend.Result {
+	return g.readsFor(op).scatter(ctx, g, keys, g.getter != nil, op)
+}
+
+func (g *Guard) readsFor(op Op) *kind[string, backend.Result] {
+	if op.Primary && g.ReadsReplicas() {
+		return g.primaryReads
+	}
+	return g.reads
+}
+
+func (g *Guard) readKind() *kind[string, backend.Result] {
+	k := &kind[string, backend.Result]{
+		purpose: reading,
+		key:     func(key string) string { return key },
+		size:    g.sizes.of,
+		err:     func(r *backend.Result) *error { return &r.Err },
+		clone:   func(r backend.Result) backend.Result { r.Value = bytes.Clone(r.Value); return r },
+		call:    func(ctx context.Context, keys []string) []backend.Result { return g.fetch(ctx, g.backend, keys) },
+		onLine:  (*server).readOnLine,
+	}
+	if g.getter != nil {
+		k.queue = func(s *server) *queue[string, backend.Result] { return &s.reads }
+	}
+	return k
+}
+
+func (g *Guard) primaryReadKind() *kind[string, backend.Result] {
+	k := g.readKind()
+	k.call, k.onLine = g.extras.GetPrimary, nil
+	k.queue = func(s *server) *queue[string, backend.Result] { return &s.primaryReads }
+	return k
+}
+
+// fetch reads keys from b, and notes how large their values are.
+func (g *Guard) fetch(ctx context.Context, b backend.Backend, keys []string) (results []backend.Result) {
+	if many, ok := b.(backend.MultiGetter); ok && len(keys) > 1 {
+		results = many.GetMany(ctx, keys)
+	} else {
+		value, found, err := b.Get(ctx, keys[0])
+		results = []backend.Result{{Value: value, Found: found, Err: err}}
+	}
+	for i := range min(len(keys), len(results)) {
+		if results[i].Err == nil {
+			g.sizes.note(keys[i], len(results[i].Value))
+		}
 	}
 	return results
 }
 
-// fetch returns a result for each key, and an error if they all failed.
-func (g *Guard) fetch(ctx context.Context, keys []string, primary bool) ([]backend.Result, error) {
-	var results []backend.Result
+// readOnLine reads keys on the caller's goroutine, over a line that the caller has taken.
+func (s *server) readOnLine(ctx context.Context, keys []string, l limit) (results []backend.Result) {
+	g := s.guard
+	a := g.reads.attempt(s, keys)
+	err := s.line.Use(ctx, g.life, l.deadline, func(ctx context.Context, client backend.Backend) error {
+		results = g.fetch(ctx, client, keys)
+		return g.reads.outcome(results)
+	})
+	if !slices.ContainsFunc(results, func(r backend.Result) bool { return r.Err != nil }) {
+		a.judge(nil)
+		return results
+	}
 	switch {
-	case primary && g.ReadsReplicas():
-		results = g.extras.GetPrimary(ctx, keys)
-	case len(keys) == 1:
-		value, found, err := g.backend.Get(ctx, keys[0])
-		results = []backend.Result{{Value: value, Found: found, Err: err}}
+	case ctx.Err() != nil:
+		err = ctx.Err()
+	case g.life.Err() != nil:
+		err = fault.ErrClosed
+	case l.deadline.Left() == 0:
+		// The read cannot run on. But the line now rests, so the next ones can.
+		if err = fault.ErrTimeout; l.timeout >= a.allowance {
+			a.judge(err)
+		}
 	default:
-		results = g.getter.GetMany(ctx, keys)
+		a.judge(err)
+		return results
 	}
-	for i := range keys {
-		results[i].Err = typed(results[i].Err)
-	}
-	return results, sharedError(len(keys), func(i int) error { return results[i].Err })
-}
-
-func failedReads(n int, err error) []backend.Result {
-	return slices.Repeat([]backend.Result{{Err: err}}, n)
+	g.reads.fail(results, err)
+	return results
 }

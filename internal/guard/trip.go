@@ -2,10 +2,7 @@ package guard
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io"
-	"net"
 	"sync/atomic"
 	"time"
 
@@ -14,24 +11,20 @@ import (
 	"github.com/cached/cached/internal/fault"
 )
 
-// patience is how long a read with no deadline runs on with nobody waiting for it.
-const patience = time.Second
+// limit is how long a waiter waits.
+type limit struct {
+	timeout  time.Duration // 0 = for ever
+	deadline clock.Time
+}
 
-type purpose int
-
-const (
-	reading purpose = iota
-	writing
-)
+func limitOf(timeout time.Duration) limit { return limit{timeout, clock.Now().Deadline(timeout)} }
 
 // trip is one call to the backend. It runs in a goroutine of its own, so that
 // those who wait for it can leave, and a late reply has nobody to go to.
 type trip struct {
-	guard   *Guard
-	server  *server // nil if no breaker hears of it
-	era     era
-	key     string
-	purpose purpose
+	attempt
+	guard    *Guard
+	deadline clock.Time
 
 	ctx      context.Context // ends when the trip does, one way or another
 	cancel   context.CancelFunc
@@ -42,52 +35,83 @@ type trip struct {
 }
 
 // newTrip returns a trip with one waiter, and that waiter's context values.
-func (g *Guard) newTrip(ctx context.Context, s *server, key string, p purpose) *trip {
-	t := &trip{guard: g, server: s, key: key, purpose: p}
+func (g *Guard) newTrip(ctx context.Context, a attempt, l limit) *trip {
+	t := &trip{attempt: a, guard: g, deadline: l.deadline}
 	t.ctx, t.cancel = context.WithCancel(detach.Graft(g.life, ctx))
 	t.waiters.Store(1)
-	if s != nil {
-		t.era = s.era()
+	// A timeout shorter than the cache's says nothing of the server. A read
+	// runs on to find out. A write must not be sent once its caller has left.
+	if l.timeout > 0 && l.timeout < a.allowance {
+		if a.purpose == reading {
+			t.deadline = a.began.Add(a.allowance)
+		} else {
+			t.excused = true
+		}
 	}
 	return t
 }
 
 // run makes a trip for one waiter.
-func run[T any](ctx context.Context, t *trip, deadline clock.Time, call func(context.Context) (T, error)) (T, error) {
+func run[T any](ctx context.Context, t *trip, l limit, call func(context.Context) (T, error)) (T, error) {
 	var value, zero T
 	if err := ctx.Err(); err != nil {
 		t.cancel()
 		return zero, err
 	}
-	t.guard.crew.Go(func() {
-		t.make(deadline, func(ctx context.Context) (err error) {
+	t.guard.workers.Go(func() {
+		defer t.cancel()
+		t.make(func(ctx context.Context) (err error) {
 			value, err = call(ctx)
 			return err
 		})
 	})
-	if err := t.wait(ctx, deadline); err != nil {
-		return zero, err
+	var expired <-chan time.Time
+	if l.deadline != clock.Never {
+		timer := time.NewTimer(l.deadline.Left())
+		defer timer.Stop()
+		expired = timer.C
 	}
-	return value, t.err
+	select {
+	case <-t.ctx.Done():
+	case <-expired:
+	case <-ctx.Done():
+		t.leave()
+		return zero, ctx.Err()
+	}
+	switch {
+	case t.finished.Load():
+		return value, t.err
+	case t.guard.life.Err() != nil:
+		return zero, fault.ErrClosed
+	}
+	t.expire(l)
+	return zero, fault.ErrTimeout
 }
 
-// make calls the backend, and releases the waiters.
-func (t *trip) make(deadline clock.Time, call func(context.Context) error) {
-	defer t.cancel()
+// make calls the backend, unless the trip has been called off.
+func (t *trip) make(call func(context.Context) error) {
 	if t.ctx.Err() != nil {
 		return
 	}
 	ctx := t.ctx
-	if deadline != clock.Never {
+	if t.deadline != clock.Never {
 		var cancel context.CancelFunc
-		ctx, cancel = deadline.Context(ctx, nil)
+		ctx, cancel = t.deadline.Context(ctx, nil)
 		defer cancel()
 	}
 	t.err = typed(protect(detach.Unwatched(ctx), call))
 	// An error after the trip was called off says nothing about the server.
-	if t.err == nil || t.ctx.Err() == nil {
-		t.judge(t.err)
-		t.finished.Store(true)
+	if t.err != nil && t.ctx.Err() != nil {
+		return
+	}
+	decided := t.judgeOnce(t.err)
+	t.finished.Store(true)
+	if decided != nil {
+		// The waiters' next calls are to find the breaker open, if it opens.
+		select {
+		case <-decided:
+		case <-t.ctx.Done():
+		}
 	}
 }
 
@@ -101,81 +125,39 @@ func protect(ctx context.Context, call func(context.Context) error) (err error) 
 	return call(ctx)
 }
 
-// wait returns nil once the trip has finished, or the reason to leave before that.
-func (t *trip) wait(ctx context.Context, deadline clock.Time) error {
-	if t.finished.Load() {
-		return nil
+// expire is for a waiter whose time is up.
+func (t *trip) expire(l limit) {
+	if l.timeout >= t.allowance || (t.purpose == writing && t.excused) {
+		t.judgeOnce(fault.ErrTimeout)
 	}
-	var expired <-chan time.Time
-	if deadline != clock.Never {
-		timer := time.NewTimer(deadline.Left())
-		defer timer.Stop()
-		expired = timer.C
-	}
-	select {
-	case <-t.ctx.Done():
-	case <-expired:
-	case <-ctx.Done():
-		t.leave(deadline)
-		return ctx.Err()
-	}
-	switch {
-	case t.finished.Load():
-		return nil
-	case t.guard.life.Err() != nil:
-		return fault.ErrClosed
-	}
-	t.judge(fault.ErrTimeout)
-	if t.waiters.Add(-1) == 0 {
-		t.cancel()
-	}
-	return fault.ErrTimeout
+	t.leave()
 }
 
-// leave is for a waiter whose context has ended, which is no fault of the server's.
-func (t *trip) leave(deadline clock.Time) {
+// leave is for a waiter that waits no longer.
+func (t *trip) leave() {
 	if t.waiters.Add(-1) > 0 {
 		return
 	}
-	if t.purpose == writing {
+	if t.purpose == writing || t.judged.Load() || t.ctx.Err() != nil {
 		t.cancel()
 		return
 	}
-	// A read runs on, or a frozen server would never be found out by callers
-	// whose contexts are shorter than the timeout.
-	if deadline == clock.Never {
-		deadline = clock.Now().Add(patience)
+	// A read runs on, or a frozen server would never be found out by callers in a hurry.
+	left := t.deadline.Left()
+	if t.deadline == clock.Never {
+		left = t.allowance
 	}
-	timer := time.AfterFunc(deadline.Left(), func() {
-		t.judge(fault.ErrTimeout)
+	timer := time.AfterFunc(left, func() {
+		t.judgeOnce(fault.ErrTimeout)
 		t.cancel()
 	})
 	context.AfterFunc(t.ctx, func() { timer.Stop() })
 }
 
-// join adds a waiter, unless the last one has left.
-func (t *trip) join() bool {
-	for n := t.waiters.Load(); n > 0; n = t.waiters.Load() {
-		if t.waiters.CompareAndSwap(n, n+1) {
-			return true
-		}
+// judgeOnce tells the breaker how the trip went, once however many waited for it.
+func (t *trip) judgeOnce(err error) (decided <-chan struct{}) {
+	if t.server == nil || t.judged.Swap(true) {
+		return nil
 	}
-	return false
-}
-
-// judge tells the breaker how the trip went, once however many waited for it.
-func (t *trip) judge(err error) {
-	switch {
-	case t.server == nil || t.judged.Swap(true):
-	case err == nil:
-		t.server.succeeded(t.era)
-	case t.purpose == reading || unreachable(err):
-		// A server that only refuses writes, being full or read-only, still serves hits.
-		t.server.failed(t.era, t.key, err)
-	}
-}
-
-func unreachable(err error) bool {
-	_, isNet := errors.AsType[net.Error](err)
-	return isNet || errors.Is(err, fault.ErrTimeout) || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF)
+	return t.judge(err)
 }

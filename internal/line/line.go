@@ -26,7 +26,7 @@ type Line struct {
 	life context.Context
 	end  context.CancelFunc
 
-	mu        sync.Mutex // held from Take to the end of Get
+	mu        sync.Mutex // held from Take to the end of Use
 	client    backend.Backend
 	ctx       context.Context // the client closes when it ends
 	cut       context.CancelFunc
@@ -41,7 +41,7 @@ func New(open func() backend.Backend) *Line {
 	return l
 }
 
-// Take reserves the line for one Get, unless it is busy or at rest.
+// Take reserves the line for one Use, unless it is busy or at rest.
 func (l *Line) Take() bool {
 	if l == nil || !l.mu.TryLock() {
 		return false
@@ -53,20 +53,20 @@ func (l *Line) Take() bool {
 	return true
 }
 
-// Get reads key, and frees the line. It fails at the deadline, or when ctx or other ends.
-func (l *Line) Get(ctx, other context.Context, deadline clock.Time, key string) (r backend.Result) {
+// Use calls read with the line's client, and frees the line. The client fails at the deadline, or when ctx or other ends.
+func (l *Line) Use(ctx, other context.Context, deadline clock.Time, read func(context.Context, backend.Backend) error) error {
 	defer l.mu.Unlock()
 	if l.client == nil {
 		l.connect()
 	}
 	stop, stopOther := context.AfterFunc(ctx, l.cut), context.AfterFunc(other, l.cut)
 	l.timer.Reset(deadline.Left())
-	r.Value, r.Found, r.Err = l.client.Get(detach.Unwatched(l.ctx), key)
-	if stopped := [...]bool{stop(), stopOther(), l.timer.Stop()}; r.Err != nil || slices.Contains(stopped[:], false) {
+	err := read(detach.Unwatched(l.ctx), l.client)
+	if stopped := [...]bool{stop(), stopOther(), l.timer.Stop()}; err != nil || slices.Contains(stopped[:], false) {
 		l.cut()
 		l.client, l.restUntil = nil, clock.Now().Add(restFor)
 	}
-	return r
+	return err
 }
 
 func (l *Line) connect() {

@@ -42,10 +42,17 @@ func TestReadEndsAtOnceAndTheLineRests(t *testing.T) {
 			clients := 0
 			l := New(func() backend.Backend { clients++; return &deaf{closed: make(chan struct{})} })
 			defer l.Close()
+			get := func(ctx, other context.Context, deadline clock.Time, key string) (r backend.Result) {
+				r.Err = l.Use(ctx, other, deadline, func(ctx context.Context, client backend.Backend) (err error) {
+					r.Value, r.Found, err = client.Get(ctx, key)
+					return err
+				})
+				return r
+			}
 			reads := func() {
 				require.True(t, l.Take())
 				require.False(t, l.Take())
-				assert.Equal(t, "key", string(l.Get(t.Context(), t.Context(), clock.Never, "key").Value))
+				assert.Equal(t, "key", string(get(t.Context(), t.Context(), clock.Never, "key").Value))
 			}
 			reads()
 			reads()
@@ -57,7 +64,7 @@ func TestReadEndsAtOnceAndTheLineRests(t *testing.T) {
 			other, cancel := context.WithTimeout(t.Context(), limits[1])
 			defer cancel()
 			require.True(t, l.Take())
-			require.Error(t, l.Get(ctx, other, clock.Now().Add(limits[2]), "hang").Err)
+			require.Error(t, get(ctx, other, clock.Now().Add(limits[2]), "hang").Err)
 			assert.Equal(t, time.Second, time.Since(start))
 
 			assert.False(t, l.Take())

@@ -1,0 +1,190 @@
+package guard
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/fault"
+)
+
+// The bounds of a merged trip.
+const (
+	maxBatch      = 128
+	maxBatchBytes = 256 << 10
+)
+
+// batch is one trip for the operations of several waiters.
+type batch[In, Out any] struct {
+	*trip
+	queue   *queue[In, Out]
+	members []*waiter[In, Out]
+	keys    []string           // of its writes
+	behind  []*waiter[In, Out] // writes of its keys, which go when it has ended
+	inputs  int
+	bytes   int
+	longest time.Duration // of the members' timeouts
+	unwatch func() bool
+
+	out    []Out
+	places []int  // for each input, its output; nil if they are in step
+	shared []bool // for each output, whether several inputs have it
+}
+
+func (b *batch[In, Out]) fits(w *waiter[In, Out]) bool {
+	k, first := b.queue.kind, b.members[0]
+	if w.apart || first.apart {
+		return k.clone != nil && slices.EqualFunc(w.in, first.in, func(x, y In) bool { return k.key(x) == k.key(y) })
+	}
+	return b.inputs < maxBatch && b.bytes+w.bytes <= maxBatchBytes
+}
+
+func (b *batch[In, Out]) addLocked(w *waiter[In, Out]) {
+	b.members, w.batch = append(b.members, w), b
+	b.inputs, b.bytes = b.inputs+len(w.in), b.bytes+w.bytes
+	if q := b.queue; q.kind.purpose == writing {
+		key := q.kind.key(w.in[0])
+		q.writing[key], b.keys = b, append(b.keys, key)
+	}
+}
+
+// sealLocked gives the batch its trip, which lasts as long as the most patient member waits.
+func (b *batch[In, Out]) sealLocked() {
+	q, first := b.queue, b.members[0]
+	l := first.limit
+	for _, w := range b.members {
+		if b.longest = max(b.longest, w.timeout); w.deadline > l.deadline {
+			l = w.limit
+		}
+	}
+	b.trip = q.server.guard.newTrip(first.ctx, q.kind.attempt(q.server, first.in), l)
+	for _, w := range b.members {
+		if !w.left {
+			b.waiters.Add(1)
+		}
+	}
+	b.unwatch = context.AfterFunc(b.ctx, b.calledOff)
+	b.leave() // The waiter that a trip starts with is none of them.
+}
+
+func (b *batch[In, Out]) run() {
+	defer b.cancel()
+	in := b.gather()
+	if len(in) > 0 {
+		if b.purpose == reading && len(in) > 1 && len(b.members) > 1 && !b.members[0].apart && b.longest > 0 {
+			defer time.AfterFunc(b.longest/4, b.breakUpIfSlow).Stop()
+		}
+		b.make(func(ctx context.Context) (err error) {
+			b.out, err = b.queue.kind.send(ctx, in)
+			return err
+		})
+	}
+	b.freeKeys()
+	if b.unwatch() {
+		b.wake()
+	}
+}
+
+// gather returns what to send: equal reads once, and no write whose caller has left.
+func (b *batch[In, Out]) gather() []In {
+	k, in := b.queue.kind, make([]In, 0, b.inputs)
+	if k.clone == nil || b.inputs == 1 {
+		now := clock.Now()
+		for _, w := range b.members {
+			if w.first = -1; k.purpose == reading || !w.gone(now) {
+				w.first, in = len(in), append(in, w.in...)
+			}
+		}
+		return in
+	}
+	seen := make(map[string]int, b.inputs)
+	b.places, b.shared = make([]int, 0, b.inputs), make([]bool, b.inputs)
+	for _, w := range b.members {
+		w.first = len(b.places)
+		for _, one := range w.in {
+			place, repeated := seen[k.key(one)]
+			if !repeated {
+				place, in = len(in), append(in, one)
+				seen[k.key(one)] = place
+			}
+			b.places, b.shared[place] = append(b.places, place), repeated
+		}
+	}
+	return in
+}
+
+// answer fills out with w's share of a finished trip, or returns the trip's error.
+func (b *batch[In, Out]) answer(w *waiter[In, Out], out []Out) error {
+	if b.out == nil || errors.Is(b.err, fault.ErrTimeout) {
+		return b.err
+	} else if b.places == nil {
+		copy(out, b.out[w.first:])
+		return nil
+	}
+	for i, place := range b.places[w.first:][:len(out)] {
+		if out[i] = b.out[place]; b.shared[place] {
+			out[i] = b.queue.kind.clone(out[i])
+		}
+	}
+	return nil
+}
+
+func (b *batch[In, Out]) wake() {
+	for _, w := range b.members {
+		w.done <- struct{}{}
+	}
+}
+
+// calledOff runs if the trip's context ends before the backend returns. A write that
+// its callers have left may be on its way, so it keeps its keys until it is overdue.
+func (b *batch[In, Out]) calledOff() {
+	b.wake()
+	if b.purpose == writing {
+		overdue, cancel := min(b.deadline, b.began.Add(b.allowance)).Context(b.guard.life, nil)
+		context.AfterFunc(overdue, func() {
+			cancel()
+			b.freeKeys()
+		})
+	}
+}
+
+// freeKeys lets the next writes of the batch's keys go. It is idempotent.
+func (b *batch[In, Out]) freeKeys() {
+	q := b.queue
+	if b.purpose != writing {
+		return
+	}
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for _, key := range b.keys {
+		delete(q.writing, key)
+	}
+	if len(b.behind) > 0 {
+		q.waiting = append(b.behind, q.waiting...)
+		q.dispatchLocked()
+	}
+	b.keys, b.behind = nil, nil
+}
+
+// breakUpIfSlow calls off a read that a much later one overtakes. It may hold a value
+// that nobody knew to be bulky, so each member uses the rest of its time to read apart.
+// A server that is slow for everyone gets no more to do than the check.
+func (b *batch[In, Out]) breakUpIfSlow() {
+	s, stalled := b.server, b.began.Add(b.longest/4-1)
+	for range 2 { // The first may be a check that was under way.
+		if b.ctx.Err() != nil || b.guard.pulse.lagSince(b.began) > 0 {
+			return
+		}
+		select {
+		case <-s.check(b.key):
+		case <-b.ctx.Done():
+			return
+		}
+		if s.answeredAfter(stalled) {
+			b.cancel()
+			return
+		}
+	}
+}

@@ -1,0 +1,267 @@
+package guard
+
+import (
+	"context"
+	"errors"
+	"runtime"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/fault"
+)
+
+const (
+	// lanes is the number of trips on the wire at which new operations start to gather.
+	lanes = 2
+	// maxGather bounds the wait for a lane, so that on a slow link merging adds
+	// this much to an operation, and not a round trip.
+	maxGather = time.Millisecond
+)
+
+// queue merges the operations of one kind that arrive while others are on the wire to a
+// server. None joins a trip that has been sent, so no read sees a reply older than itself.
+type queue[In, Out any] struct {
+	server *server
+	kind   *kind[In, Out]
+	spare  sync.Pool // of *waiter
+
+	mu       sync.Mutex
+	waiting  []*waiter[In, Out]
+	busy     int // lanes
+	yielding int // lanes that are about to take those who wait
+	timer    *time.Timer
+	timing   bool
+	writing  map[string]*batch[In, Out] // by key, the writes that are on the wire
+}
+
+// waiter is one caller's operation.
+type waiter[In, Out any] struct {
+	ctx context.Context
+	limit
+	in    []In
+	bytes int
+	apart bool // it shares a trip only with reads of the same keys
+
+	batch *batch[In, Out] // set under the queue's lock
+	left  bool            // so is this: its caller did not wait for a batch
+	first int             // where its inputs start among those of the batch's waiters
+	done  chan struct{}   // gets a value when the batch ends
+	timer *time.Timer
+}
+
+// gone reports whether the caller has left, or is about to.
+func (w *waiter[In, Out]) gone(now clock.Time) bool { return w.deadline <= now || w.ctx.Err() != nil }
+
+func (q *queue[In, Out]) init(s *server, k *kind[In, Out]) {
+	q.server, q.kind, q.writing = s, k, map[string]*batch[In, Out]{}
+}
+
+// errBrokenUp tells the members of a merged read to read again, apart.
+var errBrokenUp = errors.New("merged read was broken up")
+
+// do runs an operation, and fills out.
+func (q *queue[In, Out]) do(ctx context.Context, in []In, out []Out, l limit) {
+	k := q.kind
+	err := q.try(ctx, in, out, l, false)
+	if errors.Is(err, errBrokenUp) {
+		err = q.try(ctx, in, out, l, true)
+		if errors.Is(err, fault.ErrTimeout) { // It is slow on a server that has just answered quickly.
+			for _, one := range in {
+				q.server.guard.sizes.note(k.key(one), maxPartBytes)
+			}
+		}
+	}
+	if err != nil {
+		k.fail(out, err)
+	}
+}
+
+// try fills out, or returns one error for all its keys.
+func (q *queue[In, Out]) try(ctx context.Context, in []In, out []Out, l limit, apart bool) error {
+	w := q.newWaiter(ctx, in, l)
+	w.apart = apart || w.bytes >= bulky
+	if !q.enlist(w) {
+		defer q.leaveLine(w)
+		copy(out, q.kind.onLine(q.server, ctx, w.in, l))
+		return nil
+	}
+	b, ended := q.wait(w)
+	switch {
+	case b != nil && b.finished.Load() && w.first >= 0:
+		err := b.answer(w, out)
+		if ended {
+			q.recycle(w)
+		} else {
+			b.leave()
+		}
+		return err
+	case ctx.Err() != nil:
+		if b != nil {
+			b.leave()
+		}
+		return ctx.Err()
+	case q.server.guard.life.Err() != nil:
+		return fault.ErrClosed
+	case l.deadline.Left() == 0:
+		if b != nil {
+			b.expire(l)
+		}
+		return fault.ErrTimeout
+	}
+	return errBrokenUp
+}
+
+func (q *queue[In, Out]) newWaiter(ctx context.Context, in []In, l limit) *waiter[In, Out] {
+	w, ok := q.spare.Get().(*waiter[In, Out])
+	if !ok {
+		w = &waiter[In, Out]{done: make(chan struct{}, 1)}
+	}
+	w.ctx, w.limit, w.in, w.bytes = ctx, l, append(w.in, in...), q.kind.bytes(in)
+	return w
+}
+
+// recycle is for a waiter that no batch will touch again.
+func (q *queue[In, Out]) recycle(w *waiter[In, Out]) {
+	clear(w.in)
+	w.ctx, w.in, w.batch = nil, w.in[:0], nil
+	q.spare.Put(w)
+}
+
+// wait returns when w's batch has ended or its caller has to leave. The batch is nil if it has none yet.
+func (q *queue[In, Out]) wait(w *waiter[In, Out]) (b *batch[In, Out], ended bool) {
+	var expired <-chan time.Time
+	if w.deadline != clock.Never {
+		if w.timer == nil {
+			w.timer = time.NewTimer(w.deadline.Left())
+		} else {
+			w.timer.Reset(w.deadline.Left())
+		}
+		defer w.timer.Stop()
+		expired = w.timer.C
+	}
+	select {
+	case <-w.done:
+		return w.batch, true
+	case <-expired:
+	case <-w.ctx.Done():
+	}
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	w.left = w.batch == nil
+	return w.batch, false
+}
+
+// enlist adds w to those who wait. For a lone read it may instead take a lane and the server's line, and report false.
+func (q *queue[In, Out]) enlist(w *waiter[In, Out]) bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	closed := q.server.guard.life.Err() != nil
+	if q.busy == 0 && !closed && q.kind.onLine != nil && q.server.line.Take() {
+		q.busy++
+		return false
+	}
+	q.waiting = append(q.waiting, w)
+	switch {
+	case (q.busy < lanes && q.yielding == 0) || len(q.waiting) >= maxBatch || closed:
+		q.dispatchLocked()
+	case q.timing:
+	case q.timer == nil:
+		q.timing, q.timer = true, time.AfterFunc(maxGather, q.flush)
+	default:
+		q.timing = true
+		q.timer.Reset(maxGather)
+	}
+	return true
+}
+
+func (q *queue[In, Out]) leaveLine(w *waiter[In, Out]) {
+	q.recycle(w)
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.busy--
+	q.dispatchLocked()
+}
+
+// flush sends all who wait.
+func (q *queue[In, Out]) flush() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.dispatchLocked()
+}
+
+// dispatchLocked sends all who wait, in new lanes.
+func (q *queue[In, Out]) dispatchLocked() {
+	for {
+		b := q.takeLocked()
+		if b == nil {
+			break
+		}
+		q.server.guard.workers.Go(func() {
+			for ; b != nil; b = q.next(len(b.members) > 1) {
+				b.run()
+			}
+		})
+	}
+	if q.timing {
+		q.timing = false
+		q.timer.Stop()
+	}
+}
+
+// next frees a lane, and returns the batch that takes it, if any.
+func (q *queue[In, Out]) next(crowded bool) *batch[In, Out] {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if crowded {
+		// Let the callers just served run first. Otherwise the first of them to
+		// come again finds the lane free, and spends a whole trip on one key.
+		q.yielding++
+		q.mu.Unlock()
+		runtime.Gosched()
+		q.mu.Lock()
+		q.yielding--
+	}
+	q.busy--
+	b := q.takeLocked()
+	q.dispatchLocked()
+	return b
+}
+
+// takeLocked puts the oldest waiter that may go in a lane, with those that may go with it.
+func (q *queue[In, Out]) takeLocked() *batch[In, Out] {
+	if len(q.waiting) == 0 {
+		return nil
+	}
+	var (
+		b    *batch[In, Out]
+		full bool
+		now  = clock.Now()
+	)
+	q.waiting = slices.DeleteFunc(q.waiting, func(w *waiter[In, Out]) bool {
+		if full {
+			return false
+		} else if q.kind.purpose == writing && w.gone(now) {
+			return true
+		}
+		// Two trips may take different connections, so a write waits for the one before it on its key.
+		if earlier := q.writing[q.kind.key(w.in[0])]; earlier != nil && earlier != b {
+			earlier.behind = append(earlier.behind, w)
+			return true
+		}
+		if b == nil {
+			b = &batch[In, Out]{queue: q, members: make([]*waiter[In, Out], 0, min(len(q.waiting), maxBatch))}
+		} else if !b.fits(w) {
+			full = q.kind.purpose == writing // No later write may overtake it.
+			return false
+		}
+		b.addLocked(w)
+		return true
+	})
+	if b != nil {
+		q.busy++
+		b.sealLocked()
+	}
+	return b
+}

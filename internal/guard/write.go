@@ -1,0 +1,110 @@
+package guard
+
+import (
+	"context"
+
+	"github.com/cached/cached/backend"
+	"github.com/cached/cached/internal/extras"
+)
+
+// Swap is one compare-and-swap of many. Its fields are the arguments of [backend.Swapper.Swap].
+type Swap struct {
+	backend.Item
+	Old []byte
+}
+
+// Swapped is the outcome of a Swap.
+type Swapped = extras.Written
+
+// SetMany writes items in one trip per server, where the backend can. Very many go in parts.
+//
+// On Redis a single write of any kind goes in company if others are on the wire.
+// Those of one key then arrive in the order of their calls.
+func (g *Guard) SetMany(ctx context.Context, items []backend.Item, op Op) []error {
+	if len(items) == 1 {
+		return []error{g.write(ctx, extras.Write{Item: items[0]}, op).Err}
+	}
+	writes := convert(items, func(item backend.Item) extras.Write { return extras.Write{Item: item} })
+	return errorsOf(g.writes.scatter(ctx, g, writes, g.Pipelines(), op))
+}
+
+// Delete removes key.
+func (g *Guard) Delete(ctx context.Context, key string, op Op) error {
+	return g.write(ctx, deletion(key), op).Err
+}
+
+// DeleteMany removes keys in one trip per server, where the backend can.
+func (g *Guard) DeleteMany(ctx context.Context, keys []string, op Op) []error {
+	return errorsOf(g.writes.scatter(ctx, g, convert(keys, deletion), g.Pipelines(), op))
+}
+
+// Swap is [backend.Swapper.Swap].
+func (g *Guard) Swap(ctx context.Context, item backend.Item, old []byte, op Op) (bool, error) {
+	swapped := g.write(ctx, Swap{item, old}.write(), op)
+	return swapped.OK, swapped.Err
+}
+
+// SwapMany makes swaps in one trip per server where the backend can, and else several at a time.
+func (g *Guard) SwapMany(ctx context.Context, swaps []Swap, op Op) []Swapped {
+	return g.writes.scatter(ctx, g, convert(swaps, Swap.write), g.PipelinesSwaps(), op)
+}
+
+func (g *Guard) write(ctx context.Context, w extras.Write, op Op) Swapped {
+	var written [1]Swapped
+	g.writes.do(ctx, g.serverOf(w.Key), []extras.Write{w}, written[:], op)
+	return written[0]
+}
+
+func (g *Guard) writeKind() *kind[extras.Write, Swapped] {
+	k := &kind[extras.Write, Swapped]{
+		purpose: writing,
+		key:     func(w extras.Write) string { return w.Key },
+		size:    func(w extras.Write) int { return len(w.Value) + len(w.Old) },
+		err:     func(w *Swapped) *error { return &w.Err },
+		call:    g.store,
+	}
+	// A MultiSetter does not promise what becomes of a key that is given twice, so it gets no merged writes.
+	if g.extras.WriteMany != nil {
+		k.queue = func(s *server) *queue[extras.Write, Swapped] { return &s.writes }
+	}
+	return k
+}
+
+func (g *Guard) store(ctx context.Context, writes []extras.Write) []Swapped {
+	for _, w := range writes {
+		g.sizes.note(w.Key, len(w.Value))
+	}
+	var one Swapped
+	switch w := writes[0]; {
+	case len(writes) > 1 && g.extras.WriteMany != nil:
+		return g.extras.WriteMany(ctx, writes)
+	case len(writes) > 1:
+		errs := g.setter.SetMany(ctx, convert(writes, func(w extras.Write) backend.Item { return w.Item }))
+		return convert(errs, func(err error) Swapped { return Swapped{Err: err} })
+	case w.Verb == extras.Swap:
+		one.OK, one.Err = g.swapper.Swap(ctx, w.Key, w.Old, w.Value, w.TTL)
+	case w.Verb == extras.Delete:
+		one.Err = g.backend.Delete(ctx, w.Key)
+	default:
+		one.Err = g.backend.Set(ctx, w.Key, w.Value, w.TTL)
+	}
+	return []Swapped{one}
+}
+
+func (s Swap) write() extras.Write { return extras.Write{Verb: extras.Swap, Item: s.Item, Old: s.Old} }
+
+func deletion(key string) extras.Write {
+	return extras.Write{Verb: extras.Delete, Item: backend.Item{Key: key, TTL: -1}}
+}
+
+func errorsOf(written []Swapped) []error {
+	return convert(written, func(w Swapped) error { return w.Err })
+}
+
+func convert[From, To any](from []From, f func(From) To) []To {
+	to := make([]To, len(from))
+	for i := range from {
+		to[i] = f(from[i])
+	}
+	return to
+}
