@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"testing"
+	"time"
 
 	"github.com/bradfitz/gomemcache/memcache"
 	rediscache "github.com/go-redis/cache/v9"
@@ -17,11 +18,15 @@ import (
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/codec/fastjson"
 	"github.com/cached/cached/integration/servers"
+	"github.com/cached/cached/internal/cachetest"
 	_ "github.com/cached/cached/memcached"
 	_ "github.com/cached/cached/redis"
 )
 
-const batchSize = 100
+const (
+	batchSize = 100
+	warmSize  = 5000
+)
 
 func BenchmarkRedis(b *testing.B) {
 	addr := servers.Redis(b).Addr()
@@ -35,6 +40,78 @@ func BenchmarkRedis(b *testing.B) {
 		ratio{of: "go-redis/cache", to: "cached fastjson", atLeast: 4},
 		ratio{of: "rueidis", to: "cached", atLeast: 1},
 	)
+}
+
+func BenchmarkRedisWrites(b *testing.B) {
+	addr := servers.Redis(b).Addr()
+	url := fmt.Sprint("redis://", addr, "?pool_size=", poolSize)
+	client := redis.NewClient(&redis.Options{Addr: addr, PoolSize: poolSize})
+	b.Cleanup(func() { require.NoError(b, client.Close()) })
+	peer := rediscache.New(&rediscache.Options{Redis: client, StatsEnabled: true})
+	opts := cached.Options{URL: url, FreshFor: freshFor, Expire: expire, Timeout: timeout}
+	c := cachetest.Open[Kitten](b, "kittens", opts)
+
+	setters := []contender{
+		{"cached", func(ctx context.Context, i int) error { return c.Set(ctx, keys[i], kitten(i)) }},
+		{"go-redis/cache", func(ctx context.Context, i int) error {
+			return peer.Set(&rediscache.Item{Ctx: ctx, Key: keys[i], Value: kitten(i), TTL: expire})
+		}},
+	}
+	b.Run("crowd", func(b *testing.B) {
+		race{title: "Set", callers: 64, keys: uniform, timed: true, contenders: setters}.run(b, ratio{of: "cached", to: "go-redis/cache", atMost: 0.6})
+	})
+	b.Run("alone", func(b *testing.B) {
+		race{title: "Set", callers: 1, keys: uniform, timed: true, contenders: setters}.run(b, ratio{of: "cached", to: "go-redis/cache"})
+	})
+	b.Run("miss", func(b *testing.B) {
+		produce := func(*rediscache.Item) (any, error) { return kitten(0), nil }
+		race{title: "Miss", callers: 64, keys: uniform, timed: true, contenders: []contender{
+			missing(b, "cached", url),
+			{"go-redis/cache", func(ctx context.Context, _ int) error {
+				return peer.Once(&rediscache.Item{Ctx: ctx, Key: newKey(), Value: new(Kitten), TTL: expire, Do: produce})
+			}},
+		}}.run(b, ratio{of: "cached", to: "go-redis/cache", atMost: 0.7})
+	})
+	b.Run("warm", func(b *testing.B) {
+		shared := opts
+		shared.Lease, shared.Near = 10*time.Second, cached.Near{MaxEntries: 2 * warmSize}
+		race{title: "Warming 5,000 keys", callers: 1, keys: uniform, contenders: []contender{
+			warming(b, "plain", opts), warming(b, "lease and near", shared),
+		}}.run(b, ratio{of: "lease and near", to: "plain", atMost: 4})
+	})
+}
+
+// warming loads a batch of keys that are all new.
+func warming(tb testing.TB, name string, opts cached.Options) contender {
+	c := cachetest.Open[Kitten](tb, name, opts)
+	produce := func(_ context.Context, keys []string) (map[string]Kitten, error) {
+		values := make(map[string]Kitten, len(keys))
+		for i, key := range keys {
+			values[key] = kitten(i)
+		}
+		return values, nil
+	}
+	return contender{name, func(ctx context.Context, _ int) error {
+		cold := make([]string, warmSize)
+		for i := range cold {
+			cold[i] = newKey()
+		}
+		values, err := c.GetManyOrElse(ctx, cold, produce)
+		return check(warmSize, len(values), err)
+	}}
+}
+
+// taggedHit reads entries whose tags the caller names.
+func taggedHit(tb testing.TB, url string) contender {
+	c := cachetest.Open[Kitten](tb, "tagged", cached.Options{URL: url, FreshFor: freshFor, Expire: expire, Timeout: timeout})
+	tags := cached.Tags("kittens", "household")
+	for i, key := range keys {
+		require.NoError(tb, c.Set(tb.Context(), key, kitten(i), tags))
+	}
+	return contender{"tagged", func(ctx context.Context, i int) error {
+		k, err := c.GetOrElse(ctx, keys[i], miss, tags)
+		return check(i, k.ID, err)
+	}}
 }
 
 func BenchmarkMemcached(b *testing.B) {
@@ -68,6 +145,11 @@ func onServer(b *testing.B, url string, bare contender, peers []contender, ratio
 	})
 	b.Run("alone", func(b *testing.B) {
 		race{title: "Hit", callers: 1, keys: uniform, timed: true, contenders: us}.run(b, ratio{of: "cached", to: bare.name, atMost: 1.15})
+	})
+	b.Run("tagged", func(b *testing.B) {
+		race{title: "Hit with two tags", callers: 1, keys: uniform, timed: true, contenders: []contender{
+			taggedHit(b, url), ours("untagged", plain),
+		}}.run(b, ratio{of: "tagged", to: "untagged", atMost: 1.3})
 	})
 	b.Run("batch", func(b *testing.B) {
 		race{title: "100 hits", callers: 1, keys: uniform, contenders: []contender{
