@@ -27,6 +27,7 @@ type batch[In, Out any] struct {
 	bytes   int
 	longest time.Duration // of the members' timeouts
 	unwatch func() bool
+	alarm   *time.Timer // rings the members at the first of their deadlines
 
 	out    []Out
 	places []int  // for each input, its output; nil if they are in step
@@ -53,8 +54,9 @@ func (b *batch[In, Out]) addLocked(w *waiter[In, Out]) {
 // sealLocked gives the batch its trip, which lasts as long as the most patient member waits.
 func (b *batch[In, Out]) sealLocked() {
 	q, first := b.queue, b.members[0]
-	l := first.limit
+	l, soonest := first.limit, clock.Never
 	for _, w := range b.members {
+		soonest = min(soonest, w.deadline)
 		if b.longest = max(b.longest, w.timeout); w.deadline > l.deadline {
 			l = w.limit
 		}
@@ -65,6 +67,7 @@ func (b *batch[In, Out]) sealLocked() {
 			b.waiters.Add(1)
 		}
 	}
+	b.alarm = time.AfterFunc(soonest.Left(), b.ringAll)
 	b.unwatch = context.AfterFunc(b.ctx, b.calledOff)
 	b.leave() // The waiter that a trip starts with is none of them.
 }
@@ -132,8 +135,16 @@ func (b *batch[In, Out]) answer(w *waiter[In, Out], out []Out) error {
 }
 
 func (b *batch[In, Out]) wake() {
+	b.alarm.Stop()
 	for _, w := range b.members {
-		w.done <- struct{}{}
+		w.ended.Store(true)
+		w.ring()
+	}
+}
+
+func (b *batch[In, Out]) ringAll() {
+	for _, w := range b.members {
+		w.ring()
 	}
 }
 

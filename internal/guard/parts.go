@@ -16,9 +16,9 @@ const (
 	maxPart      = 1024
 	maxPartBytes = 1 << 20
 
-	// Parts that are on the wire together use up each other's timeouts, so a read sends few.
-	// A write sends more, because claims and other writes of its keys wait for its end.
-	readParts  = 2
+	// Parts that are on the wire together use up each other's timeouts, so few are.
+	fewParts = 2
+	// A write of up to this many parts sends them all, because other writes of its keys wait for its end.
 	writeParts = 8
 	// singleParts is for a backend that takes one key at a time.
 	singleParts = 32
@@ -59,17 +59,17 @@ func (k *kind[In, Out]) scatter(ctx context.Context, g *Guard, in []In, grouped 
 // inParts gives each part its own timeout. Once one has waited that out on a
 // silent server, those that have not been sent fail with it.
 func (k *kind[In, Out]) inParts(ctx context.Context, s *server, in []In, out []Out, grouped bool, op Op) {
-	most, width := maxPart, readParts
+	most, width := maxPart, fewParts
 	if !grouped {
 		most, width = 1, singleParts
-	} else if k.purpose == writing {
+	} else if k.purpose == writing && len(in) <= writeParts*maxPart {
 		width = writeParts
 	}
 	if len(in) == 1 || (len(in) <= most && k.bytes(in) <= maxPartBytes) {
 		k.do(ctx, s, in, out, op)
 		return
 	}
-	cuts := k.cut(in, most)
+	cuts, start := k.cut(in, most), clock.Now()
 	var silence atomic.Pointer[error]
 	crew.EachAtMost(width, len(cuts)-1, func(n int) {
 		in, out := in[cuts[n]:cuts[n+1]], out[cuts[n]:cuts[n+1]]
@@ -79,10 +79,19 @@ func (k *kind[In, Out]) inParts(ctx context.Context, s *server, in []In, out []O
 		}
 		began := clock.Now()
 		k.do(ctx, s, in, out, op)
-		if err := k.outcome(out); errors.Is(err, fault.ErrTimeout) && !s.answeredAfter(began+(clock.Now()-began)/2) {
+		if err := k.outcome(out); errors.Is(err, fault.ErrTimeout) && s.silent(start, began) {
 			silence.Store(&err)
 		}
 	})
+}
+
+// silent reports whether the server is why a part timed out, in a batch that started earlier.
+func (s *server) silent(start, began clock.Time) bool {
+	waited := clock.Now() - began
+	if s.guard.pulse.lagSince(began) > 0 { // Nothing could be heard meanwhile, so go by the parts before it.
+		return !s.answeredAfter(max(start, began-waited))
+	}
+	return !s.answeredAfter(began + waited/2)
 }
 
 // cut returns the index at which each part starts, and then len(in).

@@ -36,24 +36,6 @@ type queue[In, Out any] struct {
 	writing  map[string]*batch[In, Out] // by key, the writes that are on the wire
 }
 
-// waiter is one caller's operation.
-type waiter[In, Out any] struct {
-	ctx context.Context
-	limit
-	in    []In
-	bytes int
-	apart bool // it shares a trip only with reads of the same keys
-
-	batch *batch[In, Out] // set under the queue's lock
-	left  bool            // so is this: its caller did not wait for a batch
-	first int             // where its inputs start among those of the batch's waiters
-	done  chan struct{}   // gets a value when the batch ends
-	timer *time.Timer
-}
-
-// gone reports whether the caller has left, or is about to.
-func (w *waiter[In, Out]) gone(now clock.Time) bool { return w.deadline <= now || w.ctx.Err() != nil }
-
 func (q *queue[In, Out]) init(s *server, k *kind[In, Out]) {
 	q.server, q.kind, q.writing = s, k, map[string]*batch[In, Out]{}
 }
@@ -111,46 +93,6 @@ func (q *queue[In, Out]) try(ctx context.Context, in []In, out []Out, l limit, a
 		return fault.ErrTimeout
 	}
 	return errBrokenUp
-}
-
-func (q *queue[In, Out]) newWaiter(ctx context.Context, in []In, l limit) *waiter[In, Out] {
-	w, ok := q.spare.Get().(*waiter[In, Out])
-	if !ok {
-		w = &waiter[In, Out]{done: make(chan struct{}, 1)}
-	}
-	w.ctx, w.limit, w.in, w.bytes = ctx, l, append(w.in, in...), q.kind.bytes(in)
-	return w
-}
-
-// recycle is for a waiter that no batch will touch again.
-func (q *queue[In, Out]) recycle(w *waiter[In, Out]) {
-	clear(w.in)
-	w.ctx, w.in, w.batch = nil, w.in[:0], nil
-	q.spare.Put(w)
-}
-
-// wait returns when w's batch has ended or its caller has to leave. The batch is nil if it has none yet.
-func (q *queue[In, Out]) wait(w *waiter[In, Out]) (b *batch[In, Out], ended bool) {
-	var expired <-chan time.Time
-	if w.deadline != clock.Never {
-		if w.timer == nil {
-			w.timer = time.NewTimer(w.deadline.Left())
-		} else {
-			w.timer.Reset(w.deadline.Left())
-		}
-		defer w.timer.Stop()
-		expired = w.timer.C
-	}
-	select {
-	case <-w.done:
-		return w.batch, true
-	case <-expired:
-	case <-w.ctx.Done():
-	}
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	w.left = w.batch == nil
-	return w.batch, false
 }
 
 // enlist adds w to those who wait. For a lone read it may instead take a lane and the server's line, and report false.
@@ -243,11 +185,13 @@ func (q *queue[In, Out]) takeLocked() *batch[In, Out] {
 		if full {
 			return false
 		} else if q.kind.purpose == writing && w.gone(now) {
+			w.ring()
 			return true
 		}
 		// Two trips may take different connections, so a write waits for the one before it on its key.
 		if earlier := q.writing[q.kind.key(w.in[0])]; earlier != nil && earlier != b {
 			earlier.behind = append(earlier.behind, w)
+			w.ring()
 			return true
 		}
 		if b == nil {
