@@ -3,6 +3,7 @@ package config
 import (
 	"encoding/binary"
 	"fmt"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -18,8 +19,6 @@ import (
 	"github.com/cached/cached"
 	"github.com/cached/cached/codec/cbor"
 )
-
-// Nothing here connects: loading only opens and closes a backend.
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
@@ -166,9 +165,10 @@ func TestMistakesGiveTheFileLineAndKey(t *testing.T) {
 		"backend: memcache":                        `1: backend: unknown backend "memcache": did you mean "memcached"?`,
 		"backend: {hosts: a}":                      `1: backend: the key "type" is missing`,
 		"backend: {typ: redis}":                    `1: backend.typ: unknown key "typ": did you mean "type"?`,
-		"backend: {type: memory, hosts: a}":        `1: backend.hosts: unknown key`,
+		"backend: {type: memory, hsots: a}":        `1: backend.hsots: unknown key "hsots": did you mean "hosts"?`,
 		"backend: {type: redis, hosts: []}":        `1: backend.hosts: the list is empty`,
-		"backend: {type: redis, hosts: ${EMPTY}}":  `1: backend.hosts: a host is empty`,
+		"backend: {type: redis, hosts: ${EMPTY}}":  `1: backend.hosts: variable EMPTY is empty`,
+		"backend: {type: redis, hosts: 'a,'}":      `1: backend.hosts: a host is empty`,
 		"backend: {type: redis, hosts: ${INJECT}}": `1: backend.hosts: bad host`,
 		"backend: memory://?size=1":                `1: backend: memory: unknown parameter "size"`,
 		"expire: -1":                               `1: expire: bad value "-1": want zero or more`,
@@ -242,8 +242,8 @@ func FuzzLoad(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		if strings.Contains(fold(decode([]byte(text))), "redis") {
-			t.Skip("some of go-redis's parameters make a new client dial")
+		if words := fold(decode([]byte(text))); strings.Contains(words, "redis") || strings.Contains(words, "valkey") {
+			t.Skip("were go-redis to gain a parameter that dials, it would dial a made-up host")
 		}
 		c, err := loadText(t, "fuzz.yaml", text)
 		if err != nil {
@@ -257,4 +257,83 @@ func FuzzLoad(f *testing.F) {
 		require.NoError(t, err)
 		require.NoError(t, cache.Close())
 	})
+}
+
+// refuses checks that each text is an error that holds its message.
+func refuses(t *testing.T, mistakes map[string]string) {
+	t.Helper()
+	for text, want := range mistakes {
+		_, err := Parse([]byte(text))
+		assert.ErrorContains(t, err, want, text)
+	}
+}
+
+func TestParseReadsWhatLoadReads(t *testing.T) {
+	for _, text := range []string{sample, sampleJSON, inUTF16("\uFEFF"+sample, binary.LittleEndian)} {
+		c, err := Parse([]byte(text))
+		require.NoError(t, err)
+		opts, err := c.Options("kittens")
+		require.NoError(t, err)
+		assert.Equal(t, optionsOf(t, text, "kittens"), opts)
+	}
+	refuses(t, map[string]string{
+		"copy: true\nexpire: soon":         `config: line 2: expire: bad value "soon"`,
+		"":                                 "config: the file is empty",
+		"#" + strings.Repeat(" ", maxFile): "1 MiB",
+	})
+}
+
+func TestNamesAreTheListedCaches(t *testing.T) {
+	for text, want := range map[string][]string{
+		"backend: memory":                          nil,
+		"caches: {b: {}, c: , a: {name: a}}":       {"a", "b", "c"},
+		`{"name": "b", "backend": "memory"}`:       {"b"},
+		"name: b\ncaches: {a: {}, b: {copy: yes}}": {"a", "b"},
+		"caches: {a: &a {name: a}, b: {<<: *a}}":   {"a", "b"},
+	} {
+		c, err := Parse([]byte(text))
+		require.NoError(t, err, text)
+		assert.Equal(t, want, c.Names(), text)
+	}
+	assert.Empty(t, new(Config).Names())
+	refuses(t, map[string]string{
+		"name: a:b":              "a cache's name must not",
+		"name: ''":               "a cache's name must not",
+		"caches: {a: {name: b}}": `caches.a.name: bad value "b": want "a"`,
+		"defaults: {name: a}":    "defaults.name: unknown key",
+	})
+}
+
+func TestOptionsOfNodeAreAFile(t *testing.T) {
+	const text = `{"name": "kittens", "backend": {"type": "memcached", "host": "cache.test", "port": 11212}, "defaults": {"freshFor": 10}}`
+	assert.Equal(t, cached.Options{URL: "memcached://cache.test:11212", FreshFor: 10 * time.Second}, optionsOf(t, text, "kittens"))
+}
+
+func TestNearlyListedNameIsLoggedOnce(t *testing.T) {
+	var logs strings.Builder
+	defer slog.SetDefault(slog.Default())
+	slog.SetDefault(slog.New(slog.NewTextHandler(&logs, nil)))
+	c, err := Parse([]byte("expire: 1\ncaches: {products: {expire: 2}, users: {}, userProfiles: {}, shard1: {}, a: {}}"))
+	require.NoError(t, err)
+	for asked, listed := range map[string]string{
+		"prodcts": "products", "product": "products", "Products": "products", "porducs": "products", "usres": "users", "user_profiles": "userProfiles",
+		"orders": "", "posts": "", "shard2": "", "shard10": "", "b": "", strings.Repeat("products", 1000): "",
+	} {
+		logs.Reset()
+		for range 2 {
+			opts, err := c.Options(asked)
+			require.NoError(t, err)
+			assert.Equal(t, time.Second, opts.Expire)
+		}
+		if listed == "" {
+			assert.Empty(t, logs.String())
+			continue
+		}
+		assert.Equal(t, 1, strings.Count(logs.String(), "level=WARN"), asked)
+		assert.Contains(t, logs.String(), "cache="+asked+" listed="+listed)
+	}
+	logs.Reset()
+	_, err = c.Options("products")
+	require.NoError(t, err)
+	assert.Empty(t, logs.String())
 }

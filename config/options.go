@@ -21,27 +21,43 @@ var (
 
 var codecs = map[string]codec.Codec{"json": codec.JSON, "fastjson": fastjson.Codec, "cbor": cbor.Codec, "raw": codec.Raw}
 
-// readSection applies the top level, or one cache's part, to o. An option may
-// stand under defaults or beside it, but not in both places.
-func readSection(section value, o *cached.Options, more fields) error {
-	options := fields{}
-	for name, read := range optionFields(o) {
-		first := 0
-		options[name] = func(v value) error {
-			if first != 0 {
-				return v.repeats(first)
-			}
-			first = v.line
-			return read(v)
-		}
+// readSection applies the entries of the top level, or of one cache, to o.
+func readSection(entries []value, o *cached.Options, backends *backends, more fields) error {
+	options := optionFields(o)
+	entries, err := liftDefaults(entries, options)
+	if err != nil {
+		return err
 	}
-	all := fields{"defaults": options.read, "backend": func(v value) (err error) {
-		o.URL, err = backendURL(v)
+	all := fields{"defaults": skip, "backend": func(v value) (err error) {
+		o.URL, err = backends.url(v)
 		return err
 	}}
 	maps.Copy(all, options)
 	maps.Copy(all, more)
-	return all.read(section)
+	return all.readEach(entries)
+}
+
+// liftDefaults puts the options under defaults beside it, so that both places
+// follow one rule for what is repeated and what overrides a merged key.
+func liftDefaults(entries []value, options fields) ([]value, error) {
+	var lifted []value
+	for _, entry := range entries {
+		if lifted = append(lifted, entry); keyName(entry.key) != "defaults" {
+			continue
+		}
+		defaults, err := entry.entries(keyName)
+		if err != nil {
+			return nil, err
+		}
+		for _, option := range defaults {
+			if _, err := options.find(option); err != nil {
+				return nil, err
+			}
+			option.origin = entry.origin.below(option.origin)
+			lifted = append(lifted, option)
+		}
+	}
+	return strongest(lifted, keyName)
 }
 
 func optionFields(o *cached.Options) fields {
@@ -63,7 +79,7 @@ func optionFields(o *cached.Options) fields {
 			return codecs[name], err
 		}),
 		"tags": func(v value) (err error) {
-			o.Tags, err = v.texts()
+			o.Tags, err = v.texts(asText)
 			return err
 		},
 		"hold": fields{

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"path/filepath"
 	"regexp"
 	"strconv"
 	"strings"
@@ -22,11 +21,15 @@ var (
 	unknownAnchor = regexp.MustCompile(`unknown anchor '(.*)' referenced`)
 )
 
-// parse reads text as JSON if it is that or its name says so, and otherwise as YAML.
-func parse(path, text string) (value, error) {
+// parse reads data as JSON if it is that or must be, and otherwise as YAML.
+func parse(data []byte, mustBeJSON bool) (value, error) {
+	text, err := textOf(data)
+	if err != nil {
+		return value{}, err
+	}
 	text = maskVariables(text)
 	root, err := parseJSON(text)
-	if err != nil && !strings.EqualFold(filepath.Ext(path), ".json") {
+	if err != nil && !mustBeJSON {
 		root, err = parseYAML(text)
 	}
 	if err != nil {

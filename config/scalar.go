@@ -9,6 +9,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/cached/cached/internal/dsn"
 )
 
 var (
@@ -63,6 +65,27 @@ func integer(text string) (int, error) {
 		return 0, errors.New("want a whole number of up to 2147483647, with no commas")
 	}
 	return int(n), nil
+}
+
+func port(text string) (int, error) {
+	n, err := integer(text)
+	if err != nil || n < 1 || n > math.MaxUint16 {
+		return 0, errors.New("want a port from 1 to 65535")
+	}
+	return n, nil
+}
+
+// size returns a size as a URL takes it, or "" for zero.
+func size(text string) (string, error) {
+	if n, ok := number(text); ok && n == 0 {
+		return "", nil
+	} else if ok && n == math.Trunc(n) && !strings.Contains(text, ".") {
+		text = strconv.FormatFloat(n, 'f', 0, 64)
+	}
+	if _, ok := dsn.ParseBytes(text); !ok {
+		return "", errors.New("want " + dsn.WantBytes)
+	}
+	return strings.ReplaceAll(text, " ", ""), nil
 }
 
 func share(text string) (float64, error) {

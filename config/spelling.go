@@ -2,14 +2,32 @@ package config
 
 import (
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 )
 
-var separators = strings.NewReplacer("_", "", "-", "", " ", "")
+var (
+	separators = strings.NewReplacer("_", "", "-", "", " ", "")
+	digits     = regexp.MustCompile(`\d+`)
+)
 
 // fold makes freshFor, fresh_for and FreshFor one word.
 func fold(word string) string { return separators.Replace(strings.ToLower(word)) }
+
+// keyName is the same for all the spellings of one key.
+func keyName(key string) string {
+	switch {
+	case isExtension(key):
+		return key
+	case fold(key) == "host":
+		return "hosts"
+	}
+	return fold(key)
+}
+
+// isExtension reports whether key is one of the user's own, there to hold anchors.
+func isExtension(key string) bool { return strings.HasPrefix(strings.ToLower(key), "x-") }
 
 // choose returns the one of names that word spells, or an error with the nearest.
 func choose(what, word string, names []string) (string, error) {
@@ -25,20 +43,40 @@ func choose(what, word string, names []string) (string, error) {
 	return "", fmt.Errorf("unknown %s %q: want one of %s", what, word, strings.Join(names, ", "))
 }
 
-// editDistance counts the bytes to insert, delete or replace to turn a into b.
+// lookalike returns the one of names that name may be a slip for: one slip in
+// four letters, and two at most. Numbered names, as shard1 and shard2, are meant to differ.
+func lookalike(name string, names []string) (nearest string, ok bool) {
+	const maxSlips, maxLength = 2, 100
+	asked, least := fold(name), maxSlips+1
+	for _, other := range names {
+		listed := fold(other)
+		longer := max(len(asked), len(listed))
+		if longer > maxLength || (asked != listed && digits.ReplaceAllString(asked, "") == digits.ReplaceAllString(listed, "")) {
+			continue
+		}
+		if slips := editDistance(asked, listed); slips < least && slips <= longer/4 {
+			nearest, least = other, slips
+		}
+	}
+	return nearest, least <= maxSlips
+}
+
+// editDistance counts the bytes to insert, delete, replace or swap with the next, to turn a into b.
 func editDistance(a, b string) int {
-	row := make([]int, len(b)+1)
+	older, old, row := make([]int, len(b)+1), make([]int, len(b)+1), make([]int, len(b)+1)
 	for j := range row {
 		row[j] = j
 	}
 	for i := range len(a) {
-		diagonal := row[0]
-		row[0]++
+		older, old, row = old, row, older
+		row[0] = i + 1
 		for j := range len(b) {
-			if a[i] != b[j] {
-				diagonal++
+			row[j+1] = 1 + min(old[j], old[j+1], row[j])
+			if a[i] == b[j] {
+				row[j+1] = old[j]
+			} else if i > 0 && j > 0 && a[i] == b[j-1] && a[i-1] == b[j] {
+				row[j+1] = min(row[j+1], older[j-1]+1)
 			}
-			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
 		}
 	}
 	return row[len(b)]

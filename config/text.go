@@ -14,13 +14,10 @@ import (
 
 const maxFile = 1 << 20
 
-// readText returns a file's text, with no byte-order mark and with plain line ends.
-func readText(path string) (string, error) {
-	data, err := readBounded(path)
-	if onPath, ok := errors.AsType[*fs.PathError](err); ok {
-		return "", onPath.Err // The caller names the file.
-	} else if err != nil {
-		return "", err
+// textOf returns a file's text, with no byte-order mark and with plain line ends.
+func textOf(data []byte) (string, error) {
+	if len(data) > maxFile {
+		return "", errors.New("the file is over the limit of 1 MiB")
 	}
 	text := strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(strings.TrimLeft(decode(data), "\uFEFF"))
 	for i, r := range text {
@@ -31,15 +28,15 @@ func readText(path string) (string, error) {
 	return text, nil
 }
 
-func readBounded(path string) ([]byte, error) {
+// readFile reads no more than it takes to tell that a file is too large.
+func readFile(path string) (data []byte, err error) {
 	file, err := os.Open(path) //nolint:gosec // Reading the file that the caller names is the job.
-	if err != nil {
-		return nil, err
+	if err == nil {
+		defer file.Close() //nolint:errcheck // It was only read.
+		data, err = io.ReadAll(io.LimitReader(file, maxFile+1))
 	}
-	defer file.Close() //nolint:errcheck // It was only read.
-	data, err := io.ReadAll(io.LimitReader(file, maxFile+1))
-	if len(data) > maxFile {
-		return nil, errors.New("the file is over the limit of 1 MiB")
+	if onPath, ok := errors.AsType[*fs.PathError](err); ok {
+		return nil, onPath.Err // The caller names the file.
 	}
 	return data, err
 }

@@ -3,7 +3,6 @@ package config
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
 
@@ -15,18 +14,17 @@ type value struct {
 	node   *yaml.Node // never an alias
 	key    string
 	path   string // such as caches.kittens.backend
+	parent string // the path of the object that holds it
 	line   int
 	merges int // how many << keys lead to it
+	origin origin
 }
-
-// maxMerges bounds << within <<, since each level copies all the keys below it.
-const maxMerges = 16
 
 func (v value) child(key string, line int, node *yaml.Node) value {
 	if node.Alias != nil {
 		node = node.Alias
 	}
-	return value{node: node, key: key, path: strings.TrimPrefix(v.path+"."+shown(key), "."), line: line}
+	return value{node: node, key: key, path: strings.TrimPrefix(v.path+"."+shown(key), "."), parent: v.path, line: line}
 }
 
 // wrap places an error, if there is one, at v.
@@ -51,9 +49,9 @@ func shown(text string) string {
 }
 
 // text returns a single value with its variables expanded.
-func (v value) text() (string, error) { return v.expanded(false) }
+func (v value) text() (string, error) { return v.expanded(asText) }
 
-func (v value) expanded(isURL bool) (string, error) {
+func (v value) expanded(as usage) (string, error) {
 	switch {
 	case v.node.Kind != yaml.ScalarNode:
 		return "", v.wrap(errors.New("want a single value, not a list or an object"))
@@ -62,12 +60,15 @@ func (v value) expanded(isURL bool) (string, error) {
 	case v.node.Style&yaml.TaggedStyle != 0 && !slices.Contains([]string{"!!str", "!!int", "!!float", "!!bool"}, v.node.Tag):
 		return "", v.wrap(errors.New("quote a value that starts with an exclamation mark"))
 	}
-	text, err := expand(v.node.Value, isURL)
+	text, err := expand(v.node.Value, as)
 	return text, v.wrap(err)
 }
 
-// texts returns a list of single values, or one alone.
-func (v value) texts() ([]string, error) {
+// unset reports whether v is a ${NAME:-} that gives nothing, and so counts as not written.
+func (v value) unset() bool { return v.node.Kind == yaml.ScalarNode && givesNothing(v.node.Value) }
+
+// texts returns a list of single values, or one alone, less those that are unset.
+func (v value) texts(as usage) ([]string, error) {
 	items := []*yaml.Node{v.node}
 	if v.node.Kind == yaml.SequenceNode {
 		items = v.node.Content
@@ -75,101 +76,14 @@ func (v value) texts() ([]string, error) {
 	var texts []string
 	for _, item := range items {
 		at := v.child("", item.Line, item)
-		at.path = v.path
-		text, err := at.text()
+		if at.path = v.path; at.unset() {
+			continue
+		}
+		text, err := at.expanded(as)
 		if err != nil {
 			return nil, err
 		}
 		texts = append(texts, text)
 	}
 	return texts, nil
-}
-
-// entries returns an object's entries, with those of its << keys that it does
-// not override. Keys are the same if identity says so. Null is an empty object.
-func (v value) entries(identity func(key string) string) ([]value, error) {
-	if v.node.Kind != yaml.MappingNode && !isNull(v.node) {
-		return nil, v.wrap(errors.New("want an object of keys and values"))
-	}
-	var own, merged []value
-	lines := map[string]int{}
-	for pair := range slices.Chunk(v.node.Content, 2) {
-		if pair[0].Tag == "!!merge" {
-			if first, repeated := lines["<<"]; repeated {
-				return nil, v.child("<<", pair[0].Line, pair[1]).repeats(first)
-			}
-			lines["<<"] = pair[0].Line
-			more, err := v.merge(pair[1], identity)
-			if err != nil {
-				return nil, err
-			}
-			merged = append(merged, more...)
-			continue
-		}
-		key, err := v.child("(key)", pair[0].Line, pair[0]).text()
-		if err != nil {
-			return nil, err
-		}
-		entry := v.child(strings.TrimSpace(key), pair[0].Line, pair[1])
-		if first, repeated := lines[identity(entry.key)]; repeated {
-			return nil, entry.repeats(first)
-		}
-		own, lines[identity(entry.key)] = append(own, entry), entry.line
-	}
-	for _, entry := range merged {
-		if _, overridden := lines[identity(entry.key)]; !overridden {
-			own, lines[identity(entry.key)] = append(own, entry), entry.line
-		}
-	}
-	return own, nil
-}
-
-func (v value) repeats(first int) error {
-	return v.wrap(fmt.Errorf("repeated key: it is also on line %d", first))
-}
-
-func (v value) merge(from *yaml.Node, identity func(string) string) (merged []value, _ error) {
-	if v.merges == maxMerges {
-		return nil, v.wrap(fmt.Errorf("its << keys are nested over %d deep", maxMerges))
-	}
-	sources := []*yaml.Node{from}
-	if from.Kind == yaml.SequenceNode {
-		sources = from.Content
-	}
-	for _, node := range sources {
-		source := v.child("", node.Line, node)
-		source.path, source.merges = v.path, v.merges+1
-		entries, err := source.entries(identity)
-		if err != nil {
-			return nil, err
-		}
-		merged = append(merged, entries...)
-	}
-	return merged, nil
-}
-
-// fields are the keys that an object may have, each with what reads its value.
-type fields map[string]func(value) error
-
-// read passes each entry of the object v to its field, however its key is spelled.
-func (f fields) read(v value) error {
-	entries, err := v.entries(fold)
-	if err != nil {
-		return err
-	}
-	names := slices.Sorted(maps.Keys(f))
-	for _, entry := range entries {
-		name, err := choose("key", entry.key, names)
-		if err != nil && f["password"] != nil && isNull(entry.node) {
-			// What looks like a key may be a piece of a password.
-			entry.path, err = v.path, errors.New("an unknown key has no value: quote a value that has a comma")
-		}
-		if err != nil {
-			return entry.wrap(err)
-		}
-		if err := f[name](entry); err != nil {
-			return err
-		}
-	}
-	return nil
 }

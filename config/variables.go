@@ -24,8 +24,23 @@ var (
 	writtenVariable = regexp.MustCompile(`\$\{\w[^{}\n]*\}`)
 	reference       = regexp.MustCompile(`\$\$\{|\$\{([A-Za-z_]\w*)(:-[^{}]*)?\}|\$\{`)
 	inUserInfo      = regexp.MustCompile(`://[^/@]*$`)
-	atHost          = regexp.MustCompile(`(://|[@,])$`)
 	inParameter     = regexp.MustCompile(`[?&]\w+=[^&]*$`)
+
+	onlyOptional      = regexp.MustCompile(`^(\$\{[A-Za-z_]\w*:-\})+$`)
+	optionalParameter = regexp.MustCompile(`\w+=\$\{[A-Za-z_]\w*:-\}(&|$)`)
+
+	beforeHost = regexp.MustCompile(`(://|[@,])[\s\[]*$`)
+	beforePort = regexp.MustCompile(`^[\s\]]*:`)
+	afterHost  = regexp.MustCompile(`^\s*([,/?]|$)`)
+)
+
+// usage is what a value is for, which decides what its variables may do.
+type usage int
+
+const (
+	asText usage = iota
+	asHosts
+	asURL
 )
 
 func maskVariables(text string) string {
@@ -48,11 +63,39 @@ func unmask(text string) string {
 	}, text)
 }
 
+// givesNothing reports whether text is only ${NAME:-}, with the variable unset or empty.
+func givesNothing(text string) bool {
+	if !onlyOptional.MatchString(unmask(text)) {
+		return false
+	}
+	expanded, err := expand(text, asText)
+	return err == nil && expanded == ""
+}
+
+// dropUnsetParameters removes each name=${NAME:-} of a URL that gives nothing.
+func dropUnsetParameters(url string) string {
+	kept := optionalParameter.ReplaceAllStringFunc(url, func(parameter string) string {
+		if _, text, _ := strings.Cut(strings.TrimSuffix(parameter, "&"), "="); givesNothing(text) {
+			return ""
+		}
+		return parameter
+	})
+	if kept != url {
+		kept = strings.TrimRight(kept, "?&")
+	}
+	return kept
+}
+
 // expand replaces ${VAR} and ${VAR:-default}. $${ stands for ${.
 // In a URL's user, password or parameter, a variable's value is percent-encoded.
-func expand(text string, isURL bool) (string, error) {
-	text = unmask(text)
-	var out strings.Builder
+func expand(text string, as usage) (string, error) {
+	if text = unmask(text); as == asURL {
+		text = dropUnsetParameters(text)
+	}
+	var (
+		out    strings.Builder
+		blanks []blank
+	)
 	done, references := 0, reference.FindAllStringSubmatchIndex(text, maxVariables+1)
 	if len(references) > maxVariables {
 		return "", fmt.Errorf("the value has over %d variables", maxVariables)
@@ -65,23 +108,48 @@ func expand(text string, isURL bool) (string, error) {
 		} else if at[2] < 0 {
 			return "", errors.New("bad variable: want ${NAME} or ${NAME:-default}, or $${ for a plain ${")
 		}
-		name := text[at[2]:at[3]]
+		name, hasDefault := text[at[2]:at[3]], at[4] >= 0
+		isData := as == asURL && isURLData(text[:at[0]], text[done:])
 		value, set := os.LookupEnv(name)
 		switch {
-		case value == "" && at[4] >= 0:
+		case value == "" && hasDefault:
 			value = text[at[4]+len(":-") : at[5]]
 		case !set:
 			return "", fmt.Errorf("variable %s is not set", name)
-		case isURL && isURLData(text[:at[0]], text[done:]):
+		case isData:
 			value = escapeAllBut(":", value)
-		case isURL && value == "" && atHost.MatchString(text[:at[0]]):
-			return "", fmt.Errorf("variable %s is empty, where a host should be", name)
+		}
+		if as != asText && !isData && strings.TrimSpace(value) == "" {
+			blanks = append(blanks, blank{name, out.Len(), hasDefault})
 		}
 		if out.WriteString(value); out.Len() > maxFile {
 			return "", errors.New("its variables make the value larger than 1 MiB")
 		}
 	}
-	return out.String() + text[done:], nil
+	text = out.String() + text[done:]
+	for _, b := range blanks {
+		if b.isHost(text, as) {
+			return "", fmt.Errorf("variable %s is empty, where a host should be", b.name)
+		}
+	}
+	return text, nil
+}
+
+// blank is a variable that gave nothing, at an offset in the expanded text.
+type blank struct {
+	name       string
+	offset     int
+	hasDefault bool
+}
+
+// isHost reports whether b leaves a host with no name, which a backend would take for loopback.
+// Only a default may leave out the whole address.
+func (b blank) isHost(text string, as usage) bool {
+	before, after := text[:b.offset], text[b.offset:]
+	if as == asHosts {
+		before = "," + before
+	}
+	return beforeHost.MatchString(before) && (beforePort.MatchString(after) || (!b.hasDefault && afterHost.MatchString(after)))
 }
 
 func isURLData(before, after string) bool {
