@@ -140,7 +140,7 @@ func (w *walker) fields(v reflect.Value, s *shape, depth int) {
 // array counts a slice's capacity. Slices of one array share its end, so the longest counts for all.
 func (w *walker) array(slice reflect.Value) {
 	bytes := slice.Cap() * size(slice.Type().Elem())
-	end := slice.Pointer() + uintptr(bytes) //nolint:gosec // A size is not negative.
+	end := slice.Pointer() + uintptr(bytes)
 	if more := aligned(bytes) - w.arrays[end]; more > 0 {
 		if w.arrays == nil {
 			w.arrays = map[uintptr]int{}
@@ -171,7 +171,7 @@ func (w *walker) entries(m reflect.Value, depth int) {
 	}
 	slots := group
 	if m.Len() > group {
-		slots = 1 << bits.Len(uint(m.Len()+(m.Len()-1)/7)) //nolint:gosec // A length is not negative.
+		slots = 1 << bits.Len(uint(m.Len()+(m.Len()-1)/7))
 	}
 	key, elem := m.Type().Key(), m.Type().Elem()
 	w.total += slots
@@ -193,6 +193,6 @@ func (w *walker) entries(m reflect.Value, depth int) {
 	}
 }
 
-func size(t reflect.Type) int { return int(t.Size()) } //nolint:gosec // No type is that large.
+func size(t reflect.Type) int { return int(t.Size()) }
 
 func aligned(bytes int) int { return (bytes + 7) &^ 7 }
