@@ -170,7 +170,6 @@ func TestBackendThatManyCachesNameIsPaidForOnce(t *testing.T) {
 			runtime.ReadMemStats(&after)
 			require.NoError(t, err)
 			require.Len(t, c.Names(), 500)
-			t.Log((after.TotalAlloc - before.TotalAlloc) >> 20)
 			assert.Less(t, after.TotalAlloc-before.TotalAlloc, uint64(100<<20))
 		}
 	}

@@ -185,6 +185,7 @@ func TestMistakesGiveTheFileLineAndKey(t *testing.T) {
 		"defaults:\n\texpire: 1":                   `line 2 has a tab`,
 		"copy: true\ntags: caf\xe9":                `2: the text is not UTF-8`,
 		"copy:\u00a0true\nexpire: 1":               `line 1 has a no-break space`,
+		"```yaml\ncopy: true\n```":                 `1: this is a Markdown fence`,
 		"# nothing":                                ` the file is empty`,
 
 		"backend: redis://:hunter2@host:port":                 `1: backend: redis: bad port`,

@@ -27,6 +27,9 @@ func parse(data []byte, mustBeJSON bool) (value, error) {
 	if err != nil {
 		return value{}, err
 	}
+	if strings.HasPrefix(strings.TrimSpace(text), "```") {
+		return value{}, &lineError{lineAt(text, strings.Index(text, "```")), errors.New("this is a Markdown fence: remove the lines of ```")}
+	}
 	text = maskVariables(text)
 	root, err := parseJSON(text)
 	if err != nil && !mustBeJSON {

@@ -65,7 +65,7 @@ func unmask(text string) string {
 
 // givesNothing reports whether text is only ${NAME:-}, with the variable unset or empty.
 func givesNothing(text string) bool {
-	if !onlyOptional.MatchString(unmask(text)) {
+	if !strings.HasPrefix(text, "$") || !onlyOptional.MatchString(unmask(text)) {
 		return false
 	}
 	expanded, err := expand(text, asText)
@@ -89,7 +89,9 @@ func dropUnsetParameters(url string) string {
 // expand replaces ${VAR} and ${VAR:-default}. $${ stands for ${.
 // In a URL's user, password or parameter, a variable's value is percent-encoded.
 func expand(text string, as usage) (string, error) {
-	if text = unmask(text); as == asURL {
+	if text = unmask(text); !strings.Contains(text, "${") {
+		return text, nil
+	} else if as == asURL {
 		text = dropUnsetParameters(text)
 	}
 	var (
