@@ -1,56 +1,25 @@
 package backendtest
 
 import (
-	"context"
 	"fmt"
 	"strconv"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/cached/cached/backend"
 )
 
-func capabilityChecks(b backend.Backend) (checks []check) {
-	checks = append(checks, ifCapable(b, "MultiGetter", getsMany)...)
-	checks = append(checks, ifCapable(b, "MultiSetter", setsMany)...)
-	checks = append(checks, ifCapable(b, "Swapper", swaps)...)
-	checks = append(checks, ifCapable(b, "SwapperHasOneWinner", swapHasOneWinner)...)
-	checks = append(checks, ifCapable(b, "Locator", locates)...)
-	checks = append(checks, ifCapable(b, "PrefixDeleter", deletesPrefix)...)
-	return append(checks, ifCapable(b, "Broadcaster", broadcasts)...)
-}
-
-func ifCapable[C any](b backend.Backend, name string, run func(*suite, C)) []check {
-	if _, ok := b.(C); !ok {
-		return nil
-	}
-	return []check{{name, func(s *suite) {
-		capable, ok := s.b.(C)
-		if !ok {
-			s.Fatalf("%T lacks a capability that an earlier backend had", s.b)
-		}
-		run(s, capable)
-	}}}
-}
-
-// spreadKeys returns enough keys to reach every server.
-func (s *suite) spreadKeys() []string {
-	keys := s.awkwardKeys()
-	for i := range 100 {
-		keys = append(keys, fmt.Sprint(s.prefix, "spread", i))
-	}
-	return keys
-}
-
 func getsMany(s *suite, b backend.MultiGetter) {
-	keys, want := s.spreadKeys(), map[string]string{}
+	keys, want := s.spreadKeys(crowd), map[string]string{}
 	for i, key := range keys {
-		if s.must(s.b.Delete(s.Context(), key)); i%3 != 0 {
+		if i%3 != 0 {
 			want[key] = strconv.Itoa(i)
 			s.set(key, want[key], 0)
 		}
 	}
+	s.must(s.b.Delete(s.Context(), "")) // It has no prefix, so another check may have set it.
+	want[keys[1]] = ""
+	s.set(keys[1], "", 0)
 	keys = append(keys, keys[:6]...)
 	results := b.GetMany(s.Context(), keys)
 	if len(results) != len(keys) {
@@ -58,7 +27,7 @@ func getsMany(s *suite, b backend.MultiGetter) {
 	}
 	for i, r := range results {
 		if value, found := want[keys[i]]; r.Err != nil || r.Found != found || string(r.Value) != value {
-			s.Errorf("key %.60q: got %+v, want %q, %v", keys[i], r, value, found)
+			s.Fatalf("key %d of %d, %.60q: got %q, %v, %v; want %q, %v", i+1, len(keys), keys[i], r.Value, r.Found, r.Err, value, found)
 		}
 	}
 	if results := b.GetMany(s.Context(), nil); len(results) != 0 {
@@ -67,22 +36,23 @@ func getsMany(s *suite, b backend.MultiGetter) {
 }
 
 func setsMany(s *suite, b backend.MultiSetter) {
-	const ttl = 200 * time.Millisecond
-	items := []backend.Item{{Key: s.prefix + "brief", Value: []byte("value"), TTL: ttl}}
-	for i, key := range s.spreadKeys() {
+	// The expiries differ, so that one applied to the whole batch shows.
+	items := []backend.Item{{Key: s.prefix + "expired", Value: []byte("value"), TTL: -1}}
+	for i, key := range s.spreadKeys(crowd) {
 		items = append(items, backend.Item{Key: key, Value: []byte(strconv.Itoa(i))})
 	}
-	start := time.Now()
 	errs := b.SetMany(s.Context(), items)
 	if len(errs) != len(items) {
 		s.Fatalf("got %d results for %d items", len(errs), len(items))
 	}
-	for _, err := range errs {
-		s.must(err)
+	s.wantMissing(items[0].Key)
+	for i, item := range items {
+		if s.must(errs[i]); i > 0 && !s.Failed() {
+			s.want(item.Key, string(item.Value))
+		}
 	}
-	s.wantExpiry(items[0].Key, start.Add(ttl))
-	for _, item := range items[1:] {
-		s.want(item.Key, string(item.Value))
+	if errs := b.SetMany(s.Context(), nil); len(errs) != 0 {
+		s.Errorf("got %d results for no items", len(errs))
 	}
 }
 
@@ -100,6 +70,7 @@ func swaps(s *suite, b backend.Swapper) {
 		{nil, one, true, one}, // a retry
 		{nil, two, false, one},
 		{two, empty, false, one},
+		{[]byte("ONE"), two, false, one},
 		{one, empty, true, empty},
 		{nil, two, false, empty},
 		{empty, two, true, two},
@@ -117,24 +88,25 @@ func swaps(s *suite, b backend.Swapper) {
 			s.want(key, string(step.holds))
 		}
 	}
-	const ttl = 100 * time.Millisecond
-	start := time.Now()
-	if swapped, err := b.Swap(s.Context(), key, nil, one, ttl); err != nil || !swapped {
-		s.Fatalf("Swap with a ttl = %v, %v", swapped, err)
-	}
-	s.wantExpiry(key, start.Add(ttl))
 }
 
-func swapHasOneWinner(s *suite, b backend.Swapper) {
-	key := s.prefix + "key"
+func swapHasOneWinner(s *suite, instances ...backend.Swapper) {
 	var old []byte
-	for round := range 10 {
+	for round := range 60 {
+		// The first of a key's two rounds creates it, which stores often do another way.
+		key := fmt.Sprint(s.prefix, round/2)
+		if round%2 == 0 {
+			old = nil
+		}
 		var (
 			wins atomic.Int32
 			wg   sync.WaitGroup
 		)
+		start := make(chan struct{})
 		for rival := range 8 {
 			wg.Go(func() {
+				b := instances[rival%len(instances)]
+				<-start
 				if swapped, err := b.Swap(s.Context(), key, old, fmt.Append(nil, round, rival), 0); err != nil {
 					s.Error(err)
 				} else if swapped {
@@ -142,6 +114,7 @@ func swapHasOneWinner(s *suite, b backend.Swapper) {
 				}
 			})
 		}
+		close(start)
 		wg.Wait()
 		if wins.Load() != 1 {
 			s.Fatalf("%d rivals won the same swap", wins.Load())
@@ -154,7 +127,7 @@ func swapHasOneWinner(s *suite, b backend.Swapper) {
 
 func locates(s *suite, b backend.Locator) {
 	s.wantMissing(s.prefix) // A client may learn its servers on first use.
-	for _, key := range s.spreadKeys() {
+	for _, key := range s.spreadKeys(100) {
 		if first, second := b.Locate(key), b.Locate(key); first != second {
 			s.Errorf("key %.60q is on %q and on %q", key, first, second)
 		}
@@ -162,21 +135,24 @@ func locates(s *suite, b backend.Locator) {
 }
 
 func deletesPrefix(s *suite, b backend.PrefixDeleter) {
-	names := []string{"a", "ab", "*", "?", "[ab]", `\a`, `\`, "{a}", "\xff"}
+	// The plain names are last, so that a pattern that matched them would show.
+	names := []string{"*", "?", "[ab]", `\a`, `\`, "%", "_", ".", "a+", "'", "{a}", "\xff", "é", "a\x00", "A", "ab", "a"}
 	keysOf := func(name string) (keys []string) {
-		for i := range 12 {
-			keys = append(keys, fmt.Sprint(s.prefix, name, ":", i))
+		for _, rest := range []string{"", "1", "2", "3", "4", "5", "\x00", "\n", "😀", "\xff\xff"} {
+			keys = append(keys, s.prefix+name+":"+rest)
 		}
-		return append(keys, s.prefix+name+":")
+		return keys
 	}
+	bystanders := []string{s.prefix + "a", s.prefix + "a;", "x" + s.prefix + "a:1"}
 	for _, name := range names {
 		for _, key := range keysOf(name) {
 			s.set(key, "value", 0)
 		}
 	}
-	// The plain names go last, so that a pattern that matched them would show.
-	for len(names) > 0 {
-		name := names[len(names)-1]
+	for _, key := range bystanders {
+		s.set(key, "value", 0)
+	}
+	for _, name := range names {
 		for _, key := range keysOf(name) {
 			s.want(key, "value")
 		}
@@ -184,44 +160,18 @@ func deletesPrefix(s *suite, b backend.PrefixDeleter) {
 		for _, key := range keysOf(name) {
 			s.wantMissing(key)
 		}
-		names = names[:len(names)-1]
+	}
+	for _, key := range bystanders {
+		s.want(key, "value")
 	}
 }
 
-func broadcasts(s *suite, b backend.Broadcaster) {
-	channel := s.prefix + "{a} *"
-	ctx, cancel := context.WithCancel(s.Context())
-	defer cancel()
-	messages, signs, ended := make(chan string, 8), make(chan bool, 1), make(chan error, 1)
-	go func() {
-		ended <- b.Subscribe(ctx, channel, func(message string) { messages <- message }, func() {
-			select {
-			case signs <- true:
-			default:
-			}
-		})
-	}()
-	receive(s, signs, "the first sign of life")
-	s.must(b.Publish(ctx, channel+"2", "for another channel"))
-	for _, message := range []string{"one", "\x00\xff\r\n", ""} {
-		s.must(b.Publish(ctx, channel, message))
-		if got := receive(s, messages, "a message"); got != message {
-			s.Errorf("received %q, want %q", got, message)
-		}
+func deletesAnyNumber(s *suite, b backend.PrefixDeleter) {
+	for i := range crowd {
+		s.set(fmt.Sprint(s.prefix, i), "value", 0)
 	}
-	receive(s, signs, "another sign of life")
-	cancel()
-	if receive(s, ended, "the end of Subscribe") == nil {
-		s.Error("Subscribe ended with no error")
+	s.must(b.DeletePrefix(s.Context(), s.prefix, 0))
+	for i := 0; i < crowd && !s.Failed(); i++ {
+		s.wantMissing(fmt.Sprint(s.prefix, i))
 	}
-}
-
-func receive[T any](s *suite, c <-chan T, what string) (value T) {
-	s.Helper()
-	select {
-	case value = <-c:
-	case <-time.After(patience):
-		s.Fatalf("timed out waiting for %s", what)
-	}
-	return value
 }
