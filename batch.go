@@ -40,11 +40,12 @@ func (c *Cache[V]) GetMany(ctx context.Context, keys []string) (map[string]V, er
 func (c *Cache[V]) GetManyOrElse(ctx context.Context, keys []string,
 	produce func(ctx context.Context, missing []string) (map[string]V, error), opts ...Option,
 ) (map[string]V, error) {
-	s, err := c.settings(opts)
-	if produce == nil {
-		err = named(c.name, errNilProducer)
-	}
-	if err = cmp.Or(err, c.admit(ctx, keys...)); err != nil {
+	return c.getManyOrElse(ctx, keys, &load.Request[V]{Many: produce}, opts)
+}
+
+func (c *Cache[V]) getManyOrElse(ctx context.Context, keys []string, req *load.Request[V], opts []Option) (map[string]V, error) {
+	err := c.prepare(ctx, req, opts, keys...)
+	if err != nil {
 		return nil, err
 	}
 	keys = withoutRepeats(keys)
@@ -53,7 +54,7 @@ func (c *Cache[V]) GetManyOrElse(ctx context.Context, keys []string,
 	for i, key := range keys {
 		marks[i] = c.loads.Mark(key)
 	}
-	reads, start := c.readMany(ctx, keys, &s)
+	reads, start := c.readMany(ctx, keys, &req.Settings)
 	if i := slices.IndexFunc(reads, func(r store.Read[V]) bool { return r.Err != nil }); i >= 0 {
 		c.events.Swallowed(ctx, "read", keys[i], start, reads[i].Err)
 	}
@@ -69,7 +70,6 @@ func (c *Cache[V]) GetManyOrElse(ctx context.Context, keys []string,
 			collect(keys[i], load.Hit(r.Entry, load.Fresh))
 		}
 	}
-	req := &load.Request[V]{Settings: s, Many: produce}
 	if c.loads.Refresh(ctx, stales, req); len(misses) > 0 {
 		c.loads.LoadMany(ctx, misses, req, collect)
 	}

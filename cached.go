@@ -27,13 +27,15 @@ type Cache[V any] struct {
 	defaults atomic.Pointer[load.Settings]
 	closed   atomic.Bool
 
-	store  store.Store[V]
-	loads  *load.Engine[V]
-	guard  *guard.Guard
-	coder  *coder.Coder[V]
-	events *event.Recorder
-	copies copies
-	quick  bool // a hit in this process takes no more than to count it
+	store     store.Store[V]
+	loads     *load.Engine[V]
+	guard     *guard.Guard
+	coder     *coder.Coder[V]
+	events    *event.Recorder
+	copies    copies
+	inProcess bool
+	canMark   bool
+	quick     bool // a hit in this process takes no more than to count it
 
 	closers  []func()
 	closing  sync.Once
@@ -47,12 +49,13 @@ func New[V any](name string, opts Options) (*Cache[V], error) {
 		return nil, named(name, err)
 	}
 	opts = opts.withDefaults()
-	c := &Cache[V]{name: strings.Clone(name), quick: !opts.Copy && opts.Observer.OnEvent == nil}
+	c := &Cache[V]{name: strings.Clone(name)}
 	c.defaults.Store(&load.Settings{
 		FreshFor:    opts.FreshFor,
 		Expire:      opts.Expire,
 		Timeout:     opts.Timeout,
 		LoadTimeout: cmp.Or(opts.LoadTimeout, load.DefaultTimeout),
+		SoftTimeout: opts.SoftTimeout,
 		Tags:        load.Distinct(opts.Tags),
 	})
 	if err := c.wire(opts); err != nil {
@@ -74,6 +77,14 @@ func (c *Cache[V]) Name() string { return c.name }
 
 // admit returns the reason that a call cannot go ahead, if there is one.
 func (c *Cache[V]) admit(ctx context.Context, keys ...string) error {
+	if err := c.check(keys...); err != nil {
+		return err
+	}
+	return ctx.Err()
+}
+
+// check is admit for a write, which goes ahead even if its context has ended.
+func (c *Cache[V]) check(keys ...string) error {
 	if c.closed.Load() {
 		return named(c.name, ErrClosed)
 	}
@@ -82,7 +93,7 @@ func (c *Cache[V]) admit(ctx context.Context, keys ...string) error {
 			return named(c.name, err)
 		}
 	}
-	return ctx.Err()
+	return nil
 }
 
 // Close cancels the cache's loads, releases those who wait with [ErrClosed],

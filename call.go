@@ -2,8 +2,6 @@ package cached
 
 import (
 	"cmp"
-	"context"
-	"errors"
 	"slices"
 	"time"
 
@@ -27,6 +25,7 @@ const (
 	expireOption      optionKind = "Expire"
 	timeoutOption     optionKind = "Timeout"
 	loadTimeoutOption optionKind = "LoadTimeout"
+	softTimeoutOption optionKind = "SoftTimeout"
 	tagsOption        optionKind = "Tags"
 	noStoreOption     optionKind = "NoStore"
 )
@@ -43,6 +42,9 @@ func Timeout(d time.Duration) Option { return Option{kind: timeoutOption, durati
 // LoadTimeout overrides [Options.LoadTimeout].
 func LoadTimeout(d time.Duration) Option { return Option{kind: loadTimeoutOption, duration: d} }
 
+// SoftTimeout overrides [Options.SoftTimeout].
+func SoftTimeout(d time.Duration) Option { return Option{kind: softTimeoutOption, duration: d} }
+
 // Tags adds to [Options.Tags].
 func Tags(tags ...string) Option { return Option{kind: tagsOption, tags: tags} }
 
@@ -58,6 +60,7 @@ type Defaults struct {
 	LoadTimeout time.Duration // negative means none
 	Tags        []string
 	NoStore     bool
+	SoftTimeout time.Duration
 }
 
 // apply changes s by opts. Its Tags may then be the caller's own, and have repeats.
@@ -71,6 +74,8 @@ func apply(s *load.Settings, opts []Option) error {
 			s.Expire, err = opt.duration, notNegative("Expire", opt.duration)
 		case timeoutOption:
 			s.Timeout, err = opt.duration, notNegative("Timeout", opt.duration)
+		case softTimeoutOption:
+			s.SoftTimeout, err = opt.duration, notNegative("SoftTimeout", opt.duration)
 		case loadTimeoutOption:
 			s.LoadTimeout = cmp.Or(opt.duration, load.DefaultTimeout)
 		case tagsOption:
@@ -131,21 +136,4 @@ func (c *Cache[V]) Defaults() Defaults {
 	defaults := Defaults(*c.defaults.Load())
 	defaults.Tags = slices.Clone(defaults.Tags)
 	return defaults
-}
-
-// Override sets [FreshFor], [Expire] or [NoStore] for the result of the producer
-// whose context is ctx. With any other context it does nothing.
-//
-// After any other option, or a negative duration, the result is returned but
-// not stored, and the mistake is logged.
-func Override(ctx context.Context, opts ...Option) {
-	opts = own(opts)
-	load.Override(ctx, func(s *load.Settings) error {
-		for _, opt := range opts {
-			if opt.kind == timeoutOption || opt.kind == loadTimeoutOption || opt.kind == tagsOption {
-				return errors.New("only FreshFor, Expire and NoStore can be overridden")
-			}
-		}
-		return apply(s, opts)
-	})
 }

@@ -45,8 +45,8 @@ func TestServerThatKeepsFailingIsSkippedUntilItIsBack(t *testing.T) {
 		assert.LessOrEqual(t, spy.Count(OpSet), 6)
 		_, _, err := c.Get(t.Context(), "key")
 		require.ErrorIs(t, err, cached.ErrUnavailable)
-		require.ErrorIs(t, c.Set(t.Context(), "key", "w"), ErrBackend)
-		require.ErrorIs(t, c.Unset(t.Context(), "key"), ErrBackend)
+		require.ErrorIs(t, c.Set(t.Context(), "other", "w"), ErrBackend)
+		require.ErrorIs(t, c.Unset(t.Context(), "other"), ErrBackend)
 
 		spy.Fail(nil, OpGet, OpSet, OpDelete)
 		pass(time.Second)

@@ -2,6 +2,7 @@ package cached_test
 
 import (
 	"encoding/json"
+	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -42,7 +43,7 @@ func TestNodesEntriesReadCorrectlyAndOursMeanTheSame(t *testing.T) {
 			}
 
 			require.NoError(t, c.Set(t.Context(), capture.Key, capture.Value, cached.FreshFor(time.Duration(capture.Opts.FreshFor*1e9))))
-			assert.JSONEq(t, capture.Payload, spy.Raw(key), capture.Name)
+			assert.JSONEq(t, fmt.Sprintf(`{"w":%d,%s`, capture.WrittenAtMs, capture.Payload[1:]), spy.Raw(key), capture.Name)
 		})
 	}
 }
@@ -58,6 +59,9 @@ var golden = map[string]struct {
 	"cbor":       {cached.Options{Codec: cbor.Codec}, "\xc1\x01\x00\x04cbor" + goldenFields + "\x2a\x78\x28" + purr},
 	"compressed": {cached.Options{CompressAbove: 10}, "\xc1\x01\x01\x04json" + goldenFields + "\x0c\x2a\x10\"purr\x8e\x04\x00\x00\""},
 }
+
+// written returns the same entry as this release writes it, with the time.
+var written = strings.NewReplacer(goldenFields, "\x35"+`{"b":946684801000,"x":946684860000,"w":946684800000}`, `,"d":`, `,"w":946684800000,"d":`).Replace
 
 const goldenFields = "\x23" + `{"b":946684801000,"x":946684860000}`
 
@@ -75,14 +79,16 @@ func TestGoldenBytesAreWrittenAndReadAndNeverMisread(t *testing.T) {
 			reader.opts.Backend = spy
 			c := Open[string](t, "kittens", reader.opts)
 			Set(t, c, "key", purr, cached.FreshFor(time.Second), cached.Expire(time.Minute))
-			assert.Equal(t, reader.bytes, spy.Raw("kittens:key"), name)
+			assert.Equal(t, written(reader.bytes), spy.Raw("kittens:key"), name)
 
 			for _, writer := range golden {
-				spy.Plant("kittens:key", writer.bytes)
-				if format(writer.opts) == format(reader.opts) {
-					Holds(t, c, "key", purr)
-				} else {
-					Holds(t, c, "key", "")
+				for _, bytes := range []string{writer.bytes, written(writer.bytes)} {
+					spy.Plant("kittens:key", bytes)
+					if format(writer.opts) == format(reader.opts) {
+						Holds(t, c, "key", purr)
+					} else {
+						Holds(t, c, "key", "")
+					}
 				}
 			}
 			spy.Plant("kittens:key", "\xc1\x02 a later version")
@@ -97,9 +103,29 @@ func TestGoldenTagsAndNotFoundAreRead(t *testing.T) {
 		spy.Plant(":kittens:a b", "V1")
 		Set(t, c, "tagged", "v", cached.Tags("a b"))
 		Ask(t.Context(), c, "absent", Failure(cached.ErrNotFound)).Ends(t, cached.ErrNotFound)
-		assert.Equal(t, []string{`{"b":0,"t":"a+b=V1","d":"v"}`, `{"b":1,"x":946684801000,"n":true}`},
+		assert.Equal(t, []string{`{"b":0,"w":946684800000,"t":"a+b=V1","d":"v"}`, `{"b":1,"x":946684801000,"w":946684800000,"n":true}`},
 			[]string{spy.Raw("kittens:tagged"), spy.Raw("kittens:absent")})
 		Holds(t, c, "tagged", "v")
 		Ask(t.Context(), c, "absent", Value("v")).Ends(t, cached.ErrNotFound)
+
+		spy.Plant("kittens:tagged", `{"b":0,"t":"a+b=V1","d":"first release"}`)
+		spy.Plant("kittens:absent", `{"b":1,"x":946684801000,"n":true}`)
+		Holds(t, c, "tagged", "first release")
+		Ask(t.Context(), c, "absent", Value("v")).Ends(t, cached.ErrNotFound)
+	})
+}
+
+func TestGoldenTagRecordsAreWrittenAndRead(t *testing.T) {
+	spied(t, func(t *testing.T, spy *Spy) {
+		c := Open[string](t, "kittens", cached.Options{Backend: spy, Expire: time.Hour})
+		require.NoError(t, c.InvalidateTags(t.Context(), "tag"))
+		assert.Regexp(t, `^\w{20}\.c2wfoqo0\.\.c2whv6qo$`, spy.Raw(":kittens:tag"))
+		spy.Plant("kittens:key", `{"b":0,"t":"tag=V1...c2whv6qo","d":"v"}`)
+		for record, want := range map[string]cached.EntryState{
+			"V1": "fresh", "V1...c2zzzzzz": "fresh", "V1..c2wfoqo0.": "stale", "V2": "invalidated", "V2.c2wfoqo0..": "invalidated",
+		} {
+			spy.Plant(":kittens:tag", record)
+			assert.Equal(t, want, must(c.Inspect(t.Context(), "key")).State, record)
+		}
 	})
 }

@@ -41,7 +41,7 @@ func TestLeaseIsRenewedAndWaitersPollOncePerProcess(t *testing.T) {
 			waiter.Returns(t, "v", cached.Shared)
 		}
 		assert.Equal(t, 1, origin.Calls())
-		assert.Equal(t, `{"b":0,"d":"v"}`, spy.Raw(a.Name()+":key"))
+		assert.Equal(t, `{"b":0,"w":946684810000,"g":10000,"d":"v"}`, spy.Raw(a.Name()+":key"))
 	})
 }
 

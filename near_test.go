@@ -150,9 +150,9 @@ func TestWriteThatTimedOutButLandedEvicts(t *testing.T) {
 	nearPair(t, func(t *testing.T, spy *Spy, a, b *Cache) {
 		spy.PauseAfter(OpSet)
 		require.ErrorIs(t, a.Set(t.Context(), "key", "new", cached.Timeout(time.Millisecond)), cached.ErrTimeout)
-		Holds(t, a, "key", "new")
+		Holds(t, a, "key", "")
 		pass(100 * time.Millisecond)
-		Holds(t, b, "key", "new")
+		Holds(t, b, "key", "")
 	})
 }
 

@@ -38,7 +38,8 @@ type Options struct {
 	Jitter float64
 	// LoadTimeout bounds a load, and a caller's wait for one. Zero means 1 minute; negative means none.
 	LoadTimeout time.Duration
-	// RetryAfter is the pause after a key's refresh failed. Zero means 1 second; negative means none.
+	// RetryAfter is the pause after a key's refresh stored nothing, or a load failed that
+	// StaleIfError covered. Zero means 1 second; negative means none.
 	RetryAfter time.Duration
 	// MaxRefreshes bounds the background refreshes that run at once. Past it, a
 	// stale value is just served. Zero means 128.
@@ -48,7 +49,7 @@ type Options struct {
 	// Hold says how callers of a missing key share its load.
 	Hold Hold
 	// Copy gives every caller its own copy of a value that would be shared: one in
-	// memory, in the near tier, or from a shared load. It uses the value's
+	// memory, in the near tier, on standby, or from a shared load. It uses the value's
 	// Clone() V method if there is one, and the codec otherwise.
 	Copy bool
 
@@ -66,6 +67,15 @@ type Options struct {
 	// Observer is told what the cache does.
 	Observer Observer
 
+	// MaxLoads bounds the producers that run at once, across keys; a batch's counts as one.
+	// Other loads wait their turn within LoadTimeout, and refreshes are skipped. Zero means no limit.
+	MaxLoads int
+	// SoftTimeout is the longest that a caller waits for a load when StaleIfError has
+	// kept a value, which it then gets. The load goes on. Zero means it waits for the load.
+	SoftTimeout time.Duration
+	// StandbyFor keeps results in this process for this long while their server is down.
+	// Zero means that every call then loads. It has no effect on the memory and noop backends.
+	StandbyFor time.Duration
 	// Version is stored with each entry, and an entry of another version is a miss.
 	// Change it when values change their meaning in a way that their type does not show.
 	Version string
@@ -114,6 +124,9 @@ func (o *Options) validate() error {
 		notNegative("Lease", o.Lease),
 		notNegative("Near.MaxEntries", o.Near.MaxEntries),
 		notNegative("Near.For", o.Near.For),
+		notNegative("MaxLoads", o.MaxLoads),
+		notNegative("SoftTimeout", o.SoftTimeout),
+		notNegative("StandbyFor", o.StandbyFor),
 		checkTags(o.Tags),
 		checkLength("Version", o.Version),
 	)

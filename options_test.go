@@ -121,7 +121,7 @@ func TestOverrideSetsTheLifeOfOneResult(t *testing.T) {
 		cached.Override(t.Context(), cached.NoStore())
 		Serves(t, c, "short", overriding(cached.FreshFor(time.Second), cached.Expire(time.Minute)), "v", cached.Loaded)
 		Serves(t, c, "unstored", overriding(cached.NoStore()), "v", cached.Loaded)
-		Serves(t, c, "bad", overriding(cached.Tags("late")), "v", cached.Loaded)
+		Serves(t, c, "bad", overriding(cached.Timeout(time.Second)), "v", cached.Loaded)
 		Serves(t, c, "outer", func(ctx context.Context) (string, error) {
 			return c.GetOrElse(ctx, "inner", overriding(cached.NoStore()))
 		}, "v", cached.Loaded)

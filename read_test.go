@@ -158,7 +158,7 @@ func TestJitterOnlyShortens(t *testing.T) {
 
 func TestStaleIfErrorCoversEveryFailureButNotFound(t *testing.T) {
 	everywhere(t, func(t *testing.T, opts cached.Options) {
-		opts.Expire, opts.StaleIfError, opts.LoadTimeout, opts.Hold.Max = time.Second, time.Minute, time.Second, -1
+		opts.Expire, opts.StaleIfError, opts.LoadTimeout, opts.Hold.Max, opts.RetryAfter = time.Second, time.Minute, time.Second, -1, -1
 		c, origin := New(t, opts), NewOrigin(t)
 		Set(t, c, "key", "old")
 		Set(t, c, "gone", "old")

@@ -17,6 +17,8 @@ import (
 	"github.com/cached/cached/internal/load/lease"
 	"github.com/cached/cached/internal/store"
 	"github.com/cached/cached/internal/store/near"
+	"github.com/cached/cached/internal/store/repeat"
+	"github.com/cached/cached/internal/store/standby"
 	"github.com/cached/cached/internal/store/tags"
 	"github.com/cached/cached/memory"
 	"github.com/cached/cached/noop"
@@ -30,6 +32,8 @@ const (
 	pipelinedPart = 8192
 	// maxPauses bounds the keys whose failed load is remembered, on a backend whose size is not known.
 	maxPauses = 1 << 20
+	// standbyEntries bounds what StandbyFor keeps, unless the near tier is larger.
+	standbyEntries = 10_000
 )
 
 // wire builds the stack of stores and the load engine from the options. Nothing
@@ -43,26 +47,27 @@ func (c *Cache[V]) wire(opts Options) error {
 	}
 	config := load.Config[V]{
 		Events: c.events, Panicked: panicked, PartSize: pipelinedPart, MaxPauses: maxPauses,
-		Hold: load.Hold(opts.Hold), MaxRefreshes: opts.MaxRefreshes, RetryAfter: opts.RetryAfter,
+		Hold: load.Hold(opts.Hold), MaxLoads: opts.MaxLoads, MaxRefreshes: opts.MaxRefreshes, RetryAfter: opts.RetryAfter,
 		StaleIfError: opts.StaleIfError, NotFoundFor: opts.NotFoundFor, Jitter: opts.Jitter,
 	}
 
 	keepsLive := false
+	c.canMark = c.guard.CanSwap()
 	// These go by concrete type, so that a backend that wraps one sees every call.
 	switch b := b.(type) {
 	case *noop.Backend:
-		c.store, config.KeepsNothing, opts.Lease = store.Noop[V]{}, true, 0
+		c.store, c.canMark, config.KeepsNothing, opts.Lease = store.Noop[V]{}, true, true, 0
 	case *memory.Backend:
 		table := (*live.Shared)(b)
-		c.store, keepsLive = c.inMemory(table, opts), true
+		c.store, keepsLive, config.InProcess = c.inMemory(table, opts), true, true
 		config.MaxPauses = cmp.Or(4*min(table.Options().MaxEntries, maxPauses), maxPauses)
 	default:
-		c.store, keepsLive = c.onServer(opts), opts.Near.MaxEntries > 0
+		c.store, keepsLive = c.onServer(opts), opts.Near.MaxEntries > 0 || opts.StandbyFor > 0
 		if !c.guard.Pipelines() || (opts.Lease > 0 && !c.guard.PipelinesSwaps()) {
 			config.PartSize = 1
 		}
 	}
-	c.copies = newCopies(opts.Copy, keepsLive)
+	c.copies, c.inProcess, c.quick = newCopies(opts.Copy, keepsLive), config.InProcess, !opts.Copy && c.events.Untimed()
 	config.Store, config.Isolate = c.store, c.isolate
 	if opts.Lease > 0 {
 		if config.Leases, err = c.leases(opts, b); err != nil {
@@ -85,12 +90,7 @@ func (c *Cache[V]) open(opts Options) (b backend.Backend, err error) {
 		c.onClose(func() { c.closeErr = b.Close() })
 	}
 	c.guard = guard.New(b, &workers, guard.Hooks{
-		Timeout: func() time.Duration {
-			if timeout := c.defaults.Load().Timeout; timeout >= leastTimeout {
-				return timeout
-			}
-			return 0 // No server is to blame for missing a timeout that lacks its unit.
-		},
+		Timeout: c.timeout,
 		Down: func(server string, cause error) {
 			c.events.Logger().Warn("cache server is down: skipping it", "server", server, "error", cause)
 		},
@@ -106,19 +106,40 @@ func (c *Cache[V]) inMemory(table *live.Shared, opts Options) store.Store[V] {
 		entries = store.NewMemory[V](c.name, table.Options())
 		c.onClose(entries.Close)
 	}
-	return tags.New(entries, tags.NewBook(c.name, c.guard, table))
+	return tags.New(entries, tags.NewBook(c.name, c.guard, table, c.span))
 }
 
 func (c *Cache[V]) onServer(opts Options) store.Store[V] {
-	format := store.Format[V]{Coder: c.coder, Version: opts.Version, CompressAbove: opts.CompressAbove, StaleIfError: opts.StaleIfError, Swappable: opts.Lease > 0}
-	var s store.Store[V] = tags.New(store.NewRemote(c.name, c.guard, format), tags.NewBook(c.name, c.guard, nil))
+	format := store.Format[V]{
+		Coder: c.coder, Version: opts.Version, CompressAbove: opts.CompressAbove, StaleIfError: opts.StaleIfError,
+		Expire: func() time.Duration { return c.defaults.Load().Expire }, Swappable: opts.Lease > 0,
+	}
+	var s store.Store[V] = tags.New(store.NewRemote(c.name, c.guard, format), tags.NewBook(c.name, c.guard, nil, c.span))
 	if opts.Near.MaxEntries > 0 {
 		copies := near.New(s, opts.Near.MaxEntries, opts.Near.For, c.guard, c.events)
 		c.onClose(func() { copies.Close(closeGrace) })
 		s = copies
 	}
-	return s
+	repeats := repeat.New(s, c.timeout, c.events)
+	c.onClose(func() { repeats.Close(closeGrace) })
+	if opts.StandbyFor == 0 {
+		return repeats
+	}
+	spares := standby.New[V](repeats, max(opts.Near.MaxEntries, standbyEntries), opts.StandbyFor, c.guard.Outage)
+	c.onClose(spares.Close)
+	return spares
 }
+
+// timeout is what a healthy server answers within, or 0. No server is to blame for missing a Timeout that lacks its unit.
+func (c *Cache[V]) timeout() time.Duration {
+	if timeout := c.defaults.Load().Timeout; timeout >= leastTimeout {
+		return timeout
+	}
+	return 0
+}
+
+// span is the longest life of an entry with the default settings.
+func (c *Cache[V]) span() time.Duration { return c.loads.Span(c.defaults.Load()) }
 
 func (c *Cache[V]) leases(opts Options, b backend.Backend) (*lease.Keeper[V], error) {
 	if !c.guard.CanSwap() {
@@ -145,6 +166,11 @@ func newRecorder(name string, opts Options) *event.Recorder {
 	if onLoad := opts.Observer.OnLoad; onLoad != nil {
 		hooks.OnLoad = func(ctx context.Context, keys int, refresh bool) (context.Context, func(error)) {
 			return onLoad(ctx, LoadInfo{Cache: name, Keys: keys, Refresh: refresh})
+		}
+	}
+	if opts.Observer.OnLocalHits != nil {
+		if count := opts.Observer.OnLocalHits(name); count != nil {
+			hooks.OnLocalHit = func(kind event.Kind) { count(EventKind(kind)) }
 		}
 	}
 	return event.NewRecorder(name, opts.Logger, hooks)

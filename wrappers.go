@@ -5,73 +5,10 @@ import (
 	"context"
 	"errors"
 	"math"
-	"reflect"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/cached/cached/internal/load"
 )
-
-// Key is a string or an integer. An integer stands in the cache in decimal.
-type Key interface {
-	~string | ~int | ~int8 | ~int16 | ~int32 | ~int64 | ~uint | ~uint8 | ~uint16 | ~uint32 | ~uint64 | ~uintptr
-}
-
-// keyString ignores any String method, which might give two keys one name.
-func keyString[K Key](key K) string {
-	switch v := reflect.ValueOf(key); {
-	case v.CanInt():
-		return strconv.FormatInt(v.Int(), 10)
-	case v.CanUint():
-		return strconv.FormatUint(v.Uint(), 10)
-	default:
-		return v.String()
-	}
-}
-
-// keyOf is the inverse of keyString.
-func keyOf[K Key](name string) (key K) {
-	switch v := reflect.ValueOf(&key).Elem(); {
-	case v.CanInt():
-		n, _ := strconv.ParseInt(name, 10, 64)
-		v.SetInt(n)
-	case v.CanUint():
-		n, _ := strconv.ParseUint(name, 10, 64)
-		v.SetUint(n)
-	default:
-		v.SetString(name)
-	}
-	return key
-}
-
-// Loader is a cache together with the function that loads its keys.
-type Loader[K Key, V any] struct {
-	cache *Cache[V]
-	load  func(context.Context, K) (V, error)
-	opts  []Option
-}
-
-// NewLoader returns a loader that keeps the results of load in c, with opts on each call.
-func NewLoader[K Key, V any](c *Cache[V], load func(context.Context, K) (V, error), opts ...Option) *Loader[K, V] {
-	return &Loader[K, V]{cache: c, load: load, opts: own(opts)}
-}
-
-// Load is [Cache.GetOrElse] with the loader's function.
-func (l *Loader[K, V]) Load(ctx context.Context, key K) (V, error) {
-	name := strings.Clone(keyString(key)) // A refresh outlives the call.
-	return l.cache.GetOrElse(ctx, name, bind(l.load, keyOf[K](name)), l.opts...)
-}
-
-// Prime is [Cache.Set].
-func (l *Loader[K, V]) Prime(ctx context.Context, key K, value V) error {
-	return l.cache.Set(ctx, keyString(key), value, l.opts...)
-}
-
-// Clear is [Cache.Unset].
-func (l *Loader[K, V]) Clear(ctx context.Context, key K) error {
-	return l.cache.Unset(ctx, keyString(key))
-}
 
 // Memoize returns fn with a memory cache of its own, of up to 100,000 results.
 // A result is fresh for ttl (zero means 30 seconds), and then stale for another

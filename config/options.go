@@ -1,6 +1,7 @@
 package config
 
 import (
+	"fmt"
 	"maps"
 	"slices"
 	"time"
@@ -9,6 +10,7 @@ import (
 	"github.com/cached/cached/codec"
 	"github.com/cached/cached/codec/cbor"
 	"github.com/cached/cached/codec/fastjson"
+	"github.com/cached/cached/internal/coder"
 )
 
 // As in the Node.js package, a bare number is seconds, but milliseconds for a timeout.
@@ -20,6 +22,18 @@ var (
 )
 
 var codecs = map[string]codec.Codec{"json": codec.JSON, "fastjson": fastjson.Codec, "cbor": cbor.Codec, "raw": codec.Raw}
+
+// codecNamed finds protobuf only in a program that imports it, so that no other links its module.
+func codecNamed(word string) (codec.Codec, error) {
+	name, err := choose("codec", word, append(slices.Sorted(maps.Keys(codecs)), "protobuf"))
+	if err != nil || codecs[name] != nil {
+		return codecs[name], err
+	}
+	if registered, ok := coder.Lookup(name); ok {
+		return registered, nil
+	}
+	return nil, fmt.Errorf(`codec %s needs import _ "github.com/cached/cached/codec/%[1]s"`, name)
+}
 
 // readSection applies the entries of the top level, or of one cache, to o.
 func readSection(entries []value, o *cached.Options, backends *backends, more fields) error {
@@ -71,13 +85,14 @@ func optionFields(o *cached.Options) fields {
 		"loadTimeout":   into(&o.LoadTimeout, signedSeconds),
 		"retryAfter":    into(&o.RetryAfter, signedSeconds),
 		"maxRefreshes":  into(&o.MaxRefreshes, count),
+		"maxLoads":      into(&o.MaxLoads, count),
+		"softTimeout":   into(&o.SoftTimeout, seconds),
+		"standbyFor":    into(&o.StandbyFor, seconds),
+		"version":       into(&o.Version, func(text string) (string, error) { return text, nil }),
 		"copy":          into(&o.Copy, boolean),
 		"compressAbove": into(&o.CompressAbove, count),
 		"lease":         into(&o.Lease, seconds),
-		"codec": into(&o.Codec, func(word string) (codec.Codec, error) {
-			name, err := choose("codec", word, slices.Sorted(maps.Keys(codecs)))
-			return codecs[name], err
-		}),
+		"codec":         into(&o.Codec, codecNamed),
 		"tags": func(v value) (err error) {
 			o.Tags, err = v.texts(asText)
 			return err

@@ -16,6 +16,7 @@ import (
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/dsn"
 	"github.com/cached/cached/internal/live"
+	"github.com/cached/cached/internal/sizeof"
 )
 
 func init() { backend.Register("memory", open) }
@@ -70,14 +71,22 @@ func New(opts Options) (*Backend, error) {
 
 func open(url string) (backend.Backend, error) {
 	opts, err := dsn.Parse(url, func(u *dsn.URL) (Options, error) {
-		opts := Options{MaxEntries: u.Count("max_entries", 0), CleanupInterval: u.Duration("cleanup_interval", 0)}
-		return opts, cmp.Or(u.NoAddress(), u.NoMoreParams("max_entries and cleanup_interval"))
+		opts := Options{MaxEntries: u.Count("max_entries", 0), MaxBytes: u.Bytes("max_bytes"), CleanupInterval: u.Duration("cleanup_interval", 0)}
+		if opts.MaxBytes > 0 {
+			opts.Size = estimate
+		}
+		return opts, cmp.Or(u.NoAddress(), u.NoMoreParams("max_entries, max_bytes and cleanup_interval"))
 	})
 	if err != nil {
 		return nil, fmt.Errorf("memory: %w", err)
 	}
 	return New(opts)
 }
+
+// entryOverhead is about what the store holds for an entry, beside its key and its value.
+const entryOverhead = 160
+
+func estimate(key string, value any) int { return entryOverhead + len(key) + sizeof.Value(value) }
 
 func (b *Backend) table() *live.Shared { return (*live.Shared)(b) }
 

@@ -9,7 +9,7 @@ import (
 
 const (
 	// Size is the number of counters in a Set.
-	Size = 16
+	Size = 24
 
 	stripeBits = 6
 )

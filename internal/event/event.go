@@ -30,12 +30,18 @@ const (
 	BackendError
 	Timeout
 	RefusedValue
+	SoftTimeout
+	StandbyHit
+	SkippedLoad
+	RepeatedWrite
+	DroppedRepeat
 )
 
 // Hooks are cached.Observer. Each may be nil.
 type Hooks struct {
-	OnEvent func(ctx context.Context, kind Kind, took time.Duration, err error)
-	OnLoad  func(ctx context.Context, keys int, refresh bool) (context.Context, func(error))
+	OnEvent    func(ctx context.Context, kind Kind, took time.Duration, err error)
+	OnLocalHit func(kind Kind)
+	OnLoad     func(ctx context.Context, keys int, refresh bool) (context.Context, func(error))
 }
 
 // Recorder takes the events of one cache.
@@ -70,8 +76,20 @@ func (r *Recorder) Emit(ctx context.Context, kind Kind, start clock.Time, err er
 	}
 }
 
-// Tally counts an event that the observer is not told of.
-func (r *Recorder) Tally(kind Kind) { r.counts.Inc(int(kind)) }
+// Untimed reports whether a hit that is served in this process is for Tally, and needs no start.
+func (r *Recorder) Untimed() bool { return r.hooks.OnEvent == nil || r.hooks.OnLocalHit != nil }
+
+// Tally records such a hit.
+func (r *Recorder) Tally(kind Kind) {
+	if r.counts.Inc(int(kind)); r.hooks.OnLocalHit != nil {
+		r.tell(kind)
+	}
+}
+
+func (r *Recorder) tell(kind Kind) {
+	defer r.recoverObserver()
+	r.hooks.OnLocalHit(kind)
+}
 
 // StartLoad returns the context for a producer, and a func for EndLoad.
 func (r *Recorder) StartLoad(ctx context.Context, keys int, refresh bool) (observed context.Context, end func(error)) {

@@ -45,6 +45,8 @@ type Table[K comparable, T item] struct {
 	opts  Options
 	name  func(K) string
 
+	unsettled atomic.Int64 // bytes stored since evictions last caught up
+
 	armed  atomic.Bool
 	mu     sync.Mutex
 	timer  *time.Timer
@@ -129,8 +131,14 @@ func (t *Table[K, T]) admit(key K, item T) error {
 	if t.opts.MaxBytes == 0 {
 		return nil
 	}
-	if size := t.size(key, item); size > t.opts.MaxBytes {
+	size := t.size(key, item)
+	if size > t.opts.MaxBytes {
 		return fmt.Errorf("value of %d bytes is %w for MaxBytes %d", size, backend.ErrTooLarge, t.opts.MaxBytes)
+	}
+	// otter evicts behind a buffer of hundreds of writes, whatever they weigh.
+	if t.unsettled.Add(size) > t.opts.MaxBytes/4 {
+		t.items.CleanUp()
+		t.unsettled.Store(size)
 	}
 	return nil
 }

@@ -1,16 +1,19 @@
 package load
 
 import (
-	"container/list"
 	"context"
 	"errors"
+	"fmt"
 	"sync/atomic"
 	"time"
 
 	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/event"
 	"github.com/cached/cached/internal/fault"
 )
+
+var errSoftTimeout = fmt.Errorf("the load has passed SoftTimeout: %w", fault.ErrTimeout)
 
 // caller is one call of Load or LoadMany.
 type caller[V any] struct {
@@ -30,18 +33,6 @@ type caller[V any] struct {
 	first   [1]waiter[V]
 }
 
-// waiter is a caller's wait for one key. While it waits, its shard's lock guards it.
-type waiter[V any] struct {
-	Miss[V]
-	caller   *caller[V]
-	shard    *shard[V]
-	flight   *flight[V]
-	place    *list.Element // in the flight's queue, unless its own job runs
-	verified bool          // no write has overtaken the runs that it met
-	active   bool
-	result   Result[V]
-}
-
 // Load waits for a load of the key that the caller missed.
 func (e *Engine[V]) Load(ctx context.Context, miss Miss[V], req *Request[V]) Result[V] {
 	c := e.newCaller(ctx, req)
@@ -52,6 +43,14 @@ func (e *Engine[V]) Load(ctx context.Context, miss Miss[V], req *Request[V]) Res
 
 // LoadMany is Load for distinct keys. It calls each with the result of each.
 func (e *Engine[V]) LoadMany(ctx context.Context, misses []Miss[V], req *Request[V], each func(key string, r Result[V])) {
+	if req.Each != nil {
+		results, req := make([]Result[V], len(misses)), *req
+		crew.Each(len(misses), func(i int) { results[i] = e.Load(ctx, misses[i], req.single(misses[i].Key)) })
+		for i, r := range results {
+			each(misses[i].Key, r)
+		}
+		return
+	}
 	c := e.newCaller(ctx, req)
 	c.waiters = make([]waiter[V], len(misses))
 	for i, miss := range misses {
@@ -97,6 +96,8 @@ func (c *caller[V]) join() (joined bool) {
 		// Under the lock, or Close could pass this shard just before the flight is in it.
 		if err := c.over(); err != nil {
 			w.serve(Result[V]{Err: err})
+		} else if err := w.paused(); err != nil {
+			w.fallBack(err)
 		} else {
 			c.engine.flightLocked(&w.Miss, c.Tags).join(w)
 		}
@@ -121,16 +122,23 @@ func (c *caller[V]) over() error {
 	return nil
 }
 
-func (c *caller[V]) job(deadline clock.Time) *job[V] {
-	if c.own == nil {
-		c.own = c.newJob(deadline)
+// add gives r to the caller's own job, or to one that it shares with other callers.
+func (c *caller[V]) add(r run[V]) *run[V] {
+	if c.Gather != nil {
+		return c.Gather.add(c.engine, &c.Request, r)
 	}
-	return c.own
+	if c.own == nil {
+		c.own = c.newJob(c.deadline)
+	}
+	return c.own.add(r)
 }
+
+// nested reports whether the caller is a producer of the same cache.
+func (c *caller[V]) nested() bool { return c.parent != nil && !c.parent.finished.Load() }
 
 func (c *caller[V]) newJob(deadline clock.Time) *job[V] {
 	j := c.engine.newJob(c.ctx, &c.Request, deadline)
-	j.parent, j.reread = c.parent, c.again
+	j.parent = c.parent
 	return j
 }
 
@@ -168,14 +176,18 @@ func (c *caller[V]) await() {
 
 // alarm returns the first time after past at which the caller must act for itself.
 func (c *caller[V]) alarm(past clock.Time) clock.Time {
-	at := c.deadline
+	at, soft := c.deadline, c.start.Deadline(c.SoftTimeout)
 	// A job of its own that is alone in each flight ends by the same deadline, which spares a timer.
 	if past >= at || (c.own != nil && len(c.own.runs) == len(c.waiters) && c.engine.Hold.Fetches == 1) {
-		return clock.Never
+		at = clock.Never
 	}
 	for i := range c.waiters {
-		if w := &c.waiters[i]; w.mayOvertake() {
-			return min(at, clock.Now().Add(overtakeAfter))
+		w := &c.waiters[i]
+		if w.mayOvertake() {
+			at = min(at, clock.Now().Add(overtakeAfter))
+		}
+		if soft > past && soft < at && w.Read.Entry.Kept(c.start) {
+			at = soft
 		}
 	}
 	return at
@@ -183,7 +195,14 @@ func (c *caller[V]) alarm(past clock.Time) clock.Time {
 
 func (c *caller[V]) wake(now clock.Time) {
 	if now < c.deadline {
-		c.eachWaiting((*waiter[V]).overtake)
+		c.eachWaiting(func(w *waiter[V]) {
+			if now >= c.start.Deadline(c.SoftTimeout) && w.Read.Entry.Kept(now) {
+				w.fallBack(errSoftTimeout)
+				w.flight.dispose()
+			} else if now >= c.start.Add(overtakeAfter) {
+				w.overtake()
+			}
+		})
 		return
 	}
 	// Free the keys now, so that the caller's next call does not meet the loads that it gave up on.
@@ -233,50 +252,14 @@ func (c *caller[V]) conclude(w *waiter[V]) Result[V] {
 	if r.Source == Shared {
 		events.Emit(c.ctx, event.SharedWait, c.start, r.Err)
 	}
-	if r.failed() && w.Read.Entry.Kept(clock.Now()) {
+	if r.Err == errSoftTimeout { //nolint:errorlint // That very error.
+		r.Err = c.engine.named(r.Err)
+		events.Emit(c.ctx, event.SoftTimeout, c.start, r.Err)
+	}
+	if w.fallsBack || (r.failed() && w.Read.Entry.Kept(clock.Now())) {
 		events.Emit(c.ctx, event.Fallback, c.start, r.Err)
 		events.WarnKey("load failed: serving an expired value", w.Key, "error", r.Err)
 		return Result[V]{Entry: w.Read.Entry, Err: r.Err, Source: Fallback}
 	}
 	return r
-}
-
-// waiting is false for the nil waiter of a refresh.
-func (w *waiter[V]) waiting() bool { return w != nil && w.active }
-
-// take gives w the result of r, or sends it round again if that does not suit it.
-func (w *waiter[V]) take(r *run[V]) {
-	if !w.waiting() {
-		return
-	}
-	result := r.result
-	if result.Source = Shared; !r.suits(w) {
-		result.outcome = passed
-	} else if w == r.waiter && result.outcome != found {
-		result.Source = Loaded
-	}
-	w.serve(result)
-}
-
-// leave ends w's wait with err.
-func (w *waiter[V]) leave(err error) {
-	if w.waiting() {
-		w.serve(Result[V]{Err: err})
-		w.flight.dispose()
-	}
-}
-
-func (w *waiter[V]) serve(r Result[V]) {
-	w.dequeue()
-	w.active, w.result = false, r
-	if w.caller.pending.Add(-1) == 0 {
-		w.caller.served <- struct{}{}
-	}
-}
-
-func (w *waiter[V]) dequeue() {
-	if w.place != nil {
-		w.flight.queue.Remove(w.place)
-		w.place = nil
-	}
 }

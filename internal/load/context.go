@@ -39,14 +39,14 @@ func (c *jobContext) standard() context.Context {
 }
 
 // cancel ends the context, and returns the cause that it was first ended with.
-func (c *jobContext) cancel(cause error) (_ error, first bool) { //nolint:revive,staticcheck // The error is a value here.
+func (c *jobContext) cancel(cause error) error {
 	c.contextMu.Lock()
 	defer c.contextMu.Unlock()
-	if first = c.cause == nil; first {
+	if c.cause == nil {
 		c.cause = cause
 		c.stopLocked()
 	}
-	return c.cause, first
+	return c.cause
 }
 
 // stopLocked leaves a timeout to the context's own deadline, so that its Err says so.

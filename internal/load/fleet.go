@@ -12,6 +12,8 @@ import (
 type fleet[V any] interface {
 	// taken reports whether a read shows that another process is loading its key.
 	taken(store.Read[V]) bool
+	// waits reports whether r is to wait for such a load, as far as its read tells.
+	waits(r *run[V]) bool
 	// claim splits runs into those that j may produce now, and those that it must wait for.
 	claim(j *job[V], runs []*run[V]) (mine, theirs []*run[V])
 	poll(polls int) time.Duration
@@ -26,6 +28,7 @@ type fleet[V any] interface {
 type solo[V any] struct{ store store.Store[V] }
 
 func (solo[V]) taken(store.Read[V]) bool              { return false }
+func (solo[V]) waits(*run[V]) bool                    { return false }
 func (solo[V]) poll(int) time.Duration                { return 0 }
 func (solo[V]) verify(*run[V], store.Read[V]) verdict { return stands }
 func (solo[V]) abandon([]*run[V])                     {}
@@ -47,12 +50,17 @@ type leased[V any] struct{ *lease.Keeper[V] }
 func (l leased[V]) taken(read store.Read[V]) bool { return l.Taken(read) }
 func (l leased[V]) poll(polls int) time.Duration  { return l.Poll(polls) }
 
+func (l leased[V]) waits(r *run[V]) bool {
+	if r.claim == nil {
+		r.claim = &lease.Claim[V]{Key: r.flight.key}
+	}
+	r.claim.Read = r.read
+	return l.Waits(r.claim)
+}
+
 func (l leased[V]) claim(j *job[V], runs []*run[V]) (mine, theirs []*run[V]) {
 	for _, r := range runs {
-		if r.claim == nil {
-			r.claim = &lease.Claim[V]{Key: r.flight.key}
-		}
-		if r.claim.Read = r.read; !l.Waits(r.claim) {
+		if !l.waits(r) {
 			mine = append(mine, r)
 		}
 	}

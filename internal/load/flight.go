@@ -37,6 +37,7 @@ type flight[V any] struct {
 	runs   []*run[V]
 	queue  list.List // of *waiter, oldest first
 	winner *run[V]
+	nested bool          // a producer of this cache waits for it
 	early  bool          // waiters get the winner's result without waiting for its write-back
 	stored chan struct{} // made by a write that waits for the write-back, and closed by its end
 	first  [1]*run[V]
@@ -50,11 +51,16 @@ type run[V any] struct {
 	mark     Mark
 	read     store.Read[V] // the latest
 	claim    *lease.Claim[V]
+	again    bool      // its caller has been round once, so that read is old
+	settings *Settings // the job's, with the producer's overrides
 	result   Result[V]
 	entry    *store.Entry[V] // what to store; nil removes the key
 	refusal  error           // why the value cannot be kept, so that entry is nil
+	tagErr   error           // why the versions of its tags are unknown
 	storable bool            // nothing is known against storing it, but for other writes
 	started  uint64          // when its producer, or the read that stood in for it, began; 0 before that
+	lateTags bool            // the producer added tags, which no waiter has verified
+	doubted  bool            // those may have been invalidated since it started
 	retired  bool
 }
 
@@ -64,11 +70,17 @@ func (f *flight[V]) join(w *waiter[V]) {
 	if c.Many != nil {
 		hold.Fetches = 1
 	}
-	switch w.flight = f; {
+	if w.flight = f; c.nested() && !f.nested {
+		f.nested = true
+		for _, r := range f.runs {
+			f.engine.room.exempt(&r.job.seat)
+		}
+	}
+	switch {
 	case slices.ContainsFunc(f.runs, c.parent.descendsFrom):
 		w.serve(Result[V]{Err: f.engine.named(errCycle), Source: Shared})
 	case f.winner == nil && len(f.runs) < hold.Fetches:
-		f.start(c.job(c.deadline), w, w.Miss)
+		f.start(c.add, w, w.Miss)
 	case f.winner == nil && hold.Max != 0 && f.queue.Len() >= hold.Max:
 		w.serve(Result[V]{Err: f.engine.named(fault.ErrHoldFull)})
 	case f.early && f.winner.suits(w):
@@ -78,9 +90,12 @@ func (f *flight[V]) join(w *waiter[V]) {
 	}
 }
 
-// start adds a run of j for w, which is nil for a refresh.
-func (f *flight[V]) start(j *job[V], w *waiter[V], m Miss[V]) {
-	f.runs = append(f.runs, j.add(run[V]{flight: f, job: j, waiter: w, mark: m.Mark, read: m.Read, result: Result[V]{outcome: passed}}))
+// start has add give a job a run for w, which is nil for a refresh.
+func (f *flight[V]) start(add func(run[V]) *run[V], w *waiter[V], m Miss[V]) {
+	r := add(run[V]{flight: f, waiter: w, mark: m.Mark, read: m.Read, again: w != nil && w.caller.again, result: Result[V]{outcome: passed}})
+	if r != nil {
+		f.runs = append(f.runs, r)
+	}
 }
 
 // suits reports whether w may take r's result. A caller who came after the
@@ -98,7 +113,7 @@ func (r *run[V]) suits(w *waiter[V]) bool {
 	case outcome == produced && r.entry != nil && r.entry.ExpiresAt <= w.caller.start:
 		return false // It expired during a slow write-back, before w came.
 	default:
-		return w.Mark.at < r.started || (w.verified && outcome != found)
+		return w.Mark.at < r.started || (w.verified && outcome != found && !r.doubted)
 	}
 }
 
@@ -124,7 +139,7 @@ func (f *flight[V]) offer(r *run[V]) {
 
 // beginStore reports whether r's result may be stored. Writes to the key then wait until r is settled.
 func (f *flight[V]) beginStore(r *run[V]) bool {
-	if r.job.invalidated(nil) {
+	if r.job.since.covers(r.settings.Tags) {
 		f.beat()
 	}
 	slot := f.shard.slots[f.key]
@@ -203,18 +218,18 @@ func (f *flight[V]) promote() {
 		switch c := w.caller; {
 		case f.winner != nil && !f.winner.retired && (!f.early || f.state != beaten), f.winner == nil && len(f.runs) >= f.engine.Hold.Fetches:
 			return
-		case f.state != loading || c.Many != nil || c.over() != nil:
+		case f.state != loading || c.Many != nil || c.over() != nil || w.paused() != nil:
 			w.serve(Result[V]{outcome: passed})
 		default:
 			w.dequeue()
 			j := c.newJob(c.promotedDeadline())
-			f.start(j, w, w.Miss)
+			f.start(j.add, w, w.Miss)
 			j.start()
 		}
 	}
 }
 
-// dispose ends the runs that would store nothing, once nobody waits for them, and a flight that has no run left.
+// dispose ends the runs that would store nothing or have yet to find room, once nobody waits for them, and a flight that has no run left.
 func (f *flight[V]) dispose() {
 	if f.queue.Len() > 0 || slices.ContainsFunc(f.runs, func(r *run[V]) bool { return r.waiter.waiting() }) {
 		return
@@ -234,12 +249,17 @@ func (f *flight[V]) dispose() {
 	}
 }
 
-func (r *run[V]) disposable() bool { return r.job.disposable }
+func (r *run[V]) disposable() bool { return r.job.disposable || r.job.queued.Load() }
 
 func (f *flight[V]) retire(r *run[V]) {
 	r.retired = true
 	f.runs = slices.DeleteFunc(f.runs, func(other *run[V]) bool { return other == r })
 	r.job.drop()
+}
+
+// invalidated reports whether this process has invalidated a tag of a producer that has started, or one of more.
+func (f *flight[V]) invalidated(more []string) bool {
+	return slices.ContainsFunc(f.runs, func(r *run[V]) bool { return r.started > 0 && r.job.since.covers(r.job.Tags, more) })
 }
 
 // beat is slot.beat, if f is still the one that callers join.
@@ -264,7 +284,7 @@ func (f *flight[V]) queued(yield func(*waiter[V]) bool) {
 func (e *Engine[V]) flightLocked(m *Miss[V], tags []string) *flight[V] {
 	s := e.table.shard(m.Mark.hash)
 	slot := s.slots[m.Key]
-	if f := slot.flight; f != nil && !slices.ContainsFunc(f.runs, func(r *run[V]) bool { return r.started > 0 && r.job.invalidated(tags) }) {
+	if f := slot.flight; f != nil && !f.invalidated(tags) {
 		return f
 	}
 	slot.beat()

@@ -25,17 +25,22 @@ type job[V any] struct {
 	disposable bool    // nothing will be stored, so it ends with its last waiter
 	refresh    bool    // it runs in the background
 	alone      bool    // its caller stores the result, or nobody does
-	reread     bool    // what its callers read is too old to act on
+	reread     bool    // it has waited, so what was read is too old to act on
 
 	// These are set before any run has started, and then never change.
 	versions []wire.Tag
+	made     clock.Time    // when its producer started
 	tagErr   error         // why the versions are unknown
 	since    *invalidation // the last one before the versions were read
 
 	open     atomic.Int64 // runs not yet retired, and 1 until it starts
 	finished atomic.Bool  // it has a result or has ended, so it needs no telling that its runs are gone
 
+	queued atomic.Bool // it waits for room, and need not if its callers leave
+	seat   seat
+
 	mu       sync.Mutex
+	counted  bool // towards MaxRefreshes
 	runs     []*run[V]
 	timer    *time.Timer
 	producer *producer[V] // while that runs; whoever takes it from here concludes it
@@ -48,15 +53,17 @@ type job[V any] struct {
 // load is a miss from top to bottom.
 func (j *job[V]) load() {
 	defer j.end(context.Canceled)
+	defer j.engine.room.leave(&j.seat)
 	runs := j.todo()
 	for polls := 0; ; polls++ {
-		runs = j.recheck(runs)
+		runs = j.enter(j.recheck(runs))
 		mine, theirs := j.fleet.claim(j, runs)
 		if runs = theirs; len(mine) > 0 || len(theirs) == 0 || j.refresh {
 			j.settle(theirs) // They go round again, so this producer holds none of them up.
 			runs = mine
 			break
 		}
+		j.engine.room.leave(&j.seat)
 		if j.reread = true; !clock.Sleep(j, j.fleet.poll(polls)) {
 			return
 		}
@@ -78,10 +85,11 @@ func (j *job[V]) recheck(runs []*run[V]) []*run[V] {
 		f.shard.Lock()
 		defer f.shard.Unlock()
 		switch {
+		case r.retired:
 		case f.state == beaten:
 			f.settle(r) // Its callers can start a load that may be stored.
 		case r.timedOut():
-		case j.reread || r.read.From == store.FromNear || f.shard.changedSince(r.mark):
+		case j.reread || r.again || r.read.From == store.FromNear || f.shard.changedSince(r.mark):
 			r.mark.at = f.shard.now.Add(1)
 			doubtful, keys = append(doubtful, r), append(keys, f.key)
 		}
@@ -116,13 +124,19 @@ func (j *job[V]) readVersions(runs []*run[V]) {
 		return
 	}
 	if !slices.ContainsFunc(runs, func(r *run[V]) bool { return !r.timedOut() }) {
-		j.tagErr = runs[0].read.Err
+		j.versions, j.tagErr = store.Unversioned(j.Tags), runs[0].read.Err
 		return
 	}
 	start := j.engine.Events.Start()
-	if j.versions, j.tagErr = j.engine.Store.Versions(j, j.Tags, j.briefOp()); j.tagErr != nil {
+	if j.versions, j.tagErr = j.engine.Store.Versions(j, j.Tags, j.versionsOp()); j.tagErr != nil {
 		j.engine.Events.Swallowed(j, "read", runs[0].flight.key, start, j.tagErr)
 	}
+}
+
+func (j *job[V]) versionsOp() store.Op {
+	op := j.briefOp()
+	op.Span = j.engine.Span(&j.Settings)
+	return op
 }
 
 func (j *job[V]) settle(runs []*run[V]) {
@@ -141,9 +155,19 @@ func (e *Engine[V]) newJob(ctx context.Context, req *Request[V], deadline clock.
 	return j
 }
 
+// add returns nil for a refresh that would be one too many.
 func (j *job[V]) add(r run[V]) *run[V] {
 	j.mu.Lock()
 	defer j.mu.Unlock()
+	if r.waiter == nil && !j.counted {
+		if j.counted = j.engine.beginRefresh(); !j.counted {
+			return nil
+		}
+	}
+	r.job, j.refresh = j, r.waiter == nil && (j.refresh || len(j.runs) == 0)
+	if r.flight.nested {
+		j.engine.room.exempt(&j.seat)
+	}
 	place := &j.first
 	if len(j.runs) > 0 {
 		place = new(run[V])
@@ -179,15 +203,16 @@ func (j *job[V]) drop() {
 func (j *job[V]) end(cause error) {
 	j.finished.Store(true)
 	j.mu.Lock()
-	cause, first := j.cancel(cause)
+	cause = j.cancel(cause)
+	if j.counted {
+		j.counted = false
+		j.engine.refreshes.Add(-1)
+	}
 	runs, p := j.runs, j.producer
 	if j.producer = nil; j.timer != nil {
 		j.timer.Stop()
 	}
 	j.mu.Unlock()
-	if first && j.refresh {
-		j.engine.refreshes.Add(-1)
-	}
 	if p == nil && j.open.Load() == 0 {
 		return
 	}
@@ -217,8 +242,8 @@ func (j *job[V]) Value(key any) any {
 	switch key {
 	case any(j.engine):
 		return j
-	case overridesKey{}:
-		return &j.call.overrides
+	case producerKey{}:
+		return &j.call
 	}
 	return j.jobContext.Value(key)
 }

@@ -10,6 +10,7 @@ import (
 	"cmp"
 	"context"
 	"math/rand/v2"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -34,8 +35,11 @@ type Config[V any] struct {
 	PartSize int
 	// KeepsNothing is set if no result outlasts its callers.
 	KeepsNothing bool
+	// InProcess is set if no operation of the store ever waits.
+	InProcess bool
 
 	Hold         Hold
+	MaxLoads     int
 	MaxRefreshes int
 	RetryAfter   time.Duration
 	MaxPauses    int
@@ -58,6 +62,7 @@ type Engine[V any] struct {
 	table         table[V]
 	fleet         fleet[V]
 	pauses        pauses
+	room          *room
 	invalidations invalidations
 	refreshes     atomic.Int64
 
@@ -68,7 +73,7 @@ type Engine[V any] struct {
 // New returns an idle engine.
 func New[V any](config Config[V]) *Engine[V] {
 	config.Hold.Fetches = max(config.Hold.Fetches, 1)
-	e := &Engine[V]{Config: config, fleet: solo[V]{config.Store}}
+	e := &Engine[V]{Config: config, fleet: solo[V]{config.Store}, room: newRoom(config.MaxLoads)}
 	if config.Leases != nil {
 		e.fleet = leased[V]{config.Leases}
 	}
@@ -101,6 +106,7 @@ type Settings struct {
 	LoadTimeout time.Duration
 	Tags        []string
 	NoStore     bool
+	SoftTimeout time.Duration
 }
 
 // ReadOp is for a caller's read, which skips a server that is down.
@@ -123,11 +129,28 @@ func (s *Settings) writeBackOp() store.Op {
 	return store.Op{Timeout: cmp.Or(s.Timeout, max(s.LoadTimeout, DefaultTimeout))}
 }
 
-// Request is what a caller offers to do for the keys that it wants. It has One or Many.
+// Request is what a caller offers to do for the keys that it wants. It has one producer.
 type Request[V any] struct {
 	Settings
 	One  func(ctx context.Context) (V, error)
 	Many func(ctx context.Context, keys []string) (map[string]V, error)
+	// Each, in place of Many, has a batch's keys loaded one by one.
+	Each func(ctx context.Context, key string) (V, error)
+	// Gather, if set, has Many called for the keys of several requests at once.
+	Gather *Gatherer[V]
+}
+
+// single returns the request for one key of a batch that has Each.
+func (r *Request[V]) single(key string) *Request[V] {
+	each, key := r.Each, strings.Clone(key)
+	return &Request[V]{Settings: r.Settings, One: func(ctx context.Context) (V, error) { return each(ctx, key) }}
+}
+
+// own returns a copy that refers to nothing of the caller's.
+func (r *Request[V]) own() *Request[V] {
+	own := *r
+	own.Tags = Distinct(r.Tags)
+	return &own
 }
 
 // Miss is what a caller read for a key that was missing or stale.
@@ -135,6 +158,18 @@ type Miss[V any] struct {
 	Key  string
 	Mark Mark // from before the read
 	Read store.Read[V]
+}
+
+// Span is the longest time from the start of a load until its entry is gone. It is 0 if that is never.
+func (c *Config[V]) Span(s *Settings) time.Duration {
+	if s.Expire == 0 {
+		return 0
+	}
+	load := s.LoadTimeout
+	if load < 0 {
+		load = time.Hour
+	}
+	return time.Duration(max(clock.Time(s.Expire).Add(c.StaleIfError), clock.Time(c.NotFoundFor)).Add(load))
 }
 
 // NewEntry returns an entry of value, with deadlines that start now.
@@ -149,7 +184,7 @@ func (e *Engine[V]) NewEntry(value V, s *Settings, tags []wire.Tag) *store.Entry
 		freshFor, expire = shorten(freshFor), shorten(expire)
 	}
 	now := clock.Now()
-	entry := &store.Entry[V]{Value: value, FreshUntil: now.Deadline(freshFor), ExpiresAt: now.Deadline(expire), Extras: store.Plain}
+	entry := &store.Entry[V]{Value: value, FreshUntil: now.Deadline(freshFor), ExpiresAt: now.Deadline(expire), Made: now, Written: now, Extras: store.Plain}
 	entry.KeepUntil = entry.ExpiresAt.Add(e.StaleIfError)
 	if len(tags) > 0 {
 		entry.Extras = &store.Extras{Tags: tags}
@@ -162,6 +197,7 @@ func (e *Engine[V]) newNotFound(tags []wire.Tag) *store.Entry[V] {
 	if e.NotFoundFor == 0 {
 		return nil
 	}
-	until := clock.Now().Add(e.NotFoundFor)
-	return &store.Entry[V]{FreshUntil: until, ExpiresAt: until, KeepUntil: until, Extras: &store.Extras{Kind: store.NotFound, Tags: tags}}
+	now := clock.Now()
+	until := now.Add(e.NotFoundFor)
+	return &store.Entry[V]{FreshUntil: until, ExpiresAt: until, KeepUntil: until, Written: now, Extras: &store.Extras{Kind: store.NotFound, Tags: tags}}
 }

@@ -26,7 +26,7 @@ type actor struct {
 	Keys                    []string
 	At, Takes, Leaves, Ends int
 	Err                     error
-	Omits, NoStore          bool
+	Gathers, Omits, NoStore bool
 }
 
 var actors = rapid.Custom(func(t *rapid.T) actor {
@@ -39,6 +39,7 @@ var actors = rapid.Custom(func(t *rapid.T) actor {
 		Leaves:  2 * ms.Draw(t, "leaves"),
 		Ends:    2 * ms.Draw(t, "ends"),
 		Err:     rapid.SampledFrom([]error{nil, nil, fault.ErrNotFound, errors.New("failed")}).Draw(t, "err"),
+		Gathers: rapid.Bool().Draw(t, "gathers"),
 		Omits:   rapid.Bool().Draw(t, "omits"),
 		NoStore: rapid.Bool().Draw(t, "no store"),
 	}
@@ -68,11 +69,14 @@ func (s slowStore) Clear(ctx context.Context, op store.Op) error {
 	return nil
 }
 
-func (a actor) request() *Request[string] {
+func (a actor) request(g *Gatherer[string]) *Request[string] {
 	req := &Request[string]{Settings: Settings{LoadTimeout: millis(a.Ends), NoStore: a.NoStore, Tags: a.Keys[1:]}}
 	if len(a.Keys) == 1 {
 		req.One = func(ctx context.Context) (string, error) { clock.Sleep(ctx, millis(a.Takes)); return a.Keys[0], a.Err }
 		return req
+	}
+	if a.Gathers {
+		req.Gather = g
 	}
 	req.Many = func(ctx context.Context, keys []string) (map[string]string, error) {
 		clock.Sleep(ctx, millis(a.Takes))
@@ -85,7 +89,7 @@ func (a actor) request() *Request[string] {
 	return req
 }
 
-func (a actor) act(t *testing.T, e *Engine[string]) {
+func (a actor) act(t *testing.T, e *Engine[string], g *Gatherer[string]) {
 	time.Sleep(millis(a.At))
 	ctx, cancel := context.WithTimeout(t.Context(), millis(a.Leaves))
 	defer cancel()
@@ -95,16 +99,16 @@ func (a actor) act(t *testing.T, e *Engine[string]) {
 	}
 	switch start, write := time.Now(), (store.Op{Insist: true}); a.Does {
 	case "load":
-		e.LoadMany(ctx, misses, a.request(), func(key string, r Result[string]) {
+		e.LoadMany(ctx, misses, a.request(g), func(key string, r Result[string]) {
 			assert.True(t, r.Err != nil || r.Entry.Value == key, "no answer, or another key's")
 		})
 		assert.LessOrEqual(t, time.Since(start), millis(min(a.Leaves, a.Ends)))
 	case "refresh":
-		e.Refresh(ctx, misses, a.request())
+		e.Refresh(ctx, misses, a.request(g))
 	case "write":
 		e.Write(t.Context(), []store.Change[string]{{Key: a.Keys[0]}}, write)
 	case "invalidate":
-		assert.NoError(t, e.Invalidate(t.Context(), a.Keys[:1], write))
+		assert.NoError(t, e.Invalidate(t.Context(), a.Keys[:1], store.Put, write))
 	default:
 		assert.NoError(t, e.Clear(t.Context(), write))
 	}
@@ -114,22 +118,25 @@ func TestEveryCallEndsInTimeAndNothingIsLeftBehind(t *testing.T) {
 	rapid.Check(t, func(rt *rapid.T) {
 		config := Config[string]{
 			Hold:     Hold{rapid.IntRange(-1, 2).Draw(rt, "max"), rapid.IntRange(0, 3).Draw(rt, "fetches"), rapid.Bool().Draw(rt, "result"), rapid.Bool().Draw(rt, "error")},
-			PartSize: rapid.IntRange(1, 3).Draw(rt, "part"), MaxRefreshes: 2, MaxPauses: 10,
+			PartSize: rapid.IntRange(1, 3).Draw(rt, "part"), MaxLoads: rapid.IntRange(0, 2).Draw(rt, "loads"), MaxRefreshes: 2, MaxPauses: 10,
 			Events:  event.NewRecorder("test", slog.New(slog.DiscardHandler), event.Hooks{}),
 			Isolate: func(value string) (string, error) { return value, nil },
 		}
 		cast := rapid.SliceOfN(actors, 10, 40).Draw(rt, "actors")
 		synctest.Test(t, func(t *testing.T) {
 			config.Store = slowStore{t: t, busy: map[string]*[2]atomic.Int32{"a": {}, "b": {}, "c": {}}}
-			e := New(config)
+			e, g := New(config), &Gatherer[string]{Max: 2, Wait: time.Millisecond}
 			var wg sync.WaitGroup
 			for _, a := range cast {
-				wg.Go(func() { a.act(t, e) })
+				wg.Go(func() { a.act(t, e, g) })
 			}
 			wg.Wait()
 			time.Sleep(time.Hour)
 			e.table.each(func(s *shard[string]) { assert.Empty(t, s.slots) })
 			assert.Zero(t, e.refreshes.Load())
+			if e.room != nil {
+				assert.Equal(t, config.MaxLoads, e.room.free)
+			}
 		})
 	})
 }

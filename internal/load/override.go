@@ -5,40 +5,92 @@ import (
 	"slices"
 	"strings"
 	"sync"
+
+	"github.com/cached/cached/internal/clock"
 )
 
-type overridesKey struct{}
+// producerKey finds the nearest producer in a context, whatever the type of its cache.
+type producerKey struct{}
 
-// overrides collects what a producer asks for its result.
+// Edit changes the settings for a producer's result.
+type Edit func(*Settings) error
+
+// overrides collects what a producer asks for its results.
 type overrides struct {
 	mu    sync.Mutex
-	edits []func(*Settings) error
+	all   []Edit
+	byKey map[string][]Edit
 }
 
-// Override has edit change the settings for the result of the producer whose context is ctx, if there is one.
-func Override(ctx context.Context, edit func(*Settings) error) {
-	if o, ok := ctx.Value(overridesKey{}).(*overrides); ok {
-		o.mu.Lock()
-		defer o.mu.Unlock()
-		o.edits = append(o.edits, edit)
-	}
-}
-
-// applyTo returns s with the edits, or with NoStore if one of them is bad.
-func (o *overrides) applyTo(s Settings) (Settings, error) {
+func (o *overrides) override(key *string, edit Edit) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if len(o.edits) == 0 {
-		return s, nil
+	if key == nil {
+		o.all = append(o.all, edit)
+		return
 	}
-	edited := s
-	for _, edit := range o.edits {
-		if err := edit(&edited); err != nil {
-			s.NoStore = true
-			return s, err
+	if o.byKey == nil {
+		o.byKey = map[string][]Edit{}
+	}
+	o.byKey[strings.Clone(*key)] = append(o.byKey[*key], edit)
+}
+
+// Override applies edit to the result for key, or to all if key is nil, of the producer whose context is ctx.
+func Override(ctx context.Context, key *string, edit Edit) {
+	if p, ok := ctx.Value(producerKey{}).(interface{ override(*string, Edit) }); ok {
+		p.override(key, edit)
+	}
+}
+
+// applyOverrides sets the settings of each run. A bad edit keeps the results that it is for from being stored.
+func (p *producer[V]) applyOverrides() {
+	edited := func(s *Settings, edits []Edit, key string) *Settings {
+		if len(edits) == 0 {
+			return s
 		}
+		next := *s
+		for _, edit := range edits {
+			if err := edit(&next); err != nil {
+				p.job.engine.Events.WarnKey("bad Override: the result is not stored", key, "error", err)
+				next = *s
+				next.NoStore = true
+				break
+			}
+		}
+		next.Tags = Distinct(next.Tags)
+		return new(next)
 	}
-	return edited, nil
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	common := edited(&p.job.Settings, p.all, p.runs[0].flight.key)
+	for _, r := range p.runs {
+		r.settings = edited(common, p.byKey[r.flight.key], r.flight.key)
+	}
+}
+
+// Previous returns the value that the producer whose context is ctx is to
+// replace, if it is for one key, and that has a value which no write has beaten.
+func Previous[V any](ctx context.Context) (value V, found bool) {
+	p, ok := ctx.Value(producerKey{}).(*producer[V])
+	if !ok || len(p.runs) != 1 {
+		return value, false
+	}
+	r := p.runs[0]
+	r.flight.shard.Lock()
+	old, beaten := r.read.Entry, r.flight.state == beaten
+	r.flight.shard.Unlock()
+	if beaten || !old.Kept(clock.Now()) {
+		return value, false
+	}
+	names := make([]string, len(old.Tags))
+	for i, tag := range old.Tags {
+		names[i] = tag.Name
+	}
+	if r.mark.since.covers(names, p.job.Tags) {
+		return value, false
+	}
+	value, err := p.job.engine.Isolate(old.Value)
+	return value, err == nil
 }
 
 // Distinct returns copies of the strings of the lists, sorted and without repeats.

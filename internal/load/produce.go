@@ -1,28 +1,27 @@
 package load
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"runtime/debug"
-	"strings"
 
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/event"
 	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/store"
+	"github.com/cached/cached/internal/wire"
 )
 
 var errGoexit = errors.New("runtime.Goexit was called")
 
 // producer is the call of a job's producer.
 type producer[V any] struct {
-	job       *job[V]
-	runs      []*run[V]
-	ctx       context.Context // as the observer gave it
-	observed  func(error)
-	start     clock.Time
-	overrides overrides
+	job      *job[V]
+	runs     []*run[V]
+	ctx      context.Context // as the observer gave it
+	observed func(error)
+	start    clock.Time
+	overrides
 
 	value  V            // of a single key
 	values map[string]V // of a batch
@@ -44,7 +43,7 @@ func (j *job[V]) produce(runs []*run[V]) {
 	returned := false
 	// Deferred, because a producer that calls Goexit takes this goroutine with it.
 	defer func() {
-		if !returned {
+		if j.engine.room.leave(&j.seat); !returned {
 			p.panicked(recover())
 		}
 		if j.finish() {
@@ -74,6 +73,7 @@ func (p *producer[V]) panicked(value any) {
 
 // begin marks the runs as started, unless the job has ended.
 func (j *job[V]) begin(p *producer[V]) bool {
+	j.made = clock.Now()
 	for _, r := range p.runs {
 		r.flight.shard.Lock()
 		r.started = r.flight.shard.now.Add(1)
@@ -121,17 +121,29 @@ func (p *producer[V]) report(err error) {
 // judge turns what the producer returned into the result of each run, and offers it to its flight.
 func (p *producer[V]) judge() {
 	j := p.job
-	settings, err := p.overrides.applyTo(j.Settings)
-	if err != nil {
-		j.engine.Events.WarnKey("bad Override: the result is not stored", p.runs[0].flight.key, "error", err)
-	}
+	p.applyOverrides()
+	late := p.readLateTags()
 	for _, r := range p.runs {
-		result := p.resultOf(r, &settings)
-		r.storable = !result.failed() && !settings.NoStore && j.tagErr == nil
+		tags, beaten := j.versions, false
+		if r.lateTags {
+			tags, beaten = late.tagsFor(tags, r.settings.Tags)
+			beaten = beaten || j.since.covers(r.settings.Tags)
+		}
+		result := p.resultOf(r, tags)
+		if r.entry != nil {
+			r.entry.Made = j.made
+		}
+		r.storable = !result.failed() && !r.settings.NoStore && !beaten
+		if r.tagErr = j.tagErr; r.lateTags {
+			r.tagErr = late.err
+		}
 		f := r.flight
 		f.shard.Lock()
+		if beaten {
+			f.beat()
+		}
 		if !r.retired {
-			r.result = result
+			r.result, r.doubted = result, r.lateTags && (beaten || late.err != nil)
 			f.offer(r)
 		}
 		f.shard.Unlock()
@@ -139,7 +151,7 @@ func (p *producer[V]) judge() {
 }
 
 // resultOf also sets the entry that r is to store.
-func (p *producer[V]) resultOf(r *run[V], settings *Settings) Result[V] {
+func (p *producer[V]) resultOf(r *run[V], tags []wire.Tag) Result[V] {
 	e, batch := p.job.engine, p.job.Many != nil
 	value, returned, err := p.value, true, p.err
 	if batch {
@@ -153,11 +165,11 @@ func (p *producer[V]) resultOf(r *run[V], settings *Settings) Result[V] {
 		own, err := e.Isolate(value)
 		if store.Refused(err) {
 			r.refusal = err
-			return Result[V]{Entry: e.NewEntry(value, settings, nil), outcome: produced}
+			return Result[V]{Entry: e.NewEntry(value, r.settings, nil), outcome: produced}
 		} else if err != nil {
 			return Result[V]{Err: e.named(err)}
 		}
-		r.entry = e.NewEntry(own, settings, p.job.versions)
+		r.entry = e.NewEntry(own, r.settings, tags)
 		return Result[V]{Entry: r.entry, outcome: produced}
 	}
 	result := Result[V]{Err: err}
@@ -166,11 +178,11 @@ func (p *producer[V]) resultOf(r *run[V], settings *Settings) Result[V] {
 	}
 	switch {
 	case err == nil:
-		r.entry, result.Err, result.outcome = e.newNotFound(p.job.versions), fault.ErrNotFound, omitted
+		r.entry, result.Err, result.outcome = e.newNotFound(tags), fault.ErrNotFound, omitted
 	case notFound && batch:
 		result.outcome = misleading
 	case notFound:
-		r.entry, result.outcome = e.newNotFound(p.job.versions), produced
+		r.entry, result.outcome = e.newNotFound(tags), produced
 	case returned && batch:
 		result.outcome = partial
 	}
@@ -183,30 +195,4 @@ func keysOf[V any](runs []*run[V]) []string {
 		keys[i] = r.flight.key
 	}
 	return keys
-}
-
-// Alone runs a producer that nobody shares and that ends with ctx, and stores
-// nothing. It returns the result, and the change that would store it.
-func (e *Engine[V]) Alone(ctx context.Context, key string, req *Request[V]) (Result[V], store.Change[V]) {
-	c := e.newCaller(ctx, req)
-	c.waiters = c.first[:]
-	w := &c.first[0]
-	// Its flight is in a shard of its own, where no other caller or write can find it.
-	f := &flight[V]{engine: e, shard: &shard[V]{slots: map[string]slot[V]{}}, key: strings.Clone(key)}
-	j := c.job(c.deadline)
-	j.fleet, w.caller, w.shard, w.flight, w.active = solo[V]{}, c, f.shard, f, true
-	j.alone, j.disposable = true, true
-	c.pending.Store(2)
-	f.start(j, w, Miss[V]{})
-	j.start()
-	defer context.AfterFunc(e.life, func() { j.end(fault.ErrClosed) })()
-	c.await()
-	j.end(context.Canceled)
-	change := store.Change[V]{Key: key}
-	if w.result.Err == nil {
-		if change.Err = cmp.Or(j.first.refusal, j.tagErr); j.first.storable {
-			change.Entry = j.first.entry
-		}
-	}
-	return w.result, change
 }

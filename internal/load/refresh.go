@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/event"
 	"github.com/cached/cached/internal/live"
 )
 
@@ -13,59 +14,78 @@ import (
 func (e *Engine[V]) Refresh(ctx context.Context, stales []Miss[V], req *Request[V]) {
 	if req.NoStore {
 		return
+	} else if req.Each != nil {
+		for i := range stales {
+			e.Refresh(ctx, stales[i:i+1], req.single(stales[i].Key))
+		}
+		return
 	}
 	var j *job[V]
+	add := func(r run[V]) *run[V] {
+		if req.Gather != nil {
+			return req.Gather.add(e, req, r)
+		} else if j == nil {
+			j = e.newJob(ctx, req.own(), clock.Now().Deadline(req.LoadTimeout))
+		}
+		return j.add(r)
+	}
+	skipped := false
 	for i := range stales {
 		m := &stales[i]
 		s := e.table.shard(m.Mark.hash)
 		s.Lock()
-		if s.slots[m.Key].flight == nil && !e.fleet.taken(m.Read) && e.pauses.get(m.Mark.hash) == nil && e.life.Err() == nil {
-			if j == nil {
-				j = e.newRefresh(ctx, req)
-			}
-			if j != nil {
-				e.flightLocked(m, nil).start(j, nil, *m)
-			}
+		switch f := s.slots[m.Key].flight; {
+		case f != nil && !f.invalidated(nil), e.fleet.taken(m.Read), e.pauses.get(m.Mark.hash) != nil, e.life.Err() != nil:
+		case j == nil && req.Gather == nil && e.refreshes.Load() >= int64(e.MaxRefreshes):
+		case e.room.full():
+			skipped = true
+		default:
+			f = e.flightLocked(m, nil)
+			f.start(add, nil, *m)
+			f.dispose()
 		}
 		s.Unlock()
 	}
 	if j != nil {
 		j.start()
+	} else if skipped {
+		e.Events.Emit(ctx, event.SkippedLoad, e.Events.Start(), nil)
 	}
 }
 
-// newRefresh returns nil if too many are running.
-func (e *Engine[V]) newRefresh(ctx context.Context, req *Request[V]) *job[V] {
-	for {
-		n := e.refreshes.Load()
-		if n >= int64(e.MaxRefreshes) {
-			return nil
-		} else if e.refreshes.CompareAndSwap(n, n+1) {
-			break
+// beginRefresh reports false if too many are running.
+func (e *Engine[V]) beginRefresh() bool {
+	for n := e.refreshes.Load(); n < int64(e.MaxRefreshes); n = e.refreshes.Load() {
+		if e.refreshes.CompareAndSwap(n, n+1) {
+			return true
 		}
 	}
-	own := *req
-	own.Tags = Distinct(own.Tags)
-	j := e.newJob(ctx, &own, clock.Now().Deadline(req.LoadTimeout))
-	j.refresh = true
-	return j
+	return false
 }
 
-// pause keeps the key of a refresh that stored nothing from being tried again at once.
+// pause follows a run that stored nothing. If callers have an older value to
+// go on with, it keeps the key from being tried again at once.
 func (r *run[V]) pause() {
-	if f := r.flight; r.waiter == nil && f.state != beaten {
-		f.engine.pauses.begin(f.hash)
+	var err error
+	if r.result.failed() {
+		err = r.result.Err
+	}
+	if f := r.flight; f.state != beaten && (f.winner == nil || f.winner == r) && !r.retired && (r.waiter == nil || (err != nil && r.read.Entry.Kept(clock.Now()))) {
+		f.engine.pauses.begin(f.hash, err)
 	}
 }
 
-// pauses remembers, by their hashes, the keys whose refresh has just failed.
+// pauses remembers, by their hashes, the keys whose load has just stored nothing.
 type pauses struct {
 	table  *live.Table[uint64, *pause]
 	length time.Duration
 	used   atomic.Bool
 }
 
-type pause struct{ until clock.Time }
+type pause struct {
+	until clock.Time
+	err   error // nil if the producer did not fail
+}
 
 func (p *pause) Deadline() clock.Time { return p.until }
 func (*pause) Payload() any           { return nil }
@@ -74,10 +94,10 @@ func (p *pauses) init(length time.Duration, limit int) {
 	p.table, p.length = live.New[uint64, *pause](live.Options{MaxEntries: limit, SweepEvery: max(length, time.Second)}, nil), length
 }
 
-func (p *pauses) begin(hash uint64) {
+func (p *pauses) begin(hash uint64, err error) {
 	if p.length > 0 {
 		p.used.Store(true)
-		_ = p.table.Set(hash, &pause{until: clock.Now().Add(p.length)}) // Only a bound in bytes refuses.
+		_ = p.table.Set(hash, &pause{clock.Now().Add(p.length), err}) // Only a bound in bytes refuses.
 	}
 }
 

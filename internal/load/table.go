@@ -36,14 +36,15 @@ type slot[V any] struct {
 
 // Mark is a moment in the life of one key.
 type Mark struct {
-	hash uint64
-	at   uint64
+	hash  uint64
+	at    uint64
+	since *invalidation
 }
 
 // Mark returns the present moment, which a caller takes before it reads key.
 func (e *Engine[V]) Mark(key string) Mark {
 	hash := maphash.String(seed, key)
-	return Mark{hash, e.table.shard(hash).now.Load()}
+	return Mark{hash, e.table.shard(hash).now.Load(), e.invalidations.last.Load()}
 }
 
 func (t *table[V]) shard(hash uint64) *shard[V] { return &t.shards[hash%uint64(len(t.shards))] }

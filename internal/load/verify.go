@@ -35,6 +35,7 @@ func (c *caller[V]) verify() {
 		if f := w.shard.slots[w.Key].flight; f != nil {
 			for _, r := range f.runs {
 				if r.precedes(w) {
+					w.verified = w.verified && !r.lateTags
 					waiters, runs = append(waiters, w), append(runs, r)
 				}
 			}
@@ -66,12 +67,12 @@ func (r *run[V]) precedes(w *waiter[V]) bool { return r.started > 0 && r.started
 
 func (c *caller[V]) verifyTags(j *job[V], read store.Read[V]) verdict {
 	switch {
-	case j.tagErr == nil && len(j.versions) == 0:
+	case len(j.Tags)+len(c.Tags) == 0:
 		return stands
 	case j.tagErr != nil || read.Unreachable():
 		return unknown
 	}
-	future := &store.Entry[V]{FreshUntil: clock.Never, ExpiresAt: clock.Never, Extras: &store.Extras{Tags: j.versions}}
+	future := &store.Entry[V]{FreshUntil: clock.Never, ExpiresAt: clock.Never, Made: j.made, Extras: &store.Extras{Tags: j.versions}}
 	switch read = c.engine.Store.Verify(c.ctx, []*store.Entry[V]{future}, c.briefOp())[0]; {
 	case read.Err != nil:
 		c.troubled = true

@@ -3,8 +3,6 @@ package load
 import (
 	"context"
 	"hash/maphash"
-	"slices"
-	"sync/atomic"
 
 	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/store"
@@ -26,13 +24,17 @@ func (e *Engine[V]) Write(ctx context.Context, changes []store.Change[V], op sto
 		e.pauses.lift(hash)
 		return s
 	})
-	if err := e.after(ctx, writeBacks); err != nil {
-		for i := range changes {
-			changes[i].Err = err
-		}
-		return
-	}
+	ctx = e.forWrite(ctx)
+	_ = e.after(ctx, writeBacks) // If ctx has ended, the store fails the write, and repeats it later.
 	store.Replace(ctx, e.Store, changes, op)
+}
+
+// forWrite lets a write whose context has ended go through where it takes no time, since nothing there would repeat it.
+func (e *Engine[V]) forWrite(ctx context.Context) context.Context {
+	if e.InProcess {
+		return context.Background()
+	}
+	return ctx
 }
 
 func (e *Engine[V]) eachSlot(changes []store.Change[V], edit func(_ *shard[V], hash uint64, _ slot[V]) slot[V]) {
@@ -96,39 +98,8 @@ func (e *Engine[V]) after(ctx context.Context, writeBacks []chan struct{}) error
 	return nil
 }
 
-// Invalidate invalidates tags, which are sorted, and beats the loads that have one of them.
-func (e *Engine[V]) Invalidate(ctx context.Context, tags []string, op store.Op) error {
+// Invalidate is store.Store.Invalidate for sorted tags, and beats the loads that have one of them.
+func (e *Engine[V]) Invalidate(ctx context.Context, tags []string, how store.Mode, op store.Op) error {
 	e.invalidations.add(tags)
-	return e.Store.Invalidate(ctx, tags, op)
-}
-
-// invalidations is a list that only grows at its end. A job holds the end as it
-// was when its producer started, so what no job can reach is collected.
-type invalidations struct{ last atomic.Pointer[invalidation] }
-
-type invalidation struct {
-	tags []string
-	next atomic.Pointer[invalidation]
-}
-
-func (l *invalidations) add(tags []string) {
-	added := &invalidation{tags: tags}
-	for last := l.last.Load(); last != nil; last = l.last.Load() {
-		linked := last.next.CompareAndSwap(nil, added)
-		if l.last.CompareAndSwap(last, last.next.Load()); linked {
-			return
-		}
-	}
-	l.last.Store(added)
-}
-
-// invalidated reports whether this process has invalidated one of j's tags, or of more, since its producer started.
-func (j *job[V]) invalidated(more []string) bool {
-	for i := j.since.next.Load(); i != nil && len(j.Tags)+len(more) > 0; i = i.next.Load() {
-		has := func(tag string) bool { _, found := slices.BinarySearch(i.tags, tag); return found }
-		if slices.ContainsFunc(j.Tags, has) || slices.ContainsFunc(more, has) {
-			return true
-		}
-	}
-	return false
+	return e.Store.Invalidate(e.forWrite(ctx), tags, how, op)
 }

@@ -7,7 +7,6 @@ import (
 
 	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/event"
-	"github.com/cached/cached/internal/load/lease"
 	"github.com/cached/cached/internal/store"
 )
 
@@ -41,7 +40,9 @@ func (j *job[V]) writeBack(runs []*run[V]) {
 		needed := r.entry != nil || r.read.Entry != nil || r.read.Err != nil
 		if r.storable && needed && f.beginStore(r) {
 			runs[n], runs[i], n = r, runs[n], n+1
-			changes = append(changes, store.Change[V]{Key: f.key, Entry: r.entry})
+			if changes = append(changes, store.Change[V]{Key: f.key, Entry: r.entry}); r.tagErr != nil {
+				changes[n-1].Mode = store.Local
+			}
 		}
 		if r == f.winner && r.timedOut() {
 			f.serveWinner() // Nobody waits for that server twice.
@@ -62,11 +63,11 @@ func (j *job[V]) writeBack(runs []*run[V]) {
 			j.engine.Events.Failed(j.values, start, err)
 			j.engine.Events.Emit(j.values, event.RefusedValue, start, err)
 			j.engine.Events.WarnKey("a loaded value cannot be stored", r.flight.key, "error", err)
-		} else if err != nil && !stored && !errors.Is(err, lease.ErrNotHeld) {
+		} else if err != nil && !stored && !errors.Is(err, store.ErrLocal) {
 			j.engine.Events.Swallowed(j.values, "write-back", r.flight.key, start, err)
 		}
 		r.flight.shard.Lock()
-		if stored {
+		if stored || (i < n && r.read.From == store.FromStandby) {
 			j.engine.pauses.lift(r.flight.hash)
 		} else {
 			r.pause()

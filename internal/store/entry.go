@@ -14,11 +14,12 @@ const linger = time.Minute
 
 // Entry is what a store holds for a key. It never changes once it is shared.
 type Entry[V any] struct {
-	FreshUntil clock.Time
-	ExpiresAt  clock.Time
-	KeepUntil  clock.Time // the value may stand in for a failed load until then
-	*Extras               // never nil
-	Value      V
+	FreshUntil    clock.Time
+	ExpiresAt     clock.Time
+	KeepUntil     clock.Time // the value may stand in for a failed load until then
+	*Extras                  // never nil
+	Value         V
+	Made, Written clock.Time // when its producer started, and when it was stored; LongAgo if not known
 }
 
 // Extras are what most entries lack, kept apart so that those stay small.
@@ -26,6 +27,7 @@ type Extras struct {
 	Kind  Kind
 	Tags  []wire.Tag
 	Claim Claim
+	Seen  []wire.Tag // the versions that Tags had when it was read, if they differ
 
 	// For a swap, what the entry stands for in its store.
 	raw    []byte
@@ -65,7 +67,7 @@ const (
 // NewPlaceholder returns an entry with no value.
 func NewPlaceholder[V any](x Extras) *Entry[V] {
 	x.Kind = Placeholder
-	return &Entry[V]{FreshUntil: clock.LongAgo, ExpiresAt: clock.LongAgo, KeepUntil: clock.LongAgo, Extras: &x}
+	return &Entry[V]{FreshUntil: clock.LongAgo, ExpiresAt: clock.LongAgo, KeepUntil: clock.LongAgo, Made: clock.LongAgo, Written: clock.LongAgo, Extras: &x}
 }
 
 // State returns how e, which may be nil, may be served at a time.
@@ -101,6 +103,16 @@ func (e *Entry[V]) Hidden(claim Claim) *Entry[V] {
 	return NewPlaceholder[V](Extras{Claim: claim, raw: e.raw, stored: e.item()})
 }
 
+// StaleAt returns e as stale from now on, in a form that a swap takes for e.
+func (e *Entry[V]) StaleAt(now clock.Time) *Entry[V] {
+	if e.Kind != HasValue {
+		return e.Hidden(e.Claim) // Nothing would refresh it.
+	}
+	next, x := *e, *e.Extras
+	next.FreshUntil, next.Extras, x.stored = min(e.FreshUntil, now), &x, e.item()
+	return &next
+}
+
 // WithClaim returns e's value, if it still has one, under a claim or under none.
 // A placeholder gets tags, so that invalidating one of them voids the claim.
 func (e *Entry[V]) WithClaim(claim Claim, tags []wire.Tag) *Entry[V] {
@@ -119,7 +131,7 @@ func (e *Entry[V]) WithClaim(claim Claim, tags []wire.Tag) *Entry[V] {
 // Copy returns e without what only a swap needs.
 func (e *Entry[V]) Copy() Entry[V] {
 	c := *e
-	if e.raw != nil {
+	if e.raw != nil || e.stored != nil {
 		c.Extras = &Extras{Kind: e.Kind, Tags: e.Tags, Claim: e.Claim}
 	}
 	return c

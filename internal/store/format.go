@@ -16,7 +16,8 @@ type Format[V any] struct {
 	Version       string
 	CompressAbove int
 	StaleIfError  time.Duration
-	Swappable     bool // an entry that is read keeps its bytes, for a swap to compare
+	Expire        func() time.Duration // for an entry that is marked stale, if it names no expiry
+	Swappable     bool                 // an entry that is read keeps its bytes, for a swap to compare
 }
 
 func (f *Format[V]) encode(e *Entry[V]) ([]byte, error) {
@@ -26,7 +27,8 @@ func (f *Format[V]) encode(e *Entry[V]) ([]byte, error) {
 		w.ClaimUntil = wall.UnixMilli(e.Claim.Until)
 	}
 	if e.Kind != Placeholder {
-		w.Version = f.Version
+		w.Version, w.Written = f.Version, wall.UnixMilli(e.Written)
+		w.Took = w.Written - wall.UnixMilli(e.Made)
 		w.FreshUntil, w.ExpiresAt = wall.UnixMilli(e.FreshUntil), wall.UnixMilli(e.ExpiresAt)
 	}
 	switch {
@@ -53,6 +55,15 @@ func (f *Format[V]) encode(e *Entry[V]) ([]byte, error) {
 
 // decode returns a placeholder for an entry with no value that this cache can read, and an error too if it is corrupt.
 func (f *Format[V]) decode(raw []byte, wall clock.Wall) (*Entry[V], error) {
+	e, obstacle, err := f.parse(raw, wall)
+	if obstacle != NoObstacle || e.Kind == Placeholder {
+		return NewPlaceholder[V](*e.Extras), err
+	}
+	return e, nil
+}
+
+// parse returns all that it can read of an entry, and what keeps that from being served.
+func (f *Format[V]) parse(raw []byte, wall clock.Wall) (_ *Entry[V], obstacle Obstacle, _ error) {
 	w, err := wire.Decode(raw)
 	x := Extras{Tags: w.Tags}
 	if w.Claim != "" {
@@ -64,25 +75,60 @@ func (f *Format[V]) decode(raw []byte, wall clock.Wall) (*Entry[V], error) {
 		}
 	}
 	e := &Entry[V]{FreshUntil: wall.FromUnixMilli(w.FreshUntil), ExpiresAt: wall.FromUnixMilli(w.ExpiresAt), Extras: Plain}
-	e.KeepUntil = e.ExpiresAt.Add(f.StaleIfError)
-	readable := false
-	switch {
-	case err != nil, w.Version != f.Version:
-	case w.NotFound:
-		x.Kind, e.FreshUntil, e.KeepUntil, readable = NotFound, e.ExpiresAt, e.ExpiresAt, w.ExpiresAt != 0
-	case w.Value != nil && w.Codec == f.Coder.Name():
-		var value []byte
-		if value, err = w.Plain(); err == nil {
-			readable, err = f.Coder.Decode(value, w.Shape, &e.Value)
-		}
+	e.KeepUntil, e.Made, e.Written = e.ExpiresAt.Add(f.StaleIfError), clock.LongAgo, clock.LongAgo
+	if w.Written != 0 {
+		e.Made, e.Written = wall.FromUnixMilli(max(w.Written-w.Took, 1)), wall.FromUnixMilli(w.Written)
 	}
 	switch {
 	case err != nil:
-		return NewPlaceholder[V](x), fmt.Errorf("corrupt entry: %w", err)
-	case !readable:
-		return NewPlaceholder[V](x), nil
-	case x.Kind != HasValue || x.Tags != nil || x.raw != nil || x.Claim.Token != "":
+	case (w.NotFound && w.ExpiresAt == 0) || (!w.NotFound && w.Value == nil):
+		x.Kind, e.FreshUntil = Placeholder, clock.LongAgo
+	case w.Version != f.Version:
+		obstacle = OtherVersion
+	case w.NotFound:
+		x.Kind, e.FreshUntil, e.KeepUntil = NotFound, e.ExpiresAt, e.ExpiresAt
+	case w.Codec != f.Coder.Name():
+		obstacle = OtherCodec
+	default:
+		var value []byte
+		fits := false
+		if value, err = w.Plain(); err == nil {
+			fits, err = f.Coder.Decode(value, w.Shape, &e.Value)
+		}
+		if !fits {
+			obstacle = OtherShape
+		}
+	}
+	if x.Kind != HasValue || x.Tags != nil || x.raw != nil || x.Claim.Token != "" {
 		e.Extras = new(x)
 	}
-	return e, nil
+	if err != nil {
+		return e, Corrupt, fmt.Errorf("corrupt entry: %w", err)
+	}
+	return e, obstacle, nil
+}
+
+// markStale returns raw as a stale entry with no claim, of whatever type, and how long
+// to keep it. It returns nil for an entry that has no value to serve meanwhile.
+func (f *Format[V]) markStale(raw []byte) (_ []byte, ttl time.Duration) {
+	w, err := wire.Decode(raw)
+	if err != nil || w.Value == nil {
+		return nil, 0
+	}
+	wall := clock.ReadWall()
+	if now := wall.UnixMilli(wall.Now().Add(-Skew)); w.FreshUntil == 0 || w.FreshUntil > now {
+		w.FreshUntil = now
+	}
+	if w.Claim, w.ClaimUntil = "", 0; w.ExpiresAt == 0 && w.Written == 0 {
+		// Node's entries name no expiry, and rewriting one would otherwise make it last for ever.
+		w.ExpiresAt = wall.UnixMilli(wall.Now().Deadline(f.Expire()))
+	}
+	return w.Encode(), ttlUntil(wall.FromUnixMilli(w.ExpiresAt).Add(f.StaleIfError))
+}
+
+func ttlUntil(deadline clock.Time) time.Duration {
+	if deadline == clock.Never {
+		return 0
+	}
+	return max(deadline.Left(), time.Millisecond)
 }

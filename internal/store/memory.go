@@ -2,9 +2,11 @@ package store
 
 import (
 	"context"
+	"errors"
 	"strings"
 	"unique"
 
+	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/live"
@@ -56,10 +58,35 @@ func (s *Memory[V]) GetMany(ctx context.Context, keys []string, op Op) []Read[V]
 	return reads
 }
 
+// GetWith is GetMany. In memory there is no trip to share.
+func (s *Memory[V]) GetWith(ctx context.Context, keys []string, _ string, _ []string, op Op) ([]Read[V], []backend.Result) {
+	return s.GetMany(ctx, keys, op), nil
+}
+
 // Write implements Entries.
 func (s *Memory[V]) Write(_ context.Context, changes []Change[V], _ Op) {
 	for i := range changes {
-		changes[i].Err = s.write(&changes[i])
+		switch c := &changes[i]; c.Mode {
+		case Local:
+			c.Err = ErrLocal
+		case MarkStale:
+			c.Err = s.markStale(c.Key)
+		default:
+			c.Err = s.write(c)
+		}
+	}
+}
+
+func (s *Memory[V]) markStale(key string) error {
+	for {
+		old, now, _ := s.Peek(key, nil)
+		c := Change[V]{Key: key, Mode: Swap, Over: old, Entry: old.WithClaim(Claim{}, nil)}
+		if c.Entry != nil {
+			c.Entry.FreshUntil = min(old.FreshUntil, now)
+		}
+		if err := s.write(&c); !errors.Is(err, ErrConflict) {
+			return err
+		}
 	}
 }
 

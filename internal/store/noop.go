@@ -27,14 +27,25 @@ func (Noop[V]) Write(context.Context, []Change[V], Op) {}
 // Clear has nothing to remove.
 func (Noop[V]) Clear(context.Context, Op) error { return nil }
 
-// Versions returns none, since no other process shares the store.
-func (Noop[V]) Versions(context.Context, []string, Op) ([]wire.Tag, error) { return nil, nil }
+// Versions returns versions that never change, since no other process shares the store.
+func (Noop[V]) Versions(_ context.Context, names []string, _ Op) ([]wire.Tag, error) {
+	tags := Unversioned(names)
+	for i := range tags {
+		tags[i].Version = "noop"
+	}
+	return tags, nil
+}
+
+// VersionsSince is Versions.
+func (n Noop[V]) VersionsSince(ctx context.Context, names []string, _ clock.Time, _ map[string]string, op Op) ([]wire.Tag, error) {
+	return n.Versions(ctx, names, op)
+}
 
 // Verify finds every entry good.
 func (Noop[V]) Verify(_ context.Context, entries []*Entry[V], _ Op) []Read[V] { return Reads(entries) }
 
 // Invalidate has nothing to invalidate.
-func (Noop[V]) Invalidate(context.Context, []string, Op) error { return nil }
+func (Noop[V]) Invalidate(context.Context, []string, Mode, Op) error { return nil }
 
 // Reads returns entries as if they had been read just now.
 func Reads[V any](entries []*Entry[V]) []Read[V] {

@@ -3,7 +3,6 @@ package store
 import (
 	"context"
 	"runtime"
-	"time"
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
@@ -36,14 +35,29 @@ func (s *Remote[V]) Get(ctx context.Context, key string, op Op) Read[V] {
 
 // GetMany implements Entries.
 func (s *Remote[V]) GetMany(ctx context.Context, keys []string, op Op) []Read[V] {
-	reads := make([]Read[V], len(keys))
-	results := s.guard.GetMany(ctx, Prefixed(s.prefix, keys), op.Guard())
-	onIdleCores(len(keys), func(i int) { reads[i] = s.read(results[i]) })
+	reads, _ := s.GetWith(ctx, keys, "", nil, op)
 	return reads
 }
 
+// GetWith is GetMany, and in the same trip reads other keys, which have a prefix of their own.
+func (s *Remote[V]) GetWith(ctx context.Context, keys []string, prefix string, others []string, op Op) ([]Read[V], []backend.Result) {
+	whole := make([]string, 0, len(keys)+len(others))
+	results := s.guard.GetMany(ctx, AppendPrefixed(AppendPrefixed(whole, s.prefix, keys), prefix, others), op.Guard())
+	reads := make([]Read[V], len(keys))
+	onIdleCores(len(keys), func(i int) { reads[i] = s.read(results[i]) })
+	return reads, results[len(keys):]
+}
+
 // onIdleCores is for decoding and encoding, which take most of a large batch's time.
-func onIdleCores(n int, f func(i int)) { crew.EachAtMost(min(n/perCore, runtime.GOMAXPROCS(0)), n, f) }
+func onIdleCores(n int, f func(i int)) {
+	if n >= 2*perCore {
+		crew.EachAtMost(min(n/perCore, runtime.GOMAXPROCS(0)), n, f)
+		return
+	}
+	for i := range n {
+		f(i)
+	}
+}
 
 func (s *Remote[V]) read(result backend.Result) Read[V] {
 	if result.Err != nil || !result.Found {
@@ -62,10 +76,13 @@ func (s *Remote[V]) Write(ctx context.Context, changes []Change[V], op Op) {
 		sets    batch[backend.Item]
 		deletes batch[string]
 		swaps   batch[guard.Swap]
+		marks   batch[string]
 	)
 	for i, c := range changes {
 		switch {
 		case c.Err != nil:
+		case c.Mode == MarkStale:
+			marks.add(i, items[i].Key)
 		case c.Mode != Put && c.Over == nil:
 			swaps.add(i, guard.Swap{Item: items[i]})
 		case c.Mode != Put:
@@ -93,6 +110,29 @@ func (s *Remote[V]) Write(ctx context.Context, changes []Change[V], op Op) {
 			}
 		}
 	}
+	for tries := 0; marks.at != nil && tries < MaxSwaps; tries++ {
+		marks = s.markStale(ctx, marks, changes, op)
+	}
+}
+
+// markStale works on the bytes, so it reaches entries of any type or version. It returns those to try again.
+func (s *Remote[V]) markStale(ctx context.Context, marks batch[string], changes []Change[V], op Op) (lost batch[string]) {
+	var swaps batch[guard.Swap]
+	op.Direct = true
+	for n, old := range s.guard.GetMany(ctx, marks.ops, op.Guard()) {
+		if changes[marks.at[n]].Err = old.Err; old.Found {
+			swap := guard.Swap{Item: backend.Item{Key: marks.ops[n]}, Old: append([]byte{}, old.Value...)}
+			swap.Value, swap.TTL = s.format.markStale(old.Value)
+			swaps.add(marks.at[n], swap)
+		}
+	}
+	for n, swapped := range s.guard.SwapMany(ctx, swaps.ops, op.Guard()) {
+		if changes[swaps.at[n]].Err = swapped.Err; swapped.Err == nil && !swapped.OK {
+			changes[swaps.at[n]].Err = ErrConflict
+			lost.add(swaps.at[n], swaps.ops[n].Key)
+		}
+	}
+	return lost
 }
 
 // batch is the operations of one kind in a write, and the changes that they are for.
@@ -106,12 +146,12 @@ func (b *batch[T]) add(i int, op T) { b.ops, b.at = append(b.ops, op), append(b.
 // item returns what the backend stores for a change. A removal has no value.
 func (s *Remote[V]) item(c *Change[V]) (item backend.Item, err error) {
 	item.Key = s.prefix + c.Key
-	if c.Entry == nil {
+	if c.Mode == Local {
+		return item, ErrLocal
+	} else if c.Entry == nil {
 		return item, nil
 	}
-	if deadline := c.Entry.Deadline(); deadline != clock.Never {
-		item.TTL = max(deadline.Left(), time.Millisecond)
-	}
+	item.TTL = ttlUntil(c.Entry.Deadline())
 	if item.Value, err = s.format.encode(c.Entry); c.Mode == SwapClaim {
 		c.Entry.raw = item.Value // Only its writer has the entry yet, and the next swap starts from it.
 	}

@@ -14,6 +14,13 @@ import (
 	"github.com/cached/cached/internal/wire"
 )
 
+const (
+	// Skew is how far apart hosts' clocks may be, wherever a time has to order two events.
+	Skew = 100 * time.Millisecond
+	// MaxSwaps bounds the tries at something that keeps changing.
+	MaxSwaps = 8
+)
+
 // Entries is the part of a Store that knows nothing of tags.
 //
 // A read keeps no reference to its keys or tags. A write may keep all that it is given.
@@ -26,16 +33,22 @@ type Entries[V any] interface {
 	// Write makes changes, whose keys are distinct, and sets the Err of each.
 	Write(ctx context.Context, changes []Change[V], op Op)
 	Clear(ctx context.Context, op Op) error
+	Inspect(ctx context.Context, key string, op Op) (Report, error)
 }
 
 // Store holds a cache's entries. One that a tag has invalidated reads as missing.
 type Store[V any] interface {
 	Entries[V]
 	// Versions returns tags as they are now, for a value that is about to be made.
+	// With an error they come back without their versions.
 	Versions(ctx context.Context, tags []string, op Op) ([]wire.Tag, error)
+	// VersionsSince is Versions for a value that has been made already. A tag that may have
+	// been invalidated since has no version. seen has versions that were read before that.
+	VersionsSince(ctx context.Context, tags []string, made clock.Time, seen map[string]string, op Op) ([]wire.Tag, error)
 	// Verify returns, for each of entries, what reading it would give if it were stored now.
 	Verify(ctx context.Context, entries []*Entry[V], op Op) []Read[V]
-	Invalidate(ctx context.Context, tags []string, op Op) error
+	// Invalidate makes the entries with one of tags missing (Put) or stale (MarkStale).
+	Invalidate(ctx context.Context, tags []string, how Mode, op Op) error
 }
 
 // Op says how to run one operation.
@@ -44,6 +57,7 @@ type Op struct {
 	Insist  bool          // the user asked for this write, so try even a server that is down
 	Direct  bool          // read the backend itself, past near copies and replicas
 	Tags    []string      // those that the reader names
+	Span    time.Duration // for versions: how long from now their entry may be kept; 0 = for ever
 }
 
 // Guard returns the part of op that the guard needs.
@@ -58,6 +72,7 @@ type Origin uint8
 const (
 	FromBackend Origin = iota
 	FromNear
+	FromStandby
 )
 
 // Read is the outcome of reading a key.
@@ -72,7 +87,7 @@ type Read[V any] struct {
 func (r Read[V]) State() State { return r.Entry.State(r.At) }
 
 // Unreachable reports whether nothing is known of what the backend holds.
-func (r Read[V]) Unreachable() bool { return r.Err != nil && r.Entry == nil }
+func (r Read[V]) Unreachable() bool { return (r.Err != nil && r.Entry == nil) || r.From == FromStandby }
 
 // Mode is a way to change a key.
 type Mode uint8
@@ -84,6 +99,11 @@ const (
 	Swap
 	// SwapClaim is a Swap that changes a claim, but no value.
 	SwapClaim
+	// MarkStale makes the key's value stale, and removes its claim. It takes no entry.
+	MarkStale
+	// Local is for an entry that must not reach the backend, since nothing orders it
+	// with other processes' writes. It fails with ErrLocal, but a standby tier may keep it.
+	Local
 )
 
 // Change sets a key to an entry, or removes the key if the entry is nil.
@@ -97,6 +117,9 @@ type Change[V any] struct {
 
 // ErrConflict is the Err of a swap that found something else under its key.
 var ErrConflict = errors.New("the entry has changed")
+
+// ErrLocal is the Err of a Local change.
+var ErrLocal = errors.New("the entry was not sent")
 
 // ErrUnencodable is wrapped by the Err of a value that has no stored form.
 var ErrUnencodable = errors.New("encode")
@@ -133,11 +156,19 @@ func Replace[V any](ctx context.Context, s Store[V], changes []Change[V], op Op)
 	}
 }
 
-// Prefixed returns keys as the backend has them.
-func Prefixed(prefix string, keys []string) []string {
-	whole := make([]string, len(keys))
-	for i, key := range keys {
-		whole[i] = prefix + key
+// AppendPrefixed appends keys as the backend has them.
+func AppendPrefixed(whole []string, prefix string, keys []string) []string {
+	for _, key := range keys {
+		whole = append(whole, prefix+key)
 	}
 	return whole
+}
+
+// Unversioned returns tags whose versions are not known.
+func Unversioned(names []string) []wire.Tag {
+	tags := make([]wire.Tag, len(names))
+	for i, name := range names {
+		tags[i].Name = name
+	}
+	return tags
 }

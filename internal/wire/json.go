@@ -26,6 +26,12 @@ func (e *Entry) appendFields(out []byte) []byte {
 	if e.ExpiresAt != 0 {
 		out = strconv.AppendInt(append(out, `,"x":`...), e.ExpiresAt, 10)
 	}
+	if e.Written != 0 {
+		out = strconv.AppendInt(append(out, `,"w":`...), e.Written, 10)
+	}
+	if e.Took != 0 {
+		out = strconv.AppendInt(append(out, `,"g":`...), e.Took, 10)
+	}
 	if e.Version != "" {
 		out = fmt.Appendf(out, `,"v":"%s","f":%d`, url.QueryEscape(e.Version), e.FreshUntil)
 	}
@@ -82,6 +88,10 @@ func (f *fields) set(name, raw []byte) (err error) {
 		f.freshUntil, err = parseMillis(raw)
 	case "x":
 		f.ExpiresAt, err = parseMillis(raw)
+	case "w":
+		f.Written, err = parseMillis(raw)
+	case "g":
+		f.Took, err = parseMillis(raw)
 	case "u":
 		f.ClaimUntil, err = parseMillis(raw)
 	case "c":

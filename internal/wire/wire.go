@@ -38,6 +38,8 @@ func ValidName(name string) bool { return name != "" && !strings.Contains(name, 
 type Entry struct {
 	FreshUntil int64
 	ExpiresAt  int64
+	Written    int64
+	Took       int64 // milliseconds from the start of its producer until then
 	NotFound   bool
 	Tags       []Tag
 	Claim      string // the token of the process that is loading the key

@@ -22,6 +22,7 @@ var golden = map[string]Entry{
 	`{"b":1,"c":"TOKEN","u":7}`:         {FreshUntil: 1, Claim: "TOKEN", ClaimUntil: 7},
 	`{"b":0,"t":"a+%22%FF=V&=W","d":1}`: {Tags: []Tag{{"a \"\xff", "V"}, {"", "W"}}, Value: []byte("1"), Codec: JSON},
 
+	`{"b":5,"w":3,"g":2,"d":1}`:                                    {FreshUntil: 5, Written: 3, Took: 2, Value: []byte("1"), Codec: JSON},
 	`{"b":5,"s":"SHAPE","d":{}}`:                                   {FreshUntil: 5, Shape: "SHAPE", Value: []byte("{}"), Codec: JSON},
 	`{"b":1,"x":9,"v":"2+a","f":5,"e":1}`:                          {FreshUntil: 5, ExpiresAt: 9, Version: "2 a", Value: []byte("1"), Codec: JSON},
 	"\xc1\x01\x00\x05v:raw\x15{\"b\":1,\"v\":\"2\",\"f\":5}\x02hi": {FreshUntil: 5, Version: "2", Value: []byte("hi"), Codec: "raw"},

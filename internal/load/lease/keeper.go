@@ -16,15 +16,8 @@ import (
 	"github.com/cached/cached/internal/store"
 )
 
-const (
-	// maxSwaps bounds the tries at an entry that keeps changing under its holder's own token.
-	maxSwaps = 4
-	// maxUpkeep bounds the renewals and releases on the wire, so that a large batch leaves room for other work.
-	maxUpkeep = 256
-)
-
-// ErrNotHeld is why the result of a producer that had no lease is not stored.
-var ErrNotHeld = errors.New("the key was not claimed")
+// maxUpkeep bounds the renewals and releases on the wire, so that a large batch leaves room for other work.
+const maxUpkeep = 256
 
 var errLapsed = errors.New("the claim lapsed before the result was stored: raise Lease")
 
@@ -123,21 +116,26 @@ func (k *Keeper[V]) settle(ctx context.Context, c *Claim[V], swap store.Change[V
 	c.Abandon()
 }
 
-// Store makes each change by a swap under the claim beside it. That fails with
-// store.ErrConflict if another write has removed the claim, and with ErrNotHeld if it is not Holding.
+// Store makes each change by a swap under the claim beside it, which fails with store.ErrConflict
+// if another write has removed the claim. A change whose claim is not Holding is made Local.
 func (k *Keeper[V]) Store(ctx context.Context, claims []*Claim[V], changes []store.Change[V], op store.Op) {
+	var local []store.Change[V]
 	leases, lapsed := make([]*lease[V], len(claims)), make([]bool, len(claims))
 	for i, c := range claims {
-		if changes[i].Mode = store.Swap; c.Standing == Holding {
-			e := c.lease.lastSeen()
-			leases[i], lapsed[i] = c.lease, e != nil && !e.Claimed(clock.Now())
+		if c.Standing != Holding || changes[i].Mode == store.Local {
+			changes[i].Mode = store.Local
+			local = append(local, changes[i])
+			continue
 		}
+		e := c.lease.lastSeen()
+		leases[i], changes[i].Mode, lapsed[i] = c.lease, store.Swap, e != nil && !e.Claimed(clock.Now())
 	}
+	k.store.Write(ctx, local, op)
 	k.swap(ctx, leases, changes, op, func(i int, _ *store.Entry[V]) *store.Entry[V] { return changes[i].Entry })
 	for i, c := range claims {
 		switch err := changes[i].Err; {
-		case c.Standing != Holding:
-			changes[i].Err = ErrNotHeld
+		case changes[i].Mode == store.Local:
+			changes[i].Err = store.ErrLocal
 		case lapsed[i] && errors.Is(err, store.ErrConflict):
 			changes[i].Err = errLapsed
 		case errors.Is(err, fault.ErrTimeout):
@@ -169,7 +167,7 @@ func (k *Keeper[V]) swap(ctx context.Context, leases []*lease[V], changes []stor
 	for i := range changes {
 		changes[i].Err = store.ErrConflict
 	}
-	for range maxSwaps {
+	for range store.MaxSwaps {
 		var (
 			tries []store.Change[V]
 			at    []int

@@ -1,6 +1,7 @@
 package near
 
 import (
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -9,17 +10,23 @@ import (
 	"github.com/cached/cached/internal/live"
 	"github.com/cached/cached/internal/stamp"
 	"github.com/cached/cached/internal/store"
+	"github.com/cached/cached/internal/wire"
 )
 
 // entryCopy is an entry in the near tier.
 type entryCopy[V any] struct {
-	until clock.Time
-	since mark
+	until   clock.Time
+	since   mark
+	checked []string // tags that it lacks, but whose records were read with it
 	store.Entry[V]
 }
 
 // Deadline is when the copy may no longer be served.
 func (c *entryCopy[V]) Deadline() clock.Time { return c.until }
+
+func (c *entryCopy[V]) has(tag string) bool {
+	return slices.ContainsFunc(c.Tags, func(own wire.Tag) bool { return own.Name == tag })
+}
 
 // mark is the moment before a read or a write that may leave a copy.
 type mark struct {
@@ -49,14 +56,19 @@ func newLedger[V any](size int, life time.Duration) *ledger[V] {
 
 func (l *ledger[V]) mark() mark { return mark{at: clock.Now(), keys: l.keys.Now(), tags: l.tags.Now()} }
 
-// vouchesFor reports whether a copy is still good. Evictions of a tag or of
+// vouchesFor reports whether a copy is still good for a reader who names tags. Evictions of a tag or of
 // everything are checked here, so that they take no time to make.
-func (l *ledger[V]) vouchesFor(c *entryCopy[V], now clock.Time) bool {
+func (l *ledger[V]) vouchesFor(c *entryCopy[V], named []string, now clock.Time) bool {
 	if now >= c.until || now >= clock.Time(l.trustedUntil.Load()) || l.keys.AllChanged(c.since.keys) {
 		return false
 	}
 	for _, tag := range c.Tags {
 		if l.tags.Changed(tag.Name, c.since.tags) {
+			return false
+		}
+	}
+	for _, name := range named {
+		if !c.has(name) && (!slices.Contains(c.checked, name) || l.tags.Changed(name, c.since.tags)) {
 			return false
 		}
 	}

@@ -20,8 +20,10 @@ const (
 	relinkAfter = 100 * time.Millisecond
 	// firstLinkWait lets a new cache start with a working near tier, if its server is up.
 	firstLinkWait = 100 * time.Millisecond
-	// maxOwed bounds the evictions that wait to be announced. Past it, they become one of everything.
-	maxOwed = 1024
+	// maxRelinkAfter is the longest such pause, for a server that keeps refusing the subscription.
+	maxRelinkAfter = 3 * time.Second
+	// maxOwed bounds, in bytes, the evictions that wait to be announced. Past it, they become one of everything.
+	maxOwed = 4 << 20
 )
 
 // copies is a ledger of any type.
@@ -35,20 +37,21 @@ type link struct {
 	ledger copies
 	guard  *guard.Guard
 	events *event.Recorder
-	id     string
+	self   sender
 
 	end     context.CancelFunc
 	workers crew.Crew
 
-	mu      sync.Mutex
-	owed    notice
-	failing bool // the last announcement failed, so writers leave theirs to repay
-	wake    chan struct{}
+	mu       sync.Mutex
+	owed     notice
+	owedSize int
+	failing  bool // the last announcement failed, so writers leave theirs to repay
+	wake     chan struct{}
 }
 
 func startLink(ledger copies, g *guard.Guard, events *event.Recorder) *link {
 	life, end := context.WithCancel(context.Background())
-	l := &link{ledger: ledger, guard: g, events: events, id: rand.Text(), end: end, wake: make(chan struct{}, 1)}
+	l := &link{ledger: ledger, guard: g, events: events, self: sender{rand.Text(), g.Database()}, end: end, wake: make(chan struct{}, 1)}
 	ledger.trustUntil(clock.LongAgo)
 	tried, done := context.WithTimeout(life, firstLinkWait)
 	l.workers.Go(func() { l.listen(life, done) })
@@ -66,25 +69,27 @@ func (l *link) close(grace time.Duration) {
 
 // listen applies the other instances' evictions, and trusts copies only while they arrive.
 func (l *link) listen(life context.Context, tried func()) {
-	down := false
+	down, pause := false, relinkAfter
 	receive := func(message string) {
-		if n, sender := decodeNotice(message); sender != l.id {
+		if n, from := decodeNotice(message); from.concerns(l.self) {
 			l.ledger.evict(n)
 		}
 	}
 	alive := func() {
 		l.ledger.trustUntil(clock.Now().Add(trustFor))
 		tried()
-		if down {
+		if pause = relinkAfter; down {
 			down = false
 			l.events.Logger().Info("near tier is back")
 		}
 	}
-	for again := true; again; again = clock.Sleep(life, relinkAfter) {
+	for again := true; again; again = clock.Sleep(life, pause) {
 		err := l.guard.Subscribe(life, l.events.Cache(), receive, alive)
 		l.ledger.trustUntil(clock.LongAgo)
 		tried()
-		if !down && life.Err() == nil {
+		if down {
+			pause = min(pause*3/2, maxRelinkAfter)
+		} else if life.Err() == nil {
 			down = true
 			l.events.Logger().Warn("near tier is off until its subscription is back", "error", err)
 		}
@@ -112,7 +117,7 @@ func (l *link) owe(n notice) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.owed = notice{append(l.owed.Keys, n.Keys...), append(l.owed.Tags, n.Tags...), l.owed.All || n.All}
-	if l.owed.All || len(l.owed.Keys)+len(l.owed.Tags) > maxOwed {
+	if l.owedSize += n.size(); l.owed.All || l.owedSize > maxOwed {
 		l.owed = notice{All: true}
 	}
 	select {
@@ -138,7 +143,7 @@ func (l *link) keepRepaying(life context.Context) {
 func (l *link) repay(ctx context.Context, timeout time.Duration) {
 	l.mu.Lock()
 	n := l.owed
-	l.owed = notice{}
+	l.owed, l.owedSize = notice{}, 0
 	l.mu.Unlock()
 	// A write that timed out may have landed after this instance filled its own copy again.
 	l.ledger.evict(n)
@@ -149,9 +154,12 @@ func (l *link) repay(ctx context.Context, timeout time.Duration) {
 
 func (l *link) publish(ctx context.Context, n notice, timeout time.Duration) bool {
 	start := l.events.Start()
-	err := l.guard.Publish(ctx, l.events.Cache(), n.encode(l.id), timeout)
-	if err != nil {
-		l.events.Swallowed(ctx, "near eviction", "", start, err)
+	var err error
+	for _, message := range n.encode(l.self) {
+		if err = l.guard.Publish(ctx, l.events.Cache(), message, timeout); err != nil {
+			l.events.Swallowed(ctx, "near eviction", "", start, err)
+			break
+		}
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -38,9 +38,9 @@ func (s *Store[V]) Close(grace time.Duration) {
 }
 
 // Peek implements store.Entries.
-func (s *Store[V]) Peek(key string, _ []string) (*store.Entry[V], clock.Time, store.Origin) {
+func (s *Store[V]) Peek(key string, tags []string) (*store.Entry[V], clock.Time, store.Origin) {
 	if c := s.ledger.table.Get(key); c != nil {
-		if now := clock.Now(); s.ledger.vouchesFor(c, now) {
+		if now := clock.Now(); s.ledger.vouchesFor(c, tags, now) {
 			return &c.Entry, now, store.FromNear
 		}
 	}
@@ -60,7 +60,7 @@ func (s *Store[V]) Get(ctx context.Context, key string, op store.Op) store.Read[
 	if r.Entry == nil {
 		since := s.ledger.mark()
 		r = s.Store.Get(ctx, key, op)
-		s.refill(key, r, since)
+		s.refill(key, r, since, op)
 	}
 	return r
 }
@@ -80,14 +80,19 @@ func (s *Store[V]) GetMany(ctx context.Context, keys []string, op store.Op) []st
 	since := s.ledger.mark()
 	for n, r := range s.Store.GetMany(ctx, far, op) {
 		reads[at[n]] = r
-		s.refill(far[n], r, since)
+		s.refill(far[n], r, since, op)
 	}
 	return reads
 }
 
 // refill makes the copy of key agree with a read that began at since.
-func (s *Store[V]) refill(key string, r store.Read[V], since mark) {
+func (s *Store[V]) refill(key string, r store.Read[V], since mark, op store.Op) {
 	if c := s.newCopy(r.Entry, since); c != nil {
+		for _, name := range op.Tags {
+			if !c.has(name) {
+				c.checked = append(c.checked, strings.Clone(name))
+			}
+		}
 		s.ledger.fill(strings.Clone(key), c)
 	} else if !r.Unreachable() {
 		s.ledger.drop(key)
@@ -132,11 +137,11 @@ func (s *Store[V]) Write(ctx context.Context, changes []store.Change[V], op stor
 	s.link.owe(notice{Keys: doubtful})
 }
 
-func changesValue(mode store.Mode) bool { return mode != store.SwapClaim }
+func changesValue(mode store.Mode) bool { return mode != store.SwapClaim && mode != store.Local }
 
 // Invalidate implements store.Store.
-func (s *Store[V]) Invalidate(ctx context.Context, tags []string, op store.Op) error {
-	return s.evictAfter(ctx, notice{Tags: tags}, op, s.Store.Invalidate(ctx, tags, op))
+func (s *Store[V]) Invalidate(ctx context.Context, tags []string, how store.Mode, op store.Op) error {
+	return s.evictAfter(ctx, notice{Tags: tags}, op, s.Store.Invalidate(ctx, tags, how, op))
 }
 
 // Clear implements store.Entries.

@@ -6,10 +6,14 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"math"
+	"strings"
+	"time"
 	"unique"
 
 	"github.com/cached/cached/backend"
-	"github.com/cached/cached/internal/crew"
+	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/guard"
 	"github.com/cached/cached/internal/live"
 	"github.com/cached/cached/internal/store"
@@ -22,70 +26,148 @@ type Book struct {
 	table  *live.Shared // the backend, if it is in memory
 	prefix string       // starts with a colon, as no cache's keys do
 	space  unique.Handle[string]
+	id     string // starts its tokens, whose times are then on its own clock
+	skew   time.Duration
+	memory func() time.Duration
 	making chan struct{} // a lock on making records, for a backend that cannot swap
 }
 
-// NewBook returns the book of the named cache in g's backend. If that is table, reads go straight to it.
-func NewBook(name string, g *guard.Guard, table *live.Shared) *Book {
-	prefix := ":" + name + ":"
-	return &Book{guard: g, table: table, prefix: prefix, space: unique.Make(prefix), making: make(chan struct{}, 1)}
+// NewBook returns the book of the named cache in g's backend. If that is table, reads go
+// straight to it. memory says for how long an invalidation must be known; 0 is for ever.
+func NewBook(name string, g *guard.Guard, table *live.Shared, memory func() time.Duration) *Book {
+	b := &Book{guard: g, table: table, prefix: ":" + name + ":", id: rand.Text()[:8], memory: memory, making: make(chan struct{}, 1)}
+	if b.space = unique.Make(b.prefix); table == nil {
+		b.skew = store.Skew
+	}
+	return b
 }
 
-// Versions implements store.Store. It makes records where there are none.
-func (b *Book) Versions(ctx context.Context, names []string, op store.Op) ([]wire.Tag, error) {
-	records := records{Book: b}
-	for _, name := range names {
-		records.want(name)
+func (b *Book) newVersion() version { return version{token: b.id + rand.Text()[:12]} }
+
+// forgets reports whether the record of an invalidation since made may have expired by now.
+func (b *Book) forgets(made, now clock.Time) bool {
+	return made != clock.LongAgo && now >= made.Deadline(b.memory())
+}
+
+// expiry returns the time d from now, for a record. Without a swap, a record could never be extended.
+func (b *Book) expiry(d time.Duration) int64 {
+	wall := clock.ReadWall()
+	if !b.guard.CanSwap() {
+		return forever
 	}
-	records.fetch(ctx, op)
-	tags, errs := make([]wire.Tag, len(names)), make([]error, len(names))
-	crew.Each(len(names), func(i int) {
-		r := records.get(names[i])
-		if r.err == nil && !r.found {
-			r = b.create(ctx, b.prefix+names[i], op.Guard())
+	return cmp.Or(wall.UnixMilli(wall.Now().Deadline(d)), forever)
+}
+
+// covering returns an edit that makes a record exist, and outlast an entry of that span. It
+// leaves as much again to spare, since the first release takes each change for an invalidation.
+func (b *Book) covering(span time.Duration) edit {
+	need, generous := b.expiry(span), b.expiry(span+min(span, math.MaxInt64-span))
+	return func(_ int, v version, found bool) (version, bool) {
+		if !found {
+			v = b.newVersion()
+		} else if v.until >= need {
+			return v, false
 		}
-		tags[i], errs[i] = wire.Tag{Name: names[i], Version: r.version}, r.err
-	})
-	if err := cmp.Or(errs...); err != nil {
-		return nil, fmt.Errorf("read tags: %w", err)
+		v.until = max(need, generous)
+		return v, true
+	}
+}
+
+// Versions implements store.Store.
+func (b *Book) Versions(ctx context.Context, names []string, op store.Op) ([]wire.Tag, error) {
+	tags, err := b.update(ctx, names, op, b.covering(op.Span))
+	if err != nil {
+		return store.Unversioned(names), fmt.Errorf("read tags: %w", err)
 	}
 	return tags, nil
 }
 
-// create makes a record, or returns the one that a rival has just made:
-// replacing that would invalidate the rival's entry.
-func (b *Book) create(ctx context.Context, key string, op guard.Op) record {
-	item := newRecord(key)
-	made := record{version: string(item.Value), found: true, err: errors.ErrUnsupported}
-	if b.guard.CanSwap() {
-		var swapped bool
-		if swapped, made.err = b.guard.Swap(ctx, item, nil, op); made.err == nil && !swapped {
-			return recordOf(b.guard.Get(ctx, key, op))
+// VersionsSince implements store.Store.
+func (b *Book) VersionsSince(ctx context.Context, names []string, made clock.Time, seen map[string]string, op store.Op) ([]wire.Tag, error) {
+	wall, cover, changed := clock.ReadWall(), b.covering(op.Span), make([]bool, len(names))
+	tags, err := b.update(ctx, names, op, func(i int, v version, found bool) (version, bool) {
+		then, wasSeen := seen[names[i]]
+		if was := parseVersion(then); found && wasSeen && was.token == v.token && was.marked == v.marked {
+			changed[i] = false
+			return cover(i, v, found)
+		}
+		if v.timeless {
+			// Nothing tells when it was written. Dating it now, under its own token, lets later results be stored.
+			v.invalidated, changed[i] = wall.UnixMilli(wall.Now()), true
+			return v, true
+		}
+		judged := v
+		if strings.HasPrefix(v.token, b.id) && v.invalidated <= wall.UnixMilli(made) {
+			judged.invalidated = 0 // Within that millisecond, the load engine knows the order.
+		}
+		changed[i] = b.forgets(made, wall.Now()) || judged.since(wall.UnixMilli(made.Add(-b.skew))) != good
+		return cover(i, v, found)
+	})
+	if err != nil {
+		return store.Unversioned(names), fmt.Errorf("read tags: %w", err)
+	}
+	for i := range tags {
+		if changed[i] {
+			tags[i].Version = ""
 		}
 	}
-	if !errors.Is(made.err, errors.ErrUnsupported) {
-		return made
-	}
-	select {
-	case b.making <- struct{}{}:
-		defer func() { <-b.making }()
-	case <-ctx.Done():
-		return record{err: ctx.Err()}
-	}
-	if rival := b.guard.Get(ctx, key, op); rival.Found || rival.Err != nil {
-		return recordOf(rival)
-	}
-	made.err = b.guard.SetMany(ctx, []backend.Item{item}, op)[0]
-	return made
+	return tags, nil
+}
+
+// extend keeps the records of names, where they still exist, for span.
+func (b *Book) extend(ctx context.Context, names []string, span time.Duration, op store.Op) {
+	cover := b.covering(span)
+	// If this fails, the entry is only lost early.
+	_, _ = b.update(ctx, names, op, func(i int, v version, found bool) (version, bool) {
+		if !found {
+			return v, false
+		}
+		return cover(i, v, found)
+	})
 }
 
 // Invalidate implements store.Store.
-func (b *Book) Invalidate(ctx context.Context, names []string, op store.Op) error {
+func (b *Book) Invalidate(ctx context.Context, names []string, how store.Mode, op store.Op) error {
+	wall := clock.ReadWall()
+	now, until := wall.UnixMilli(wall.Now()), b.expiry(b.memory())
+	if how == store.MarkStale {
+		op.Direct = true
+		_, err := b.update(ctx, names, op, func(_ int, v version, found bool) (version, bool) {
+			if !found {
+				v = b.newVersion()
+			} else if v.timeless {
+				v.invalidated = now
+			}
+			v.marked, v.until = max(now, v.marked+1), max(v.until, until)
+			return v, true
+		})
+		return err
+	}
 	items := make([]backend.Item, len(names))
 	for i, name := range names {
-		items[i] = newRecord(b.prefix + name)
+		v := b.newVersion()
+		v.invalidated, v.until = now, until
+		items[i] = b.item(name, v)
 	}
-	return cmp.Or(b.guard.SetMany(ctx, items, op.Guard())...)
+	var (
+		refused []string
+		failure error
+	)
+	for i, err := range b.guard.SetMany(ctx, items, op.Guard()) {
+		if errors.Is(err, fault.ErrTimeout) || errors.Is(err, fault.ErrUnavailable) {
+			failure = err
+		} else if err != nil {
+			refused = append(refused, items[i].Key)
+		}
+	}
+	// A full server takes no record, but still removes one, and a lost record invalidates.
+	return cmp.Or(failure, cmp.Or(b.guard.DeleteMany(ctx, refused, op.Guard())...))
 }
 
-func newRecord(key string) backend.Item { return backend.Item{Key: key, Value: []byte(rand.Text())} }
+func (b *Book) item(name string, v version) backend.Item {
+	item := backend.Item{Key: b.prefix + name, Value: []byte(v.String())}
+	if v.until != forever {
+		item.TTL = max(time.Until(time.UnixMilli(v.until)), time.Millisecond)
+	}
+	return item
+}

@@ -2,8 +2,10 @@ package tags
 
 import (
 	"context"
+	"slices"
 
 	"github.com/cached/cached/backend"
+	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/live"
 	"github.com/cached/cached/internal/store"
 	"github.com/cached/cached/internal/wire"
@@ -11,9 +13,9 @@ import (
 
 // record is the outcome of reading a tag's record.
 type record struct {
-	version string
-	found   bool
-	err     error
+	text  string
+	found bool
+	err   error
 }
 
 func recordOf(r backend.Result) record { return record{string(r.Value), r.Found, r.Err} }
@@ -27,13 +29,17 @@ type records struct {
 }
 
 func (r *records) want(name string) {
-	if _, known := r.known[name]; known || r.table != nil {
-		return
+	if _, known := r.known[name]; !known && r.table == nil {
+		r.learn(name, record{})
+		r.wanted = append(r.wanted, name)
 	}
+}
+
+func (r *records) learn(name string, rec record) {
 	if r.known == nil {
 		r.known = map[string]record{}
 	}
-	r.known[name], r.wanted = record{}, append(r.wanted, name)
+	r.known[name] = rec
 }
 
 // fetch reads the records that are wanted, and reports whether there were any.
@@ -41,7 +47,7 @@ func (r *records) fetch(ctx context.Context, op store.Op) bool {
 	if len(r.wanted) == 0 {
 		return false
 	}
-	for i, result := range r.guard.GetMany(ctx, store.Prefixed(r.prefix, r.wanted), op.Guard()) {
+	for i, result := range r.guard.GetMany(ctx, store.AppendPrefixed(nil, r.prefix, r.wanted), op.Guard()) {
 		r.known[r.wanted[i]] = recordOf(result)
 	}
 	r.wanted = nil
@@ -52,16 +58,42 @@ func (r *records) get(name string) (rec record) {
 	if r.table == nil {
 		return r.known[name]
 	}
-	rec.version, rec.found = live.BytesOf(r.table.Get(live.Key{Space: r.space, Name: name}))
+	rec.text, rec.found = live.BytesOf(r.table.Get(live.Key{Space: r.space, Name: name}))
 	return rec
 }
 
-// hold reports whether each tag still has its version.
-func (r *records) hold(tags []wire.Tag) (bool, error) {
+// judge returns the worst verdict of an entry's tags, and of those that its reader names.
+func (r *records) judge(tags []wire.Tag, named []string, made clock.Time) (worst verdict, _ error) {
 	for _, tag := range tags {
-		if rec := r.get(tag.Name); rec.err != nil || !rec.found || rec.version != tag.Version {
-			return false, rec.err
+		rec := r.get(tag.Name)
+		if worst = max(worst, rec.compare(tag.Version)); rec.err != nil {
+			return worst, rec.err
 		}
 	}
-	return true, nil
+	for _, name := range named {
+		if slices.ContainsFunc(tags, func(tag wire.Tag) bool { return tag.Name == name }) {
+			continue
+		}
+		rec, wall := r.get(name), clock.ReadWall()
+		switch {
+		case rec.err != nil:
+			return worst, rec.err
+		case r.forgets(made, wall.Now()):
+			return invalid, nil
+		case rec.found && made == clock.LongAgo:
+			worst = max(worst, parseVersion(rec.text).since(0))
+		case rec.found:
+			worst = max(worst, parseVersion(rec.text).since(wall.UnixMilli(made.Add(-r.skew))))
+		}
+	}
+	return worst, nil
+}
+
+// current returns tags at the versions that their records have now.
+func (r *records) current(tags []wire.Tag) []wire.Tag {
+	now := make([]wire.Tag, len(tags))
+	for i, tag := range tags {
+		now[i] = wire.Tag{Name: tag.Name, Version: r.get(tag.Name).text}
+	}
+	return now
 }

@@ -1,32 +1,46 @@
-// Package tags makes a miss of every entry that one of its tags has invalidated.
+// Package tags makes a miss of every entry that a tag has invalidated.
 //
 // Each tag has a record, which holds its version. An entry copies the versions
 // before its value is made, and is good while they stand. Versions are random,
-// so a record that is lost and made again matches no older entry.
+// so a record that is lost and made again matches no older entry. A record also
+// tells when its tag was last invalidated, for entries that have no copy of it.
 package tags
 
 import (
+	"cmp"
 	"context"
+	"maps"
+	"slices"
+	"time"
 
+	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/store"
+	"github.com/cached/cached/internal/wire"
 )
+
+// Base is the store under the tags.
+type Base[V any] interface {
+	store.Entries[V]
+	// GetWith is GetMany, and in the same trip reads other keys of the backend, if it is not in memory.
+	GetWith(ctx context.Context, keys []string, prefix string, others []string, op store.Op) ([]store.Read[V], []backend.Result)
+}
 
 // Store checks the entries of another store against their tags' records.
 type Store[V any] struct {
-	store.Entries[V]
+	Base[V]
 	*Book
 }
 
-// New returns entries with the tags of book.
-func New[V any](entries store.Entries[V], book *Book) *Store[V] { return &Store[V]{entries, book} }
+// New returns base with the tags of book.
+func New[V any](base Base[V], book *Book) *Store[V] { return &Store[V]{base, book} }
 
 // Peek implements store.Entries.
 func (s *Store[V]) Peek(key string, tags []string) (*store.Entry[V], clock.Time, store.Origin) {
-	e, now, from := s.Entries.Peek(key, tags)
-	if e != nil && len(e.Tags) > 0 {
+	e, now, from := s.Base.Peek(key, tags)
+	if e != nil && len(e.Tags)+len(tags) > 0 {
 		records := records{Book: s.Book}
-		if holds, _ := records.hold(e.Tags); !holds {
+		if v, _ := records.judge(e.Tags, tags, e.Made); v != good {
 			return nil, now, from
 		}
 	}
@@ -35,54 +49,138 @@ func (s *Store[V]) Peek(key string, tags []string) (*store.Entry[V], clock.Time,
 
 // Get implements store.Entries.
 func (s *Store[V]) Get(ctx context.Context, key string, op store.Op) store.Read[V] {
-	reads := [1]store.Read[V]{s.Entries.Get(ctx, key, op)}
-	s.check(ctx, reads[:], op)
+	if len(op.Tags) > 0 && s.table == nil {
+		return s.GetMany(ctx, []string{key}, op)[0]
+	}
+	reads := [1]store.Read[V]{s.Base.Get(ctx, key, op)}
+	s.check(ctx, reads[:], &records{Book: s.Book}, op)
 	return reads[0]
 }
 
 // GetMany implements store.Entries.
 func (s *Store[V]) GetMany(ctx context.Context, keys []string, op store.Op) []store.Read[V] {
-	reads := s.Entries.GetMany(ctx, keys, op)
-	s.check(ctx, reads, op)
+	if len(keys) == 0 {
+		return nil
+	}
+	records := records{Book: s.Book}
+	reads, named := s.GetWith(ctx, keys, s.prefix, op.Tags, op)
+	for i, result := range named {
+		records.learn(op.Tags[i], recordOf(result))
+	}
+	s.check(ctx, reads, &records, op)
 	return reads
 }
 
 // Verify implements store.Store.
 func (s *Store[V]) Verify(ctx context.Context, entries []*store.Entry[V], op store.Op) []store.Read[V] {
-	reads := store.Reads(entries)
-	s.check(ctx, reads, op)
+	reads, records := store.Reads(entries), records{Book: s.Book}
+	for _, name := range op.Tags {
+		records.want(name)
+	}
+	s.check(ctx, reads, &records, op)
 	return reads
 }
 
-// check makes a miss of each entry whose tags have moved on, or cannot be read.
-func (s *Store[V]) check(ctx context.Context, reads []store.Read[V], op store.Op) {
-	records := records{Book: s.Book}
+// check makes each read agree with the records. An entry whose records cannot be read is unknown.
+func (s *Store[V]) check(ctx context.Context, reads []store.Read[V], records *records, op store.Op) {
 	for _, r := range reads {
-		if r.Entry != nil {
-			for _, tag := range r.Entry.Tags {
-				records.want(tag.Name)
-			}
+		for i := 0; r.Entry != nil && i < len(r.Entry.Tags); i++ {
+			records.want(r.Entry.Tags[i].Name)
 		}
 	}
 	fetched := records.fetch(ctx, op)
-	for i, r := range reads {
-		if r.Entry == nil || len(r.Entry.Tags) == 0 {
+	for i := range reads {
+		r, named := &reads[i], op.Tags
+		if r.Entry != nil && r.Entry.Kind == store.Placeholder {
+			named = nil
+		}
+		if r.Entry == nil || len(r.Entry.Tags)+len(named) == 0 {
 			continue
 		}
-		switch holds, err := records.hold(r.Entry.Tags); {
+		if fetched {
+			r.At = clock.Now()
+		}
+		switch v, err := records.judge(r.Entry.Tags, named, r.Entry.Made); {
 		case err != nil:
-			reads[i] = store.Read[V]{Err: err}
-		case !holds:
-			reads[i].Entry = r.Entry.Hidden(store.Claim{})
-		case fetched:
-			reads[i].At = clock.Now()
+			*r = store.Read[V]{Err: err}
+		case v == stale:
+			r.Entry = r.Entry.StaleAt(r.At)
+			r.Entry.Seen = records.current(r.Entry.Tags)
+		case v == invalid:
+			// A claim falls with the entry's own tags, but not with one that only this reader names.
+			old, claim := r.Entry, store.Claim{}
+			if own, _ := records.judge(old.Tags, nil, 0); own != invalid {
+				claim = old.Claim
+			}
+			r.Entry = old.Hidden(claim)
+			r.Entry.Seen = records.current(old.Tags)
 		}
 	}
+}
+
+// Write extends the records that would expire before their entries, as after a longer Expire from a producer.
+func (s *Store[V]) Write(ctx context.Context, changes []store.Change[V], op store.Op) {
+	var (
+		short map[string]bool
+		last  = clock.LongAgo
+	)
+	for _, c := range changes {
+		if c.Entry == nil || len(c.Entry.Tags) == 0 || (c.Mode != store.Put && c.Mode != store.Swap) {
+			continue
+		}
+		wall := clock.ReadWall()
+		for _, tag := range c.Entry.Tags {
+			if until := parseVersion(tag.Version).until; until != forever && wall.FromUnixMilli(until) < c.Entry.KeepUntil {
+				if short == nil {
+					short = map[string]bool{}
+				}
+				short[tag.Name], last = true, max(last, c.Entry.KeepUntil)
+			}
+		}
+	}
+	if short != nil {
+		var span time.Duration
+		if last != clock.Never {
+			span = max(last.Left(), time.Millisecond)
+		}
+		s.extend(ctx, slices.Collect(maps.Keys(short)), span, op)
+	}
+	s.Base.Write(ctx, changes, op)
+}
+
+// Inspect adds what each tag means for the entry.
+func (s *Store[V]) Inspect(ctx context.Context, key string, op store.Op) (store.Report, error) {
+	r, err := s.Base.Inspect(ctx, key, op)
+	for _, name := range op.Tags {
+		if r.Found && r.Kind != store.Placeholder && !slices.ContainsFunc(r.Tags, func(tag store.TagReport) bool { return tag.Name == name }) {
+			r.Tags = append(r.Tags, store.TagReport{Tag: wire.Tag{Name: name}, Lacking: true})
+		}
+	}
+	records := records{Book: s.Book}
+	for _, tag := range r.Tags {
+		records.want(tag.Name)
+	}
+	records.fetch(ctx, op)
+	for i := 0; i < len(r.Tags) && err == nil; i++ {
+		var v verdict
+		tag := &r.Tags[i]
+		if tag.Lacking {
+			v, err = records.judge(nil, []string{tag.Name}, r.Made)
+		} else {
+			v, err = records.judge([]wire.Tag{tag.Tag}, nil, r.Made)
+		}
+		if tag.Invalidated, tag.Marked = v == invalid, v == stale; tag.Invalidated || (tag.Marked && r.Kind != store.HasValue) {
+			r.Obstacle = cmp.Or(r.Obstacle, store.Invalidated)
+		} else if tag.Marked {
+			r.FreshUntil = min(r.FreshUntil, clock.Now())
+		}
+	}
+	return r, err
 }
 
 // Clear removes the records too.
 func (s *Store[V]) Clear(ctx context.Context, op store.Op) error {
-	if err := s.Entries.Clear(ctx, op); err != nil {
+	if err := s.Base.Clear(ctx, op); err != nil {
 		return err
 	}
 	return s.guard.DeletePrefix(ctx, s.prefix, op.Timeout)

@@ -1,0 +1,81 @@
+package tags
+
+import (
+	"math"
+	"strconv"
+	"strings"
+)
+
+// forever is the expiry of a record that has none.
+const forever = math.MaxInt64
+
+// version is the content of a tag's record: token.invalidated.marked.until, with
+// Unix milliseconds in base 36. To the first release all of it is one opaque token.
+type version struct {
+	token       string // new with each invalidation
+	invalidated int64  // when that was; 0 if the record was made for a tag that had none
+	marked      int64  // when it was last marked stale; it only grows
+	until       int64  // when the record expires
+	timeless    bool   // the first release wrote it: there is a token, and nothing else
+}
+
+func parseVersion(text string) version {
+	token, rest, ok := strings.Cut(text, ".")
+	v := version{token: token, timeless: !ok}
+	for _, field := range [...]*int64{&v.invalidated, &v.marked, &v.until} {
+		var digits string
+		if digits, rest, _ = strings.Cut(rest, "."); digits != "" {
+			*field, _ = strconv.ParseInt(digits, 36, 64) // What is unreadable counts as none.
+		}
+	}
+	if v.until == 0 {
+		v.until = forever
+	}
+	return v
+}
+
+func (v version) String() string {
+	text := []byte(v.token)
+	for _, ms := range [...]int64{v.invalidated, v.marked, v.until} {
+		if text = append(text, '.'); ms != 0 && ms != forever {
+			text = strconv.AppendInt(text, ms, 36)
+		}
+	}
+	return string(text)
+}
+
+// verdict is what a tag's record means for an entry.
+type verdict uint8
+
+const (
+	good verdict = iota
+	stale
+	invalid
+)
+
+// compare judges an entry that carries the version was.
+func (r record) compare(was string) verdict {
+	if !r.found {
+		return invalid
+	} else if r.text == was {
+		return good
+	}
+	switch now, then := parseVersion(r.text), parseVersion(was); {
+	case now.token != then.token:
+		return invalid
+	case now.marked != then.marked:
+		return stale
+	}
+	return good
+}
+
+// since judges an entry that lacks the tag, whose value is from a time.
+func (v version) since(ms int64) verdict {
+	switch {
+	case v.timeless, v.invalidated != 0 && v.invalidated >= ms:
+		return invalid
+	case v.marked != 0 && v.marked >= ms:
+		return stale
+	}
+	return good
+}
