@@ -12,6 +12,7 @@ import (
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/dsn"
 	"github.com/cached/cached/internal/line"
+	"github.com/cached/cached/internal/tlsparams"
 )
 
 const defaultPoolSize = 64
@@ -55,7 +56,7 @@ func parse(u *dsn.URL) (settings, error) {
 		return s, errors.New("memcached:// takes no user or password")
 	}
 	var err error
-	if s.tls, err = u.TLS(u.Bool("tls"), "tls=true"); err != nil {
+	if s.tls, _, err = tlsparams.Take(u, u.Bool("tls"), "tls=true"); err != nil {
 		return s, err
 	}
 	hosts := strings.Split(strings.TrimSuffix(u.Hosts+u.Path, "/"), ",")

@@ -16,6 +16,7 @@ import (
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/dsn"
 	"github.com/cached/cached/internal/line"
+	"github.com/cached/cached/internal/tlsparams"
 )
 
 func init() {
@@ -49,7 +50,7 @@ func open(rawURL string) (backend.Backend, error) {
 // parse checks u and returns a function that makes its backend.
 func parse(u *dsn.URL) (func() *Backend, error) {
 	scheme, topology, _ := strings.Cut(u.Scheme, "+")
-	config, err := u.TLS(scheme == "rediss", "rediss in place of redis")
+	config, _, err := tlsparams.Take(u, scheme == "rediss", "rediss in place of redis")
 	if err != nil {
 		return nil, err
 	}

@@ -1,5 +1,6 @@
 // Package dsn parses backend URLs. Unlike net/url it takes lists of hosts, and
-// its errors never quote anything that may be a password.
+// its errors never quote anything that may be a password. Every program links it,
+// so it imports nothing heavy.
 package dsn
 
 import (
@@ -8,18 +9,14 @@ import (
 	"maps"
 	"net"
 	"net/url"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
 )
 
 var (
-	schemePattern = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9+.-]*$`)
-	hostPattern   = regexp.MustCompile(`^[\pL\pN._-]*$`)
-	strayPassword = regexp.MustCompile(`(?i)=[^&]*password=`)
-
 	errNoScheme = errors.New("the URL does not start with a scheme, such as memory:// or redis://")
 	errEscaping = errors.New("the URL is malformed: percent-encode any of / ? # & ; % @ in a password or parameter")
 )
@@ -39,10 +36,31 @@ type URL struct {
 // CutScheme returns the lower-case scheme of raw, and what follows "://".
 func CutScheme(raw string) (scheme, rest string, err error) {
 	scheme, rest, ok := strings.Cut(raw, "://")
-	if !ok || !schemePattern.MatchString(scheme) {
+	if !ok || !isScheme(scheme) {
 		return "", "", errNoScheme
 	}
 	return strings.ToLower(scheme), rest, nil
+}
+
+func isScheme(s string) bool {
+	const letters = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ"
+	return strings.IndexAny(s, letters) == 0 && strings.Trim(s, letters+"0123456789+.-") == ""
+}
+
+func isHostName(s string) bool {
+	return !strings.ContainsFunc(s, func(r rune) bool {
+		return !unicode.IsLetter(r) && !unicode.IsNumber(r) && !strings.ContainsRune("._-", r)
+	})
+}
+
+// hasStrayPassword reports whether a password= is inside another parameter's value.
+func hasStrayPassword(query string) bool {
+	for param := range strings.SplitSeq(strings.ToLower(query), "&") {
+		if _, value, _ := strings.Cut(param, "="); strings.Contains(value, "password=") {
+			return true
+		}
+	}
+	return false
 }
 
 // Parse splits raw and passes it to build, which takes what it needs.
@@ -80,7 +98,7 @@ func split(raw string) (*URL, error) {
 	if i := strings.LastIndexByte(u.Hosts, '@'); i >= 0 {
 		u.User, u.Hosts = u.Hosts[:i], u.Hosts[i+1:]
 	}
-	u.secret = strings.Contains(u.Path+query, "@") || strings.Contains(strings.ToLower(u.Hosts+u.Path), "password=") || strayPassword.MatchString(query)
+	u.secret = strings.Contains(u.Path+query, "@") || strings.Contains(strings.ToLower(u.Hosts+u.Path), "password=") || hasStrayPassword(query)
 	if u.Params, err = url.ParseQuery(query); err != nil || strings.Contains(raw, "#") {
 		return nil, errEscaping
 	}
@@ -149,6 +167,25 @@ func (u *URL) Duration(name string, fallback time.Duration) time.Duration {
 	})
 }
 
+// Credentials returns the user and the password, unescaped.
+func (u *URL) Credentials() (user, password string, err error) {
+	user, password, _ = strings.Cut(u.User, ":")
+	user, userErr := url.PathUnescape(user)
+	password, passwordErr := url.PathUnescape(password)
+	if userErr != nil || passwordErr != nil {
+		return "", "", errors.New("the user or password has a bad escape: write % as %25")
+	}
+	return user, password, nil
+}
+
+// SocketPath returns the path of a Unix socket, unescaped.
+func SocketPath(escaped string) (string, error) {
+	if strings.Contains(escaped, "@") {
+		return "", errEscaping // It may be a password that starts with a slash.
+	}
+	return url.PathUnescape(escaped)
+}
+
 // NoMoreParams fails if a parameter was not taken; known lists the valid ones.
 func (u *URL) NoMoreParams(known string) error {
 	if len(u.Params) == 0 {
@@ -172,7 +209,7 @@ func HostPort(address string, defaultPort int) (string, error) {
 		host, port, err = net.SplitHostPort(address + ":" + strconv.Itoa(defaultPort))
 	}
 	// Only the host is quoted: in "user:secret" with no @host the port is a password.
-	if ip, _, _ := strings.Cut(host, "%"); err != nil || (!hostPattern.MatchString(host) && net.ParseIP(ip) == nil) {
+	if ip, _, _ := strings.Cut(host, "%"); err != nil || (!isHostName(host) && net.ParseIP(ip) == nil) {
 		name := address[:strings.IndexAny(address+":", ":=")]
 		return "", fmt.Errorf("bad host %q: want host, host:port or [IPv6]:port", name)
 	}
