@@ -4,12 +4,16 @@ import (
 	"bufio"
 	"context"
 	"crypto/tls"
+	"errors"
+	"fmt"
 	"net"
 	"time"
 )
 
 // readBuffer takes the reply to a large batch in one system call. gomemcache's own has 4 KiB.
 const readBuffer = 32 << 10
+
+var errLogin = errors.New("authentication failed: the server refused the user and password")
 
 // address is a net.Addr that holds a host's name, so that each dial resolves it
 // again. It is also a selector of itself alone.
@@ -21,7 +25,7 @@ func (a address) PickServer(string) (net.Addr, error) { return a, nil }
 func (a address) Each(f func(net.Addr) error) error   { return f(a) }
 
 // dial returns a connection that closes when life ends: gomemcache itself closes only idle ones.
-func dial(life, ctx context.Context, addr address, config *tls.Config) (net.Conn, error) {
+func (s *server) dial(life, ctx context.Context, addr address, set settings) (net.Conn, error) {
 	if life.Err() != nil {
 		return nil, &net.OpError{Op: "dial", Net: addr.network, Addr: addr, Err: net.ErrClosed}
 	}
@@ -30,14 +34,39 @@ func dial(life, ctx context.Context, addr address, config *tls.Config) (net.Conn
 	defer context.AfterFunc(life, cancel)()
 
 	connect := new(net.Dialer).DialContext
-	if config != nil {
-		connect = (&tls.Dialer{Config: config}).DialContext
+	if set.tls != nil {
+		connect = (&tls.Dialer{Config: set.tls}).DialContext
 	}
-	c, err := connect(ctx, addr.network, addr.name)
+	raw, err := connect(ctx, addr.network, addr.name)
 	if err != nil {
 		return nil, err
 	}
-	return &conn{Conn: c, reader: bufio.NewReaderSize(c, readBuffer), stop: context.AfterFunc(life, func() { _ = c.Close() })}, nil
+	s.cas.doubt()
+	watched := s.conns.Watch(raw, addr.name)
+	c := &conn{Conn: watched, reader: bufio.NewReaderSize(watched, readBuffer), stop: context.AfterFunc(life, func() { _ = watched.Close() })}
+	if set.login != "" {
+		if err := c.authenticate(set.login, set.timeout); err != nil {
+			_ = c.Close() // The first error says more.
+			return nil, err
+		}
+	}
+	return c, nil
+}
+
+// authenticate sends "user password" as the value of a set, which is how the text
+// protocol does it. A server that wants no password stores that value, so it expires at once.
+func (c *conn) authenticate(login string, timeout time.Duration) error {
+	if err := c.SetDeadline(time.Now().Add(timeout)); err != nil {
+		return err
+	}
+	if _, err := fmt.Fprintf(c, "set ::auth 0 %d %d\r\n%s\r\n", expired, len(login), login); err != nil {
+		return err
+	}
+	reply, err := c.reader.ReadSlice('\n')
+	if err == nil && string(reply) != "STORED\r\n" {
+		return errLogin // A proxy's reply might quote the request.
+	}
+	return err
 }
 
 type conn struct {

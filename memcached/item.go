@@ -22,6 +22,9 @@ const (
 
 	// maxRelative is the longest expiry, in seconds, that is not read as a Unix time.
 	maxRelative = 30 * 24 * 60 * 60
+
+	// expired is a Unix time in 1970. A negative expiry would do too, but twemproxy hangs up on one.
+	expired = maxRelative + 1
 )
 
 func newItem(key string, value []byte, ttl time.Duration) *memcache.Item {
@@ -34,8 +37,11 @@ func newItem(key string, value []byte, ttl time.Duration) *memcache.Item {
 
 // expiration returns the expiry that keeps an item for at least ttl.
 func expiration(ttl time.Duration, now time.Time) int32 {
-	if ttl <= 0 {
-		return int32(max(ttl, -1)) // 0 is for ever and -1 at once.
+	switch {
+	case ttl < 0:
+		return expired
+	case ttl == 0:
+		return 0
 	}
 	// Round up, and add one because the server's clock may tick right away.
 	seconds := int64((ttl-1)/time.Second) + 2

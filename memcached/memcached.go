@@ -2,6 +2,7 @@
 // Importing it registers memcached:// URLs:
 //
 //	memcached://a:11211,b?pool_size=15
+//	memcached://user:password@a
 //	memcached:///run/memcached.sock
 //	memcached://a?tls=true&tls_ca=ca.pem
 //
@@ -13,12 +14,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/bradfitz/gomemcache/memcache"
 
 	"github.com/cached/cached/backend"
+	"github.com/cached/cached/internal/conns"
 	"github.com/cached/cached/internal/detach"
 	"github.com/cached/cached/internal/line"
 )
@@ -29,6 +33,9 @@ type Backend struct {
 	servers []*server
 	ring    ring
 	md5Keys bool
+
+	releases []func() // of the servers of a backend opened from a URL
+	closed   atomic.Bool
 }
 
 type offer = line.Offer
@@ -63,7 +70,7 @@ func (b *Backend) Locate(key string) string { return b.server(key).name }
 
 // Get implements [backend.Backend].
 func (b *Backend) Get(ctx context.Context, key string) (value []byte, found bool, err error) {
-	item, err := call(ctx, b.server(key), func(c *memcache.Client) (*memcache.Item, error) {
+	item, err := call(ctx, b, b.server(key), func(c *memcache.Client) (*memcache.Item, error) {
 		return get(c, b.wireKey(key))
 	})
 	if item == nil {
@@ -100,7 +107,7 @@ func (b *Backend) getFrom(ctx context.Context, s *server, keys []string, at []in
 	for j, i := range at {
 		wireKeys[j] = b.wireKey(keys[i])
 	}
-	items, err := call(ctx, s, func(c *memcache.Client) (map[string]*memcache.Item, error) {
+	items, err := call(ctx, b, s, func(c *memcache.Client) (map[string]*memcache.Item, error) {
 		return c.GetMulti(wireKeys)
 	})
 	for j, i := range at {
@@ -116,22 +123,24 @@ func (b *Backend) getFrom(ctx context.Context, s *server, keys []string, at []in
 // Set implements [backend.Backend].
 func (b *Backend) Set(ctx context.Context, key string, value []byte, ttl time.Duration) error {
 	item := newItem(b.wireKey(key), detach.Own(ctx, value), ttl)
-	_, err := call(ctx, b.server(key), func(c *memcache.Client) (bool, error) { return true, c.Set(item) })
+	_, err := call(ctx, b, b.server(key), func(c *memcache.Client) (bool, error) { return true, c.Set(item) })
 	return err
 }
 
 // Delete implements [backend.Backend].
 func (b *Backend) Delete(ctx context.Context, key string) error {
-	_, err := call(ctx, b.server(key), func(c *memcache.Client) (bool, error) {
+	_, err := call(ctx, b, b.server(key), func(c *memcache.Client) (bool, error) {
 		return stored(c.Delete(b.wireKey(key)))
 	})
 	return err
 }
 
-// Close closes the connections of a backend opened from a URL.
+// Close closes the connections of a backend opened from a URL, unless another one shares them.
 func (b *Backend) Close() error {
-	for _, s := range b.servers {
-		s.close()
+	if len(b.releases) > 0 && !b.closed.Swap(true) {
+		for _, release := range b.releases {
+			release()
+		}
 	}
 	return nil
 }
@@ -154,15 +163,30 @@ func stored(err error) (bool, error) {
 }
 
 // call runs op on s, and returns early if ctx ends, which gomemcache cannot.
-func call[T any](ctx context.Context, s *server, op func(*memcache.Client) (T, error)) (T, error) {
+func call[T any](ctx context.Context, b *Backend, s *server, op func(*memcache.Client) (T, error)) (T, error) {
 	value, err := detach.Do(ctx, func() (none T, _ error) {
+		if b.closed.Load() {
+			return none, net.ErrClosed
+		}
 		if err := s.acquire(ctx); err != nil {
 			return none, err
 		}
 		defer func() { <-s.slots }()
-		for attempt := 1; ; attempt++ {
+		if s.conns != nil {
+			defer context.AfterFunc(ctx, s.conns.CallerLeft)()
+		}
+		for attempt := 1; ; {
 			value, err := op(s.client)
-			if err == nil || ctx.Err() != nil || !s.retry(err, attempt) {
+			switch {
+			case err == nil:
+				return value, nil
+			case errors.Is(err, conns.ErrStale):
+				if ctx.Err() != nil {
+					return none, ctx.Err()
+				}
+			case ctx.Err() == nil && s.retry(err, attempt):
+				attempt++
+			default:
 				return value, err
 			}
 		}

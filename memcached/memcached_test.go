@@ -70,7 +70,7 @@ func TestExpirationRoundsUp(t *testing.T) {
 	now := time.Unix(1_800_000_000, 0)
 	for ttl, want := range map[time.Duration]int32{
 		0:                               0,
-		-time.Hour:                      -1,
+		-time.Hour:                      maxRelative + 1,
 		time.Nanosecond:                 2,
 		time.Second:                     2,
 		time.Second + 1:                 3,
@@ -103,7 +103,12 @@ var badURLs = map[string]string{
 	"memcached://a/b":                         "bad host",
 	"memcached://a,,b":                        "empty one",
 	"memcached://a,a:11211":                   "listed twice",
-	"memcached://me:secret@a":                 "no user or password",
+	"memcached://secret@a":                    "user:password@host",
+	"memcached://:secret@a":                   "user:password@host",
+	"memcached://me:secret%0D%0Aget@a":        "no space or control",
+	"memcached://me:a%20secret@a":             "no space or control",
+	"memcached://me:secret%zz@a":              "bad escape",
+	"memcached:///secret@a":                   "percent-encode",
 	"memcached://me:1/secret@a":               "percent-encode",
 	"memcached://a?pool_size=-1":              `pool_size is "-1"`,
 	"memcached://a?long_keys=crc":             "sha256 or md5",

@@ -14,6 +14,7 @@ import (
 	"github.com/bradfitz/gomemcache/memcache"
 
 	"github.com/cached/cached/backend"
+	"github.com/cached/cached/internal/conns"
 	"github.com/cached/cached/internal/line"
 )
 
@@ -27,26 +28,25 @@ type server struct {
 	name   string
 	cancel context.CancelFunc
 	line   *line.Line
+	conns  *conns.Watcher
 }
 
 func newServer(addr address, s settings) *server {
 	ctx, cancel := context.WithCancel(context.Background())
 	client := memcache.NewFromSelector(addr)
 	client.Timeout, client.MaxIdleConns = s.timeout, s.poolSize
-	srv := &server{client: client, slots: make(chan struct{}, s.poolSize), name: addr.name, cancel: cancel}
+	srv := &server{client: client, slots: make(chan struct{}, s.poolSize), name: addr.name, cancel: cancel, conns: new(conns.Watcher)}
 	client.DialContext = func(dialCtx context.Context, _, _ string) (net.Conn, error) {
-		defer srv.cas.doubt()
-		return dial(ctx, dialCtx, addr, s.tls)
+		return srv.dial(ctx, dialCtx, addr, s)
 	}
 	return srv
 }
 
+// close is for a client that this package made.
 func (s *server) close() {
-	if s.cancel != nil {
-		_ = s.client.Close() // Nothing can be done about a socket that fails to close.
-		s.cancel()
-		s.line.Close()
-	}
+	_ = s.client.Close() // Nothing can be done about a socket that fails to close.
+	s.cancel()
+	s.line.Close()
 }
 
 // acquire takes a slot. The client's timeout bounds the wait, or calls would pile up behind a frozen server.
@@ -75,12 +75,11 @@ func (s *server) retry(err error, attempt int) bool {
 		return false
 	}
 	s.cas.doubt()
-	if s.cancel == nil {
-		// The pool is the user's, so work through it rather than drop it.
+	if s.conns == nil {
+		// The pool is the user's, so work through it.
 		return attempt <= max(s.client.MaxIdleConns, memcache.DefaultMaxIdleConns)
 	}
-	_ = s.client.Close() // This drops the idle connections, and leaves the client usable.
-	return attempt <= 2
+	return attempt <= 2 // The other idle connections are stale by now.
 }
 
 // typed gives gomemcache's untyped errors the types that a cache looks for.

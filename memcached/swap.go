@@ -21,7 +21,7 @@ func (b *Backend) Swap(ctx context.Context, key string, old, value []byte, ttl t
 		ttl = -1 // memcached has no conditional delete, but a write can expire at once.
 	}
 	s := b.server(key)
-	return call(ctx, s, func(c *memcache.Client) (bool, error) {
+	return call(ctx, b, s, func(c *memcache.Client) (bool, error) {
 		// Compare bytes and use the CAS token at once: tokens restart with the server.
 		next := newItem(b.wireKey(key), value, ttl)
 		current, err := get(c, next.Key)

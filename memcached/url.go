@@ -4,14 +4,15 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"net/url"
 	"slices"
 	"strings"
 	"time"
+	"unicode"
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/dsn"
 	"github.com/cached/cached/internal/line"
+	"github.com/cached/cached/internal/shared"
 	"github.com/cached/cached/internal/tlsparams"
 )
 
@@ -21,11 +22,25 @@ func init() { backend.Register("memcached", open) }
 
 type settings struct {
 	addresses []address
+	tls       *tls.Config
+	clientSettings
+}
+
+// clientSettings must be equal for two backends to share the connections to a server.
+type clientSettings struct {
 	poolSize  int
 	timeout   time.Duration
 	md5Keys   bool
-	tls       *tls.Config
+	login     string // "user password"
+	tlsDigest tlsparams.Digest
 }
+
+type serverKey struct {
+	address
+	clientSettings
+}
+
+var openServers shared.Table[serverKey, *server]
 
 func open(rawURL string) (backend.Backend, error) {
 	s, err := dsn.Parse(rawURL, parse)
@@ -35,28 +50,36 @@ func open(rawURL string) (backend.Backend, error) {
 	b := &Backend{md5Keys: s.md5Keys}
 	var names []string
 	for _, addr := range s.addresses {
-		pooled := newServer(addr, s)
-		pooled.line = line.New(func() backend.Backend {
-			return &Backend{servers: []*server{newServer(addr, s)}, md5Keys: s.md5Keys}
-		})
+		pooled, release := openServers.Acquire(serverKey{addr, s.clientSettings}, func() *server { return newServerWithLine(addr, s) })
 		b.servers, names = append(b.servers, pooled), append(names, addr.name)
+		b.releases = append(b.releases, func() {
+			if release() {
+				pooled.close()
+			}
+		})
 	}
 	b.ring = newRing(names)
 	b.offer = line.NewOffer(b, func(key string) *line.Line { return b.server(key).line })
 	return b, nil
 }
 
-func parse(u *dsn.URL) (settings, error) {
-	s := settings{
-		poolSize: u.Count("pool_size", defaultPoolSize),
-		timeout:  u.Duration("timeout", time.Second),
-		md5Keys:  u.Choice("long_keys", "sha256", "md5") == "md5",
+func newServerWithLine(addr address, s settings) *server {
+	pooled := newServer(addr, s)
+	pooled.line = line.New(func() backend.Backend {
+		spare := newServer(addr, s)
+		return &Backend{servers: []*server{spare}, md5Keys: s.md5Keys, releases: []func(){spare.close}}
+	})
+	return pooled
+}
+
+func parse(u *dsn.URL) (s settings, err error) {
+	s.poolSize = u.Count("pool_size", defaultPoolSize)
+	s.timeout = u.Duration("timeout", time.Second)
+	s.md5Keys = u.Choice("long_keys", "sha256", "md5") == "md5"
+	if s.login, err = parseLogin(u); err != nil {
+		return s, err
 	}
-	if u.User != "" || strings.Contains(u.Path, "@") {
-		return s, errors.New("memcached:// takes no user or password")
-	}
-	var err error
-	if s.tls, _, err = tlsparams.Take(u, u.Bool("tls"), "tls=true"); err != nil {
+	if s.tls, s.tlsDigest, err = tlsparams.Take(u, u.Bool("tls"), "tls=true"); err != nil {
 		return s, err
 	}
 	hosts := strings.Split(strings.TrimSuffix(u.Hosts+u.Path, "/"), ",")
@@ -75,9 +98,22 @@ func parse(u *dsn.URL) (settings, error) {
 	return s, u.NoMoreParams("pool_size, timeout, long_keys, tls, tls_ca, tls_cert, tls_key, tls_server_name and skip_verify")
 }
 
+func parseLogin(u *dsn.URL) (string, error) {
+	user, password, err := u.Credentials()
+	switch {
+	case err != nil || u.User == "":
+		return "", err
+	case user == "" || password == "":
+		return "", errors.New("a user and a password go together: write memcached://user:password@host")
+	case strings.ContainsFunc(user+password, func(r rune) bool { return r == ' ' || unicode.IsControl(r) }):
+		return "", errors.New("the server takes no space or control character in a user or password")
+	}
+	return user + " " + password, nil
+}
+
 func parseAddress(host string) (address, error) {
 	if strings.HasPrefix(host, "/") {
-		path, err := url.PathUnescape(host)
+		path, err := dsn.SocketPath(host)
 		return address{"unix", path}, err
 	}
 	name, err := dsn.HostPort(host, 11211)
