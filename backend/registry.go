@@ -55,7 +55,9 @@ func packageOf(scheme string) string {
 	switch scheme {
 	case "memory", "noop", "memcached":
 		return scheme
-	case "redis", "rediss", "redis+cluster", "rediss+cluster", "redis+sentinel", "rediss+sentinel":
+	}
+	server, topology, _ := strings.Cut(scheme, "+")
+	if slices.Contains([]string{"redis", "rediss", "valkey", "valkeys"}, server) && slices.Contains([]string{"", "cluster", "sentinel"}, topology) {
 		return "redis"
 	}
 	return ""

@@ -32,6 +32,7 @@ func TestOpenPassesTheURLToItsScheme(t *testing.T) {
 func TestOpenNamesTheCureButNoPassword(t *testing.T) {
 	for url, want := range map[string]string{
 		"rediss+cluster://:secret@host": `import _ "github.com/cached/cached/redis"`,
+		"valkeys+sentinel://host":       `import _ "github.com/cached/cached/redis"`,
 		"memcached://host":              `import _ "github.com/cached/cached/memcached"`,
 		"mongo://:secret@host":          `unknown scheme "mongo": the registered ones are noop`,
 		"user:secret@host":              "does not start with a scheme",

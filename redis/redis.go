@@ -1,8 +1,9 @@
 // Package redis is a backend on Redis, through go-redis: one server, Sentinel,
 // Cluster or Ring. Importing it registers these URLs, and each with rediss in
-// place of redis for TLS:
+// place of redis for TLS, or with valkey or valkeys:
 //
 //	redis://user:password@host:6379/0
+//	redis:///run/redis.sock
 //	redis+cluster://a:6379,b:6379
 //	redis+sentinel://a:26379,b:26379/0?master_name=main&password=secret
 //
@@ -13,9 +14,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strconv"
 	"strings"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -23,25 +23,31 @@ import (
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/detach"
 	"github.com/cached/cached/internal/line"
+	"github.com/cached/cached/internal/shared"
 )
 
 // Backend stores entries in Redis.
 type Backend struct {
 	offer
-	client redis.UniversalClient
-	close  func() error
-	line   *line.Line
+	*pool
+	life  context.Context // it ends when a backend opened from a URL is closed
+	close func() error
 }
 
 type offer = line.Offer
 
-// New returns a backend on client, which it neither changes nor closes.
-func New(client redis.UniversalClient) *Backend {
-	return &Backend{client: client, close: func() error { return nil }}
+// pool is what the backends opened from one URL share.
+type pool struct {
+	client   redis.UniversalClient
+	line     *line.Line
+	feeds    shared.Table[*redis.Client, *feed] // by nodeID
+	evalOnly atomic.Bool
 }
 
-func newOwned(client redis.UniversalClient) *Backend {
-	return &Backend{client: client, close: sync.OnceValue(client.Close)}
+// New returns a backend on client, which it neither changes nor closes.
+// Caches that are given the same backend share its subscription.
+func New(client redis.UniversalClient) *Backend {
+	return &Backend{pool: &pool{client: client}, life: context.Background(), close: func() error { return nil }}
 }
 
 // Get implements [backend.Backend].
@@ -114,9 +120,26 @@ func (b *Backend) Swap(ctx context.Context, key string, old, value []byte, ttl t
 	}
 	from, to := optional(old), optional(value)
 	swapped, err = call(ctx, b, func() (bool, error) {
-		return swapScript.Run(ctx, b.client, []string{key}, from, to, millis).Bool()
+		return b.runSwap(ctx, key, from, to, millis).Bool()
 	})
 	return swapped, b.explainSize(ctx, key, len(to), err)
+}
+
+// runSwap names the script by its hash, unless the server lacks it or lets this user run only EVAL.
+func (b *Backend) runSwap(ctx context.Context, key string, args ...any) *redis.Cmd {
+	keys, refused := []string{key}, b.evalOnly.Load()
+	if !refused {
+		cmd := swapScript.EvalSha(ctx, b.client, keys, args...)
+		refused = redis.HasErrorPrefix(cmd.Err(), "NOPERM") || redis.HasErrorPrefix(cmd.Err(), "unknown command")
+		if !refused && !redis.HasErrorPrefix(cmd.Err(), "NOSCRIPT") {
+			return cmd
+		}
+	}
+	cmd := swapScript.Eval(ctx, b.client, keys, args...)
+	if refused && cmd.Err() == nil {
+		b.evalOnly.Store(true) // It was the command that was refused, and not the key.
+	}
+	return cmd
 }
 
 func optional(value []byte) string {
@@ -126,15 +149,16 @@ func optional(value []byte) string {
 	return "+" + string(value)
 }
 
-// Close closes the client of a backend opened from a URL.
-func (b *Backend) Close() error {
-	b.line.Close()
-	return b.close()
-}
+// Close closes the client of a backend opened from a URL, unless another one shares it.
+func (b *Backend) Close() error { return b.close() }
 
 // call runs op, and returns early if ctx ends: go-redis never interrupts a read
 // for a cancellation, and by default not for a deadline either.
 func call[T any](ctx context.Context, b *Backend, op func() (T, error)) (T, error) {
+	if b.life.Err() != nil {
+		var none T
+		return none, redis.ErrClosed
+	}
 	value, err := detach.Do(ctx, op)
 	return value, b.failed(err)
 }
@@ -144,31 +168,10 @@ func (b *Backend) failed(err error) error {
 	if err == nil {
 		return nil
 	}
-	var reply redis.Error
-	if !errors.As(err, &reply) {
+	if reply, ok := errors.AsType[redis.Error](err); !ok {
 		b.suspectTopology()
 	} else if command, _, ok := strings.Cut(reply.Error(), ", with args beginning with"); ok {
 		return fmt.Errorf("redis: %s", command) // The arguments of a refused AUTH are the password.
 	}
 	return fmt.Errorf("redis: %w", err)
-}
-
-// explainSize returns ErrTooLarge in place of err, if that is why a write failed.
-// It has to ask: the server hangs up on such a value, and its reply is often lost.
-func (b *Backend) explainSize(ctx context.Context, key string, size int, err error) error {
-	const setting, least = "proto-max-bulk-len", 1 << 20
-	if err == nil || size <= least {
-		return err
-	}
-	limit, askErr := call(ctx, b, func() (int, error) {
-		node, err := b.node(ctx, key)
-		if err != nil {
-			return 0, err
-		}
-		return strconv.Atoi(node.ConfigGet(ctx, setting).Val()[setting])
-	})
-	if askErr == nil && size > limit {
-		return fmt.Errorf("redis: value is %w for the server's %s of %d bytes", backend.ErrTooLarge, setting, limit)
-	}
-	return err
 }

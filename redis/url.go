@@ -1,78 +1,81 @@
 package redis
 
 import (
-	"cmp"
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"maps"
 	"net/url"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 
-	"github.com/redis/go-redis/v9"
-	"github.com/redis/go-redis/v9/maintnotifications"
-
-	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/dsn"
-	"github.com/cached/cached/internal/line"
 	"github.com/cached/cached/internal/tlsparams"
 )
 
-func init() {
-	for _, topology := range []string{"", "+cluster", "+sentinel"} {
-		backend.Register("redis"+topology, open)
-		backend.Register("rediss"+topology, open)
-	}
-}
-
 // defaults replace go-redis's own, under which one call to a dead server takes
 // many seconds. For a cache a quick miss is the better answer.
+//
+// Context deadlines stay off, as in go-redis. With them a connection is thrown
+// away whenever a caller leaves, and a distant server's handshake never ends.
 var defaults = map[string]string{
-	"context_timeout_enabled": "true",
-	"dial_timeout":            "1s",
-	"dialer_retries":          "1",
-	"read_timeout":            "1s",
-	"pool_timeout":            "1s",
-	"max_retries":             "1",
-	"min_retry_backoff":       "1ms",
-	"max_retry_backoff":       "20ms",
+	"dial_timeout":       "1s",
+	"dialer_retries":     "1",
+	"read_timeout":       "1s",
+	"pool_timeout":       "1s",
+	"max_retries":        "1",
+	"min_retry_backoff":  "1ms",
+	"max_retry_backoff":  "20ms",
+	"disable_identity":   "true", // It costs each connection a round trip.
+	"pipeline_pool_size": "-1",   // A second pool doubles the idle connections.
 }
 
-func open(rawURL string) (backend.Backend, error) {
-	connect, err := dsn.Parse(rawURL, parse)
-	if err != nil {
-		return nil, fmt.Errorf("redis: %s", strings.TrimPrefix(err.Error(), "redis: "))
-	}
-	return connect(), nil
+// target is a URL that has been checked.
+type target struct {
+	identity
+	tls     *tls.Config
+	connect func() *pool
 }
 
-// parse checks u and returns a function that makes its backend.
-func parse(u *dsn.URL) (func() *Backend, error) {
+// identity must be equal for two backends to share their connections.
+type identity struct {
+	topology  string
+	plain     string // the URL, as go-redis's parsers take it
+	tlsDigest tlsparams.Digest
+	// loneUser is set for redis://word@host. That word is the password, as it is
+	// to redis-cli, but on a server that has none it may be meant as a user's name.
+	loneUser bool
+}
+
+func parse(u *dsn.URL) (t target, err error) {
 	scheme, topology, _ := strings.Cut(u.Scheme, "+")
-	config, _, err := tlsparams.Take(u, scheme == "rediss", "rediss in place of redis")
+	t.tls, t.tlsDigest, err = tlsparams.Take(u, scheme == "rediss" || scheme == "valkeys", scheme+"s in place of "+scheme)
 	if err != nil {
-		return nil, err
+		return t, err
 	}
-	if config != nil {
+	if t.tls != nil {
 		u.Choice("tls_verify_node_host", "true") // Each node is verified under its own name, unless tls_server_name gives one.
 	}
 	u.Params.Set("protocol", u.Choice("protocol", "3", "2"))
 	if err := checkParams(u.Params); err != nil {
-		return nil, err
+		return t, err
 	}
-	plain, err := plainURL(u, topology)
-	if err != nil {
-		return nil, err
+	t.topology = topology
+	t.loneUser = u.User != "" && !strings.Contains(u.User, ":") && !u.Params.Has("auth_empty_password") && !u.Params.Has("sentinel_auth_empty_password")
+	if t.plain, err = t.plainURL(u); err != nil {
+		return t, err
 	}
 	switch topology {
 	case "cluster":
-		return parseCluster(plain, config)
+		t.connect, err = t.cluster()
 	case "sentinel":
-		return parseSentinel(plain, config)
+		t.connect, err = t.sentinel()
 	default:
-		return parseSingle(plain, config)
+		t.connect, err = t.single()
 	}
+	return t, err
 }
 
 // sized matches the parameters that go-redis allocates by, and panics on if they are out of range.
@@ -100,40 +103,27 @@ func checkParams(params url.Values) error {
 }
 
 // plainURL rewrites u for go-redis's parsers, as a URL that they will not echo in an error.
-func plainURL(u *dsn.URL, topology string) (string, error) {
-	port := 6379
-	if topology == "sentinel" {
-		port = 26379
+func (t target) plainURL(u *dsn.URL) (string, error) {
+	plain, err := t.address(u)
+	if err != nil {
+		return "", err
 	}
-	plain := url.URL{Scheme: "redis", Path: u.Path}
-	for host := range strings.SplitSeq(u.Hosts, ",") {
-		address, err := dsn.HostPort(host, port)
-		switch {
-		case err != nil:
-			return "", err
-		case plain.Host == "":
-			plain.Host = address
-		case topology == "":
-			return "", errors.New("redis:// takes one host: use redis+cluster:// or redis+sentinel://")
-		case host != "":
-			u.Params.Add("addr", address)
-		}
+	switch user, password, err := u.Credentials(); {
+	case err != nil:
+		return "", err
+	case t.loneUser:
+		plain.User = url.UserPassword("", user)
+	case u.User != "":
+		plain.User = url.UserPassword(user, password)
 	}
-	if topology == "cluster" && strings.Trim(u.Path, "/0") != "" {
-		return "", errors.New("a cluster has no database but 0")
-	}
-	if u.User != "" {
-		name, password, _ := strings.Cut(u.User, ":")
-		name, nameErr := url.PathUnescape(name)
-		password, passwordErr := url.PathUnescape(password)
-		if cmp.Or(nameErr, passwordErr) != nil {
-			return "", errors.New("the user or password has a bad escape: write % as %25")
-		}
-		plain.User = url.UserPassword(name, password)
-	}
+	given := strings.ToLower(strings.Join(slices.Collect(maps.Keys(u.Params)), " "))
 	for name, value := range defaults {
-		// A Cluster client retries by itself, so its nodes' clients need not.
-		if !u.Params.Has(name) && (topology != "cluster" || name != "max_retries") {
+		switch {
+		case u.Params.Has(name):
+		case name == "max_retries" && t.topology == "cluster": // It retries by itself, so its nodes' clients need not.
+		case name == "disable_identity" && strings.Contains(given, "identity"):
+		case name == "pipeline_pool_size" && strings.Contains(given, "pipeline"):
+		default:
 			u.Params.Set(name, value)
 		}
 	}
@@ -144,47 +134,36 @@ func plainURL(u *dsn.URL, topology string) (string, error) {
 	return plain.String(), nil
 }
 
-// noMaintenance turns off a handshake that most servers refuse, and go-redis then logs.
-func noMaintenance() *maintnotifications.Config {
-	return &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
-}
-
-func parseSingle(plain string, config *tls.Config) (func() *Backend, error) {
-	opts, err := redis.ParseURL(plain)
-	if err != nil {
-		return nil, err
+// address returns a URL of the first host or the socket, and moves other hosts to u's parameters.
+func (t target) address(u *dsn.URL) (*url.URL, error) {
+	// With no host, a path that is no database's number is a socket's.
+	if u.Hosts == "" && strings.Trim(u.Path, "/+-0123456789") != "" {
+		if t.topology != "" {
+			return nil, fmt.Errorf("%s:// takes no Unix socket", u.Scheme)
+		}
+		path, err := dsn.SocketPath(u.Path)
+		return &url.URL{Scheme: "unix", Path: path}, err
 	}
-	opts.TLSConfig, opts.MaintNotificationsConfig = config, noMaintenance()
-	spare := *opts
-	spare.PoolSize, spare.MinIdleConns, spare.MaintNotificationsConfig = 1, 0, noMaintenance()
-	return func() *Backend {
-		b := newOwned(redis.NewClient(opts))
-		b.line = line.New(func() backend.Backend { return newOwned(redis.NewClient(new(spare))) })
-		b.offer = line.NewOffer(b, func(string) *line.Line { return b.line })
-		return b
-	}, nil
-}
-
-func parseCluster(plain string, config *tls.Config) (func() *Backend, error) {
-	opts, err := redis.ParseClusterURL(plain)
-	if err != nil {
-		return nil, err
+	port := 6379
+	if t.topology == "sentinel" {
+		port = 26379
 	}
-	opts.TLSConfig, opts.MaintNotificationsConfig = config, noMaintenance()
-	return func() *Backend { return newOwned(redis.NewClusterClient(opts)) }, nil
-}
-
-func parseSentinel(plain string, config *tls.Config) (func() *Backend, error) {
-	opts, err := redis.ParseFailoverURL(plain)
-	if err != nil {
-		return nil, err
+	plain := &url.URL{Scheme: "redis", Path: u.Path}
+	for host := range strings.SplitSeq(u.Hosts, ",") {
+		address, err := dsn.HostPort(host, port)
+		switch {
+		case err != nil:
+			return nil, err
+		case plain.Host == "":
+			plain.Host = address
+		case t.topology == "":
+			return nil, fmt.Errorf("%[1]s:// takes one host: use %[1]s+cluster:// or %[1]s+sentinel://", u.Scheme)
+		case host != "":
+			u.Params.Add("addr", address)
+		}
 	}
-	if opts.MasterName == "" {
-		return nil, errors.New("parameter master_name is missing")
+	if t.topology == "cluster" && strings.Trim(u.Path, "/0") != "" {
+		return nil, errors.New("a cluster has no database but 0")
 	}
-	opts.TLSConfig = config
-	if opts.RouteByLatency || opts.RouteRandomly {
-		return func() *Backend { return newOwned(redis.NewFailoverClusterClient(opts)) }, nil
-	}
-	return func() *Backend { return newOwned(redis.NewFailoverClient(opts)) }, nil
+	return plain, nil
 }

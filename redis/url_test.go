@@ -1,6 +1,7 @@
 package redis
 
 import (
+	"fmt"
 	"math"
 	"strings"
 	"testing"
@@ -17,9 +18,9 @@ import (
 
 func clientOf[C any](t *testing.T, url string) C {
 	t.Helper()
-	connect, err := dsn.Parse(url, parse)
+	b, err := open(url)
 	require.NoError(t, err)
-	client := connect()
+	client := b.(*Backend)
 	t.Cleanup(func() { _ = client.Close() })
 	typed, ok := client.client.(C)
 	require.True(t, ok, "got a %T", client)
@@ -31,7 +32,44 @@ func TestURLKeepsItsOwnParametersOverOurDefaults(t *testing.T) {
 	assert.Equal(t, "host:6379 me p@ss other", strings.Join([]string{opts.Addr, opts.Username, opts.Password, opts.TLSConfig.ServerName}, " "))
 	assert.Equal(t, []int{3, 7}, []int{opts.DB, opts.PoolSize})
 	assert.Equal(t, []time.Duration{2 * time.Second, time.Second}, []time.Duration{opts.ReadTimeout, opts.DialTimeout})
-	assert.True(t, opts.ContextTimeoutEnabled)
+}
+
+func TestValkeySchemesAreRedisSchemes(t *testing.T) {
+	for scheme, secure := range map[string]bool{"valkey": false, "valkeys": true} {
+		assert.Equal(t, secure, clientOf[*redis.Client](t, scheme+"://a").Options().TLSConfig != nil)
+		assert.Equal(t, secure, clientOf[*redis.ClusterClient](t, scheme+"+cluster://a").Options().TLSConfig != nil)
+	}
+}
+
+func TestPathWithNoHostIsASocketUnlessItIsANumber(t *testing.T) {
+	for url, want := range map[string]string{
+		"redis:///":                       "tcp 127.0.0.1:6379 0 ",
+		"redis:///2":                      "tcp 127.0.0.1:6379 2 ",
+		"redis:///run/a%20b%40c.sock":     "unix /run/a b@c.sock 0 ",
+		"redis://:p@/run/redis.sock?db=2": "unix /run/redis.sock 2 p",
+	} {
+		opts := clientOf[*redis.Client](t, url).Options()
+		assert.Equal(t, want, fmt.Sprintf("%s %s %d %s", opts.Network, opts.Addr, opts.DB, opts.Password))
+	}
+}
+
+func TestOnlySentinelsGetTheShortTimeout(t *testing.T) {
+	const url = "redis+sentinel://a?master_name=m&read_timeout=2s&disableIdentity=false"
+	single, routed := clientOf[*redis.Client](t, url).Options(), clientOf[*redis.ClusterClient](t, url+"&replica_only=true").Options()
+	for _, timeout := range []time.Duration{single.ReadTimeout, single.WriteTimeout, routed.ReadTimeout, routed.WriteTimeout} {
+		assert.Equal(t, 2*time.Second, timeout)
+	}
+}
+
+func TestOnlyEqualURLsShareAClient(t *testing.T) {
+	client := clientOf[*redis.Client](t, "redis://a/1?pool_size=2&read_timeout=3s")
+	assert.Same(t, client, clientOf[*redis.Client](t, "valkey://a:6379/1?read_timeout=3s&pool_size=2"))
+	seen := map[*redis.Client]bool{client: true}
+	for _, url := range []string{"redis://a", "redis://a/1", "redis://:p@a", "redis://u:p@a", "rediss://a", "rediss://a?skip_verify=true", "rediss://a?tls_server_name=b"} {
+		other := clientOf[*redis.Client](t, url)
+		assert.False(t, seen[other], url)
+		seen[other] = true
+	}
 }
 
 func TestClusterURLTakesAListOfHosts(t *testing.T) {
@@ -51,6 +89,9 @@ var badURLs = map[string]string{
 	"redis://:1/secret@a":                               "percent-encode",
 	"redis://:1?secret@a":                               "percent-encode",
 	"redis://:1#secret@a":                               "percent-encode",
+	"redis:///secret@a":                                 "percent-encode",
+	"redis+cluster://:secret@/run/a.sock":               "no Unix socket",
+	"valkey://secret@a?skip_verify=true":                "use valkeys",
 	"redis://me:secret":                                 "bad port",
 	"redis+cluster://:secret@a/1":                       "no database but 0",
 	"redis+cluster://:secret@a?addr=b":                  "addr",

@@ -1,0 +1,133 @@
+package redis
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/maintnotifications"
+
+	"github.com/cached/cached/backend"
+	"github.com/cached/cached/internal/dsn"
+	"github.com/cached/cached/internal/line"
+	"github.com/cached/cached/internal/shared"
+)
+
+func init() {
+	for _, scheme := range []string{"redis", "rediss", "valkey", "valkeys"} {
+		for _, topology := range []string{"", "+cluster", "+sentinel"} {
+			backend.Register(scheme+topology, open)
+		}
+	}
+}
+
+var openPools shared.Table[identity, *pool]
+
+func open(rawURL string) (backend.Backend, error) {
+	t, err := dsn.Parse(rawURL, parse)
+	if err != nil {
+		return nil, fmt.Errorf("redis: %s", strings.TrimPrefix(err.Error(), "redis: "))
+	}
+	p, release := openPools.Acquire(t.identity, t.connect)
+	life, end := context.WithCancel(context.Background())
+	b := &Backend{pool: p, life: life, close: func() error {
+		if end(); !release() {
+			return nil
+		}
+		p.line.Close()
+		return p.client.Close()
+	}}
+	b.offer = line.NewOffer(b, func(string) *line.Line { return p.line })
+	return b, nil
+}
+
+// noMaintenance turns off a handshake that most servers refuse, and go-redis then logs.
+func noMaintenance() *maintnotifications.Config {
+	return &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
+}
+
+func (t target) single() (func() *pool, error) {
+	opts, err := redis.ParseURL(t.plain)
+	if err != nil {
+		return nil, err
+	}
+	opts.TLSConfig = t.tls
+	connect := func(opts redis.Options) *redis.Client {
+		minIdle := opts.MinIdleConns > 0 || opts.PipelineMinIdleConns > 0
+		h := t.newHooks(opts.DialTimeout, minIdle)
+		opts.MaintNotificationsConfig = noMaintenance()
+		if minIdle {
+			opts.Dialer = h.dial
+		}
+		client := redis.NewClient(&opts)
+		h.install(client)
+		return client
+	}
+	spare := *opts
+	spare.PoolSize, spare.MinIdleConns, spare.PipelineMinIdleConns = 1, 0, 0
+	return func() *pool {
+		return &pool{client: connect(*opts), line: line.New(func() backend.Backend {
+			b := New(connect(spare))
+			b.close = b.client.Close
+			return b
+		})}
+	}, nil
+}
+
+func (t target) cluster() (func() *pool, error) {
+	opts, err := redis.ParseClusterURL(t.plain)
+	if err != nil {
+		return nil, err
+	}
+	opts.TLSConfig, opts.MaintNotificationsConfig = t.tls, noMaintenance()
+	return func() *pool {
+		minIdle := opts.MinIdleConns > 0 || opts.PipelineMinIdleConns > 0
+		h := t.newHooks(opts.DialTimeout, minIdle)
+		if minIdle {
+			opts.Dialer = h.dial
+		}
+		client := redis.NewClusterClient(opts)
+		client.OnNewNode(h.install)
+		return &pool{client: client}
+	}, nil
+}
+
+func (t target) sentinel() (func() *pool, error) {
+	opts, err := redis.ParseFailoverURL(t.plain)
+	if err != nil {
+		return nil, err
+	}
+	if opts.MasterName == "" {
+		return nil, errors.New("parameter master_name is missing")
+	}
+	t.loneUser = false // It is about the sentinels' password, and hooks see only the data's.
+	opts.TLSConfig = t.tls
+	return func() *pool {
+		minIdle := opts.MinIdleConns > 0 || opts.PipelineMinIdleConns > 0
+		h := t.newHooks(opts.DialTimeout, minIdle)
+		opts.Dialer = h.dial
+		if !minIdle { // Such a pool is dialling by the time that the client is made.
+			defer hurrySentinels(opts)
+		}
+		// Only the Cluster client tells reads from writes: the plain one would send both to a replica.
+		if opts.RouteByLatency || opts.RouteRandomly || opts.ReplicaOnly {
+			client := redis.NewFailoverClusterClient(opts)
+			client.OnNewNode(h.install)
+			return &pool{client: client}
+		}
+		h.asksSentinels = true
+		client := redis.NewFailoverClient(opts)
+		h.install(client)
+		return &pool{client: client}
+	}, nil
+}
+
+// hurrySentinels shortens the wait for a sentinel's reply. go-redis has one timeout for sentinels
+// and data, but copies the data's when it makes the client, and the sentinels' when it first dials.
+func hurrySentinels(opts *redis.FailoverOptions) {
+	if opts.DialTimeout > 0 {
+		opts.ReadTimeout = min(opts.ReadTimeout, opts.DialTimeout/sentinelWaits)
+	}
+}
