@@ -148,6 +148,32 @@ func TestServerWithCASIsTestedOnce(t *testing.T) {
 	assert.Equal(t, 50+1, s.Stat("cmd_set"))
 }
 
+func TestLeaseBehindTwemproxyIsReleased(t *testing.T) {
+	t.Parallel()
+	s := servers.Memcached(t)
+	fleet := Fleet(t, 2, cached.Options{URL: memcachedKind.url(servers.Twemproxy(t, s).Addr()), Lease: time.Hour})
+	Ask(t.Context(), fleet[0], "key", Failure(ErrOrigin)).Ends(t, ErrOrigin)
+	Serves(t, fleet[1], "key", Value("v"), "v", cached.Loaded)
+	assert.Zero(t, fleet[0].Stats().BackendErrors)
+}
+
+func TestMemcachedPasswordReachesNoErrorOrItem(t *testing.T) {
+	t.Parallel()
+	locked := servers.MemcachedWithLogin(t, "me:right").Addr()
+	require.NoError(t, open(t, "memcached://me:right@"+locked).Set(t.Context(), "key", nil, 0))
+	for login, want := range map[string]string{"me:hunter2@": "authentication failed", "": "unauthenticated"} {
+		_, _, err := open(t, "memcached://"+login+locked).Get(t.Context(), "key")
+		require.ErrorContains(t, err, want)
+		assert.NotContains(t, err.Error(), "hunter2")
+	}
+
+	unlocked := servers.Memcached(t)
+	require.NoError(t, open(t, "memcached://me:hunter2@"+unlocked.Addr()).Delete(t.Context(), "key"))
+	_, err := closing(t, memcache.New(unlocked.Addr())).Get("::auth")
+	require.ErrorIs(t, err, memcache.ErrCacheMiss)
+	assert.Equal(t, []int{1, 0}, []int{unlocked.Stat("cmd_set"), unlocked.Stat("curr_items")})
+}
+
 func TestClaimFromBeforeARestartReplacesNothing(t *testing.T) {
 	t.Parallel()
 	s := servers.Memcached(t)

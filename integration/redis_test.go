@@ -8,6 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/cached/cached"
+	"github.com/cached/cached/backend"
 	"github.com/cached/cached/integration/servers"
 	. "github.com/cached/cached/internal/cachetest"
 )
@@ -39,6 +40,61 @@ func TestRedis(t *testing.T) {
 		assert.NotRegexp(t, "cmdstat_(keys|flush)", s.Do("INFO", "commandstats"))
 	})
 	t.Run("keeps no older value behind one that is too large", func(t *testing.T) { checkTooLarge(t, url) })
+}
+
+func TestOversizedValueIsTooLargeWhateverTheServerTells(t *testing.T) {
+	t.Parallel()
+	for name, args := range map[string][]string{
+		"no CONFIG":      {"--proto-max-bulk-len", "1mb", "--rename-command", "CONFIG", ""},
+		"CONFIG refused": {"--proto-max-bulk-len", "1mb", "--user", "default", "on", "nopass", "~*", "+@all", "-config"},
+		"query buffer":   {"--client-query-buffer-limit", "1mb"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := servers.Redis(t, args...)
+			checkTooLarge(t, redisKind.url(s.Addr()))
+			b := open(t, redisKind.url(s.Addr()))
+			require.ErrorIs(t, b.Set(t.Context(), "key", make([]byte, 16<<20), 0), backend.ErrTooLarge)
+			s.Kill()
+			err := b.Set(t.Context(), "key", make([]byte, 2<<20), 0)
+			require.Error(t, err)
+			require.NotErrorIs(t, err, backend.ErrTooLarge, "a server that is down")
+		})
+	}
+}
+
+func TestWordBeforeTheHostIsThePasswordWhereThereIsOne(t *testing.T) {
+	t.Parallel()
+	locked, unlocked := servers.Redis(t, "--requirepass", "hunter2"), servers.Redis(t)
+	for _, protocol := range []string{"?protocol=2", "?protocol=3"} {
+		set := func(word string, s *servers.Server) error {
+			return open(t, "redis://"+word+"@"+s.Addr()+protocol).Set(t.Context(), "key", nil, 0)
+		}
+		require.NoError(t, set("hunter2", locked))
+		require.NoError(t, set("default", unlocked))
+		require.NoError(t, set("someone", unlocked))
+		err := set("hunter3", locked)
+		require.ErrorContains(t, err, "WRONGPASS")
+		assert.NotContains(t, err.Error(), "hunter3")
+	}
+}
+
+func TestRedisBehindTwemproxy(t *testing.T) {
+	t.Parallel()
+	url := redisKind.url(servers.TwemproxyOfRedis(t, servers.Redis(t), servers.Redis(t)).Addr()) + "?protocol=2"
+	c := New(t, cached.Options{URL: url, Lease: time.Hour, Tags: []string{"tag"}, Near: lasting})
+	Ask(t.Context(), c, "key", Failure(ErrOrigin)).Ends(t, ErrOrigin)
+	Serves(t, c, "key", Value("v"), "v", cached.Loaded)
+	Holds(t, c, "key", "v")
+	AskMany(t.Context(), c, Echo, Numbers(20)...).Ends(t, nil)
+	values, err := c.GetMany(t.Context(), Numbers(20))
+	require.NoError(t, err)
+	assert.Len(t, values, 20)
+	require.NoError(t, c.Unset(t.Context(), "key"))
+	Holds(t, c, "key", "")
+	require.NoError(t, c.InvalidateTags(t.Context(), "tag"))
+	Holds(t, c, "1", "")
+	require.Error(t, c.Clear(t.Context()))
+	assert.Zero(t, c.Stats().NearHits)
 }
 
 func TestWrongPasswordReachesNoErrorOrLog(t *testing.T) {

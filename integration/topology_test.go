@@ -22,6 +22,12 @@ var topologies = map[string]func(*testing.T) cached.Options{
 		s, cert := servers.MemcachedTLS(t)
 		return at("memcached://" + s.Addr() + "?tls=true&tls_ca=" + cert)
 	},
+	"memcached password": func(t *testing.T) cached.Options {
+		return at("memcached://me:p%40ss@" + servers.MemcachedWithLogin(t, "me:p@ss").Addr())
+	},
+	"memcached twemproxy": func(t *testing.T) cached.Options {
+		return at("memcached://" + servers.Twemproxy(t, servers.Memcached(t), servers.Memcached(t)).Addr())
+	},
 	"memcached client": func(t *testing.T) cached.Options {
 		return cached.Options{Backend: memcachedKind.usersOwn(t, servers.Memcached(t).Addr())}
 	},
@@ -32,6 +38,10 @@ var topologies = map[string]func(*testing.T) cached.Options{
 		s, cert, key := servers.RedisTLS(t, "--requirepass", "p@ss/word")
 		return at("rediss://:p%40ss%2Fword@" + s.Addr() + "?tls_ca=" + cert + "&tls_cert=" + cert + "&tls_key=" + key)
 	},
+	"redis unix": func(t *testing.T) cached.Options {
+		return at("valkey://secret@" + servers.RedisOnSocket(t, "--requirepass", "secret").Addr() + "?db=1&protocol=2")
+	},
+	"redis acl":  func(t *testing.T) cached.Options { return at("redis://" + anyNameUser(t, servers.Redis(t)) + "/1") },
 	"redis ring": func(t *testing.T) cached.Options { return cached.Options{Backend: ring(t, addrs(three(t, redisKind)))} },
 }
 

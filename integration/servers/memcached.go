@@ -6,9 +6,17 @@ import (
 	"net"
 	"strconv"
 	"strings"
+	"testing"
 
 	"github.com/stretchr/testify/require"
 )
+
+// MemcachedWithLogin starts a memcached that wants "user:password".
+func MemcachedWithLogin(t testing.TB, login string) *Server {
+	t.Helper()
+	s := newServer(t)
+	return s.memcached("-Y", s.write("logins", []byte(login+"\n")))
+}
 
 // RestartMemcached kills a memcached, and starts it with other extra arguments.
 func (s *Server) RestartMemcached(args ...string) {

@@ -32,12 +32,8 @@ func Cluster(t testing.TB) []*Server {
 	const masters, slots = 3, 16384
 	var nodes []*Server
 	for i := range masters {
-		bus := freePort(t)
-		node := Redis(t, "--cluster-enabled", "yes", "--cluster-port", bus, "--cluster-require-full-coverage", "no")
+		node := Join(t, nodes)
 		node.Do("CLUSTER", "ADDSLOTSRANGE", i*slots/masters, (i+1)*slots/masters-1)
-		for _, other := range nodes {
-			other.Do("CLUSTER", "MEET", node.Host, node.Port, bus)
-		}
 		nodes = append(nodes, node)
 	}
 	for _, node := range nodes {
@@ -45,6 +41,29 @@ func Cluster(t testing.TB) []*Server {
 		node.until("cluster_state:ok", "CLUSTER", "INFO")
 	}
 	return nodes
+}
+
+// Join starts a master with no slots, and has the nodes of a Cluster meet it.
+func Join(t testing.TB, nodes []*Server) *Server {
+	t.Helper()
+	bus := freePort(t)
+	node := Redis(t, "--cluster-enabled", "yes", "--cluster-port", bus, "--cluster-require-full-coverage", "no", "--repl-diskless-sync-delay", "0")
+	node.Do("CLUSTER", "SET-CONFIG-EPOCH", len(nodes)+1) // Equal epochs take a while to settle, and can undo a failover.
+	for _, other := range nodes {
+		other.Do("CLUSTER", "MEET", node.Host, node.Port, bus)
+	}
+	return node
+}
+
+// Info returns a number from a Redis server's INFO, or 0 if it has none of that name.
+// For cmdstat_get, errorstat_NOPERM and their like that is the first number of the line.
+func (s *Server) Info(name string) (n int) {
+	s.t.Helper()
+	if _, rest, ok := strings.Cut(s.Do("INFO", "ALL"), "\n"+name+":"); ok {
+		_, err := fmt.Sscanf(strings.TrimPrefix(strings.TrimPrefix(rest, "calls="), "count="), "%d", &n)
+		require.NoError(s.t, err)
+	}
+	return n
 }
 
 // Sentinel is a master and a replica, watched by one sentinel.
@@ -56,10 +75,16 @@ func StartSentinel(t testing.TB) *Sentinel {
 	master := Redis(t, "--repl-diskless-sync-delay", "0")
 	replica := Redis(t, "--replicaof", master.Host, master.Port)
 	master.until("state=online", "INFO", "replication")
+	return &Sentinel{master, replica, Watch(t, master)}
+}
+
+// Watch starts a sentinel of master, and returns once it knows a replica.
+func Watch(t testing.TB, master *Server) *Server {
+	t.Helper()
 	config := fmt.Sprintf("sentinel monitor main %s %s 1\nsentinel down-after-milliseconds main 1000\n", master.Host, master.Port)
 	watcher := newServer(t).redis(config, "--sentinel")
 	watcher.until("master-link-status ok", "SENTINEL", "REPLICAS", "main")
-	return &Sentinel{master, replica, watcher}
+	return watcher
 }
 
 // URL returns the URL of the group.

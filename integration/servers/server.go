@@ -81,6 +81,14 @@ func Redis(t testing.TB, args ...string) *Server {
 	return newServer(t).redis("", args...)
 }
 
+// RedisOnSocket starts a Redis that listens on a Unix socket alone.
+func RedisOnSocket(t testing.TB, args ...string) *Server {
+	t.Helper()
+	s := newServer(t)
+	s.socket = filepath.Join(s.Dir, "socket")
+	return s.redis("", append(args, "--port", "0", "--unixsocket", s.socket)...)
+}
+
 func (s *Server) redis(config string, args ...string) *Server {
 	file := s.write("redis.conf", []byte(config))
 	s.command = func() []string {
@@ -109,7 +117,7 @@ func (s *Server) Start() *Server {
 	dog, err := watchdog()
 	require.NoError(s.t, err)
 	var run runner
-	if command, from := s.command(), need(s.t); from != nil {
+	if command, from := s.command(), need(s.t); from[command[0]] != "" {
 		run, err = startContainer(s.Dir, command, from[command[0]])
 	} else {
 		run, err = startProcess(s.Dir, command, dog)
