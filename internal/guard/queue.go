@@ -141,6 +141,7 @@ func (q *queue[In, Out]) dispatchLocked() {
 			break
 		}
 		q.server.guard.workers.Go(func() {
+			growStack(0)
 			for ; b != nil; b = q.next(len(b.members) > 1) {
 				b.run()
 			}

@@ -59,6 +59,7 @@ func run[T any](ctx context.Context, t *trip, l limit, call func(context.Context
 		return zero, err
 	}
 	t.guard.workers.Go(func() {
+		growStack(0)
 		defer t.cancel()
 		t.make(func(ctx context.Context) (err error) {
 			value, err = call(ctx)
@@ -113,6 +114,15 @@ func (t *trip) make(call func(context.Context) error) {
 		case <-t.ctx.Done():
 		}
 	}
+}
+
+// growStack gives a new goroutine the stack that a client's call needs, while there is
+// nothing on it to copy. Growing it step by step is a seventh of a lone write's work.
+//
+//go:noinline
+func growStack(i int) byte {
+	var frame [8 << 10]byte
+	return frame[i]
 }
 
 // protect keeps a backend's panic from ending the process: no caller could recover it here.
