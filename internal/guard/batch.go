@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/cached/cached/internal/clock"
@@ -15,6 +16,8 @@ const (
 	maxBatch      = 128
 	maxBatchBytes = 256 << 10
 )
+
+var keySets = sync.Pool{New: func() any { return map[string]int{} }}
 
 // batch is one trip for the operations of several waiters.
 type batch[In, Out any] struct {
@@ -102,7 +105,9 @@ func (b *batch[In, Out]) gather() []In {
 		}
 		return in
 	}
-	seen := make(map[string]int, b.inputs)
+	seen := keySets.Get().(map[string]int) //nolint:forcetypeassert // Nothing else is stored.
+	defer keySets.Put(seen)
+	defer clear(seen)
 	b.places, b.shared = make([]int, 0, b.inputs), make([]bool, b.inputs)
 	for _, w := range b.members {
 		w.first = len(b.places)
