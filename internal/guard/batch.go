@@ -57,19 +57,18 @@ func (b *batch[In, Out]) addLocked(w *waiter[In, Out]) {
 // sealLocked gives the batch its trip, which lasts as long as the most patient member waits.
 func (b *batch[In, Out]) sealLocked() {
 	q, first := b.queue, b.members[0]
-	l, soonest := first.limit, clock.Never
+	l, soonest, present := first.limit, clock.Never, int32(0)
 	for _, w := range b.members {
 		soonest = min(soonest, w.deadline)
 		if b.longest = max(b.longest, w.timeout); w.deadline > l.deadline {
 			l = w.limit
 		}
-	}
-	b.trip = q.server.guard.newTrip(first.ctx, q.kind.attempt(q.server, first.in), l)
-	for _, w := range b.members {
 		if !w.left {
-			b.waiters.Add(1)
+			present++
 		}
 	}
+	b.trip = q.server.guard.newTrip(first.ctx, q.kind.attempt(q.server, first.in), l)
+	b.waiters.Add(present)
 	b.alarm = time.AfterFunc(soonest.Left(), b.ringAll)
 	b.unwatch = context.AfterFunc(b.ctx, b.calledOff)
 	b.leave() // The waiter that a trip starts with is none of them.

@@ -185,13 +185,7 @@ func (q *queue[In, Out]) takeLocked() *batch[In, Out] {
 	q.waiting = slices.DeleteFunc(q.waiting, func(w *waiter[In, Out]) bool {
 		if full {
 			return false
-		} else if q.kind.purpose == writing && w.gone(now) {
-			w.ring()
-			return true
-		}
-		// Two trips may take different connections, so a write waits for the one before it on its key.
-		if earlier := q.writing[q.kind.key(w.in[0])]; earlier != nil && earlier != b {
-			earlier.behind = append(earlier.behind, w)
+		} else if q.kind.purpose == writing && q.setAsideLocked(w, b, now) {
 			w.ring()
 			return true
 		}
@@ -209,4 +203,18 @@ func (q *queue[In, Out]) takeLocked() *batch[In, Out] {
 		b.sealLocked()
 	}
 	return b
+}
+
+// setAsideLocked reports whether a write cannot go in b. It is dropped if its caller has left, and
+// else waits for any write of its key that is on the wire: two trips may take different connections.
+func (q *queue[In, Out]) setAsideLocked(w *waiter[In, Out], b *batch[In, Out], now clock.Time) bool {
+	if w.gone(now) {
+		return true
+	}
+	earlier := q.writing[q.kind.key(w.in[0])]
+	if earlier == nil || earlier == b {
+		return false
+	}
+	earlier.behind = append(earlier.behind, w)
+	return true
 }
