@@ -61,7 +61,7 @@ var golden = map[string]struct {
 }
 
 // written returns the same entry as this release writes it, with the time.
-var written = strings.NewReplacer(goldenFields, "\x35"+`{"b":946684801000,"x":946684860000,"w":946684800000}`, `,"d":`, `,"w":946684800000,"d":`).Replace
+var written = strings.NewReplacer(goldenFields, "\x34"+`{"b":946684801000,"x":946684860000,"w":946684800000}`, `,"d":`, `,"w":946684800000,"d":`).Replace
 
 const goldenFields = "\x23" + `{"b":946684801000,"x":946684860000}`
 

@@ -164,6 +164,8 @@ func TestFourMethodsServeAllButLeaseAndClear(t *testing.T) {
 	opts := cached.Options{Backend: fourMethods{NewSpy(t)}, Near: near}
 	CheckBehaviour(t, opts)
 	require.ErrorIs(t, New(t, opts).Clear(t.Context()), errors.ErrUnsupported)
+	require.ErrorIs(t, New(t, opts).MarkStale(t.Context(), "key"), errors.ErrUnsupported)
+	require.ErrorIs(t, New(t, opts).MarkTagsStale(t.Context(), "tag"), errors.ErrUnsupported)
 	_, err := cached.New[string]("kittens", cached.Options{Backend: opts.Backend, Lease: time.Second})
 	require.ErrorIs(t, err, errors.ErrUnsupported)
 	require.ErrorContains(t, err, "Lease")
@@ -177,4 +179,22 @@ func TestNoopStoresNothing(t *testing.T) {
 	Serves(t, c, "key", Value("w"), "w", cached.Loaded)
 	assert.Len(t, AskMany(t.Context(), c, Echo, "a", "b").Ends(t, nil).Values, 2)
 	require.NoError(t, errors.Join(c.Unset(t.Context(), "key"), c.InvalidateTags(t.Context(), "tag"), c.Clear(t.Context())))
+}
+
+func TestBulkWritesBeatLoadsAndSendOneNearMessage(t *testing.T) {
+	nearPair(t, func(t *testing.T, spy *Spy, a, b *Cache) {
+		origin, keys := NewOrigin(t), Numbers(2000)
+		for _, write := range []func() error{
+			func() error { return a.UnsetMany(t.Context(), keys...) },
+			func() error { return a.SetMany(t.Context(), must(Echo(t.Context(), keys))) },
+		} {
+			early, messages := parked(t, Ask(t.Context(), a, "7", origin.Produce)), spy.Count(OpPublish)
+			require.NoError(t, write())
+			origin.Next().Return("old")
+			early.Returns(t, "old", cached.Loaded)
+			assert.Equal(t, messages+1, spy.Count(OpPublish))
+			holdsNear(t, spy, b, "old")
+		}
+		assert.Equal(t, must(Echo(t.Context(), keys)), must(b.GetMany(t.Context(), keys)))
+	})
 }

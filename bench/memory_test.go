@@ -29,12 +29,15 @@ func BenchmarkMemory(b *testing.B) {
 	memory := filled(b, cached.Options{URL: "memory://"})
 	near := filled(b, cached.Options{URL: "redis://" + servers.Redis(b).Addr(), Near: cached.Near{MaxEntries: capacity, For: time.Hour}})
 	race{title: "Hit in memory", callers: runtime.GOMAXPROCS(0), keys: zipf, contenders: []contender{
-		ours("cached", memory), ours("near", near), capturing(memory), otterHit(b), theineHit(b), sturdycHit(), floor(),
+		ours("cached", memory), ours("near", near), capturing(memory), byName(memory), byID(b),
+		otterHit(b), theineHit(b), sturdycHit(), floor(),
 	}}.run(b,
 		ratio{of: "otter", to: "cached", atLeast: 1},
 		ratio{of: "theine", to: "cached", atLeast: 1},
 		ratio{of: "sturdyc", to: "cached", atLeast: 4},
 		ratio{of: "near", to: "cached", atMost: 1.5},
+		ratio{of: "Loader", to: "otter", atMost: 1.1},
+		ratio{of: "Loader, integer keys", to: "otter", atMost: 1.1},
 		ratio{of: "closure", to: "cached"},
 		ratio{of: "cached", to: "floor"},
 	)
@@ -44,6 +47,26 @@ func BenchmarkMemory(b *testing.B) {
 func capturing(c *cached.Cache[Kitten]) contender {
 	return contender{"closure", func(ctx context.Context, i int) error {
 		k, err := c.GetOrElse(ctx, keys[i], func(context.Context) (Kitten, error) { return Kitten{ID: i}, errMiss })
+		return check(i, k.ID, err)
+	}}
+}
+
+func byName(c *cached.Cache[Kitten]) contender {
+	loader := cached.NewLoader(c, func(ctx context.Context, _ string) (Kitten, error) { return miss(ctx) })
+	return contender{"Loader", func(ctx context.Context, i int) error {
+		k, err := loader.Load(ctx, keys[i])
+		return check(i, k.ID, err)
+	}}
+}
+
+func byID(tb testing.TB) contender {
+	c := cachetest.Open[Kitten](tb, "ids", cached.Options{URL: "memory://", FreshFor: freshFor, Expire: expire, Timeout: timeout})
+	loader := cached.NewLoader(c, func(ctx context.Context, _ int) (Kitten, error) { return miss(ctx) })
+	for i := range keys {
+		require.NoError(tb, loader.Prime(tb.Context(), i, kitten(i)))
+	}
+	return contender{"Loader, integer keys", func(ctx context.Context, i int) error {
+		k, err := loader.Load(ctx, i)
 		return check(i, k.ID, err)
 	}}
 }

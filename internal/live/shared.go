@@ -8,10 +8,10 @@ import (
 )
 
 // Shared is a table for items of any type, which several caches can use at once.
-type Shared = Table[Key, Item]
+type Shared = Table[Key]
 
 // NewShared returns an empty table.
-func NewShared(opts Options) *Shared { return New[Key, Item](opts, Key.String) }
+func NewShared(opts Options) *Shared { return New(opts, Key.String) }
 
 // Key is a key within a space. The two are kept apart so that a lookup
 // concatenates, and so allocates, nothing.

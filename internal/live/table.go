@@ -33,15 +33,11 @@ type Options struct {
 	SweepEvery time.Duration
 }
 
-type item interface {
-	comparable
-	Item
-}
-
-// Table holds items of type T, whose zero value stands for none. It is safe for concurrent use.
+// Table holds items by keys of type K. Items are of no one type, because each
+// instance of otter's generic code adds seconds to a build. It is safe for concurrent use.
 // It runs no goroutine while idle, and one that is dropped without Close is collected.
-type Table[K comparable, T item] struct {
-	items *otter.Cache[K, T]
+type Table[K comparable] struct {
+	items *otter.Cache[K, Item]
 	opts  Options
 	name  func(K) string
 
@@ -54,10 +50,10 @@ type Table[K comparable, T item] struct {
 }
 
 // New returns an empty table. Only a bound in bytes needs name, which spells a key out.
-func New[K comparable, T item](opts Options, name func(K) string) *Table[K, T] {
-	t := &Table[K, T]{opts: opts, name: name}
+func New[K comparable](opts Options, name func(K) string) *Table[K] {
+	t := &Table[K]{opts: opts, name: name}
 	// With no expiry calculator otter reads no clock and runs no goroutine.
-	config := &otter.Options[K, T]{MaximumSize: opts.MaxEntries, Logger: &otter.NoopLogger{}}
+	config := &otter.Options[K, Item]{MaximumSize: opts.MaxEntries, Logger: &otter.NoopLogger{}}
 	if opts.MaxBytes > 0 {
 		// otter takes one bound. A least weight makes the bytes bound the entries too.
 		least := int64(1)
@@ -65,7 +61,7 @@ func New[K comparable, T item](opts Options, name func(K) string) *Table[K, T] {
 			least = (opts.MaxBytes-1)/int64(opts.MaxEntries) + 1
 		}
 		config.MaximumSize, config.MaximumWeight = 0, uint64(opts.MaxBytes)
-		config.Weigher = func(key K, item T) uint32 {
+		config.Weigher = func(key K, item Item) uint32 {
 			return uint32(min(max(t.size(key, item), least), math.MaxUint32)) //nolint:gosec // Clamped.
 		}
 	}
@@ -74,9 +70,9 @@ func New[K comparable, T item](opts Options, name func(K) string) *Table[K, T] {
 }
 
 // Options returns the table's bounds.
-func (t *Table[K, T]) Options() Options { return t.opts }
+func (t *Table[K]) Options() Options { return t.opts }
 
-func (t *Table[K, T]) size(key K, item T) int64 {
+func (t *Table[K]) size(key K, item Item) int64 {
 	name := t.name(key)
 	switch payload := item.Payload().(type) {
 	case nil:
@@ -88,14 +84,24 @@ func (t *Table[K, T]) size(key K, item T) int64 {
 	}
 }
 
+// GetAs returns the item under key if it is a T, and otherwise the zero T.
+func GetAs[T Item, K comparable](t *Table[K], key K) T {
+	item, _ := t.Get(key).(T)
+	return item
+}
+
 // Get returns the item under key, dead or alive, or nil.
-func (t *Table[K, T]) Get(key K) T {
+func (t *Table[K]) Get(key K) Item {
 	item, _ := t.items.GetIfPresent(key)
 	return item
 }
 
-// Set stores item under key.
-func (t *Table[K, T]) Set(key K, item T) error {
+// Set stores item under key, or deletes the key if item is nil.
+func (t *Table[K]) Set(key K, item Item) error {
+	if item == nil {
+		t.Delete(key)
+		return nil
+	}
 	if err := t.admit(key, item); err != nil {
 		return err
 	}
@@ -106,20 +112,19 @@ func (t *Table[K, T]) Set(key K, item T) error {
 
 // Swap stores item, or deletes the key if item is nil, provided that want
 // accepts what is there now (nil for nothing). want runs under a lock.
-func (t *Table[K, T]) Swap(key K, want func(current T) bool, item T) (swapped bool, err error) {
-	var none T
-	if item != none {
+func (t *Table[K]) Swap(key K, want func(current Item) bool, item Item) (swapped bool, err error) {
+	if item != nil {
 		if err := t.admit(key, item); err != nil {
 			return false, err
 		}
 		defer t.arm(item.Deadline())
 	}
-	t.items.Compute(key, func(current T, _ bool) (T, otter.ComputeOp) {
+	t.items.Compute(key, func(current Item, _ bool) (Item, otter.ComputeOp) {
 		switch swapped = want(current); {
 		case !swapped:
 			return current, otter.CancelOp
-		case item == none:
-			return none, otter.InvalidateOp
+		case item == nil:
+			return nil, otter.InvalidateOp
 		default:
 			return item, otter.WriteOp
 		}
@@ -127,7 +132,7 @@ func (t *Table[K, T]) Swap(key K, want func(current T) bool, item T) (swapped bo
 	return swapped, nil
 }
 
-func (t *Table[K, T]) admit(key K, item T) error {
+func (t *Table[K]) admit(key K, item Item) error {
 	if t.opts.MaxBytes == 0 {
 		return nil
 	}
@@ -144,21 +149,20 @@ func (t *Table[K, T]) admit(key K, item T) error {
 }
 
 // Delete removes key.
-func (t *Table[K, T]) Delete(key K) { t.items.Invalidate(key) }
+func (t *Table[K]) Delete(key K) { t.items.Invalidate(key) }
 
 // DeleteFunc removes the items that match. match may run under a lock.
-func (t *Table[K, T]) DeleteFunc(match func(K, T) bool) {
-	var none T
+func (t *Table[K]) DeleteFunc(match func(K, Item) bool) {
 	for key, item := range t.items.All() {
 		if match(key, item) {
 			// Ask again, since the item may have been replaced. A deletion cannot fail.
-			_, _ = t.Swap(key, func(current T) bool { return current != none && match(key, current) }, none)
+			_, _ = t.Swap(key, func(current Item) bool { return current != nil && match(key, current) }, nil)
 		}
 	}
 }
 
 // Close empties the table and stops its sweeps.
-func (t *Table[K, T]) Close() {
+func (t *Table[K]) Close() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.closed = true
@@ -169,7 +173,7 @@ func (t *Table[K, T]) Close() {
 }
 
 // arm schedules a sweep for an item with this deadline, unless one is due.
-func (t *Table[K, T]) arm(deadline clock.Time) {
+func (t *Table[K]) arm(deadline clock.Time) {
 	if deadline == clock.Never || t.armed.Load() || t.armed.Swap(true) {
 		return
 	}
@@ -186,12 +190,12 @@ func (t *Table[K, T]) arm(deadline clock.Time) {
 	})
 }
 
-func (t *Table[K, T]) sweep() {
+func (t *Table[K]) sweep() {
 	// Disarm first, or an item stored behind the scan would have no sweep due.
 	t.armed.Store(false)
 	now := clock.Now()
 	next := clock.Never
-	t.DeleteFunc(func(_ K, item T) bool {
+	t.DeleteFunc(func(_ K, item Item) bool {
 		if item.Deadline() > now {
 			next = min(next, item.Deadline())
 		}

@@ -77,7 +77,7 @@ func (r *run[V]) pause() {
 
 // pauses remembers, by their hashes, the keys whose load has just stored nothing.
 type pauses struct {
-	table  *live.Table[uint64, *pause]
+	table  *live.Table[uint64]
 	length time.Duration
 	used   atomic.Bool
 }
@@ -91,7 +91,7 @@ func (p *pause) Deadline() clock.Time { return p.until }
 func (*pause) Payload() any           { return nil }
 
 func (p *pauses) init(length time.Duration, limit int) {
-	p.table, p.length = live.New[uint64, *pause](live.Options{MaxEntries: limit, SweepEvery: max(length, time.Second)}, nil), length
+	p.table, p.length = live.New[uint64](live.Options{MaxEntries: limit, SweepEvery: max(length, time.Second)}, nil), length
 }
 
 func (p *pauses) begin(hash uint64, err error) {
@@ -104,7 +104,7 @@ func (p *pauses) begin(hash uint64, err error) {
 // get returns the key's pause, or nil.
 func (p *pauses) get(hash uint64) *pause {
 	if p.used.Load() {
-		if found := p.table.Get(hash); found != nil && clock.Now() < found.until {
+		if found := live.GetAs[*pause](p.table, hash); found != nil && clock.Now() < found.until {
 			return found
 		}
 	}

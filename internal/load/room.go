@@ -2,6 +2,7 @@ package load
 
 import (
 	"container/list"
+	"context"
 	"slices"
 	"sync"
 
@@ -112,6 +113,7 @@ func (j *job[V]) enter(runs []*run[V]) []*run[V] {
 		select {
 		case <-j.seat.turn:
 		case <-j.Done():
+			j.end(context.Cause(j))
 		}
 		if j.queued.Store(false); !j.finished.Load() && j.open.Load() > 0 {
 			j.reread = true // Another process may have loaded them meanwhile.

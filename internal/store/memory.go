@@ -14,15 +14,15 @@ import (
 
 // Memory keeps entries as they are, in a table of its own or in one that caches share.
 type Memory[V any] struct {
-	own    *live.Table[string, *Entry[V]]
+	own    *live.Table[string]
 	shared *live.Shared
 	space  unique.Handle[string]
 }
 
-// NewMemory returns a store with a table of its own. Its typed entries under
-// plain keys make a hit quicker than in a shared one.
+// NewMemory returns a store with a table of its own. Its plain keys
+// make a hit quicker than in a shared one.
 func NewMemory[V any](name string, bounds live.Options) *Memory[V] {
-	return &Memory[V]{own: live.New[string, *Entry[V]](bounds, func(key string) string { return name + ":" + key })}
+	return &Memory[V]{own: live.New(bounds, func(key string) string { return name + ":" + key })}
 }
 
 // NewSharedMemory returns a store in table.
@@ -32,10 +32,12 @@ func NewSharedMemory[V any](name string, table *live.Shared) *Memory[V] {
 
 // Peek implements Entries.
 func (s *Memory[V]) Peek(key string, _ []string) (*Entry[V], clock.Time, Origin) {
+	var item live.Item
 	if s.own != nil {
-		return s.own.Get(key), clock.Now(), FromBackend
+		item = s.own.Get(key)
+	} else {
+		item = s.shared.Get(live.Key{Space: s.space, Name: key})
 	}
-	item := s.shared.Get(live.Key{Space: s.space, Name: key})
 	e, ours := item.(*Entry[V])
 	if item != nil && !ours {
 		e = NewPlaceholder[V](Extras{stored: item})
@@ -92,13 +94,17 @@ func (s *Memory[V]) markStale(key string) error {
 
 func (s *Memory[V]) write(c *Change[V]) (err error) {
 	defer fault.Recover(&err) // The backend's Size function is the user's.
-	var swapped bool
 	if s.own != nil {
-		swapped, err = s.own.Swap(c.Key, func(current *Entry[V]) bool { return c.Mode == Put || current.item() == c.Over.item() }, c.Entry)
-	} else {
-		key := live.Key{Space: s.space, Name: c.Key}
-		swapped, err = s.shared.Swap(key, func(current live.Item) bool { return c.Mode == Put || current == c.Over.item() }, c.Entry.item())
+		return put(s.own, c.Key, c.Mode, c.Over.item(), c.Entry.item())
 	}
+	return put(s.shared, live.Key{Space: s.space, Name: c.Key}, c.Mode, c.Over.item(), c.Entry.item())
+}
+
+func put[K comparable](table *live.Table[K], key K, mode Mode, over, item live.Item) error {
+	if mode == Put {
+		return table.Set(key, item)
+	}
+	swapped, err := table.Swap(key, func(current live.Item) bool { return current == over }, item)
 	if err == nil && !swapped {
 		return ErrConflict
 	}
@@ -108,7 +114,7 @@ func (s *Memory[V]) write(c *Change[V]) (err error) {
 // Clear implements Entries.
 func (s *Memory[V]) Clear(context.Context, Op) error {
 	if s.own != nil {
-		s.own.DeleteFunc(func(string, *Entry[V]) bool { return true })
+		s.own.DeleteFunc(func(string, live.Item) bool { return true })
 	} else {
 		s.shared.DeleteFunc(func(key live.Key, _ live.Item) bool { return strings.HasPrefix(key.Space.Value(), s.space.Value()) })
 	}

@@ -2,7 +2,6 @@ package lease
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"maps"
 	"slices"
@@ -14,6 +13,7 @@ import (
 	"github.com/cached/cached/internal/event"
 	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/store"
+	"github.com/cached/cached/internal/token"
 )
 
 // maxUpkeep bounds the renewals and releases on the wire, so that a large batch leaves room for other work.
@@ -40,7 +40,7 @@ type Keeper[V any] struct {
 func NewKeeper[V any](s store.Store[V], length, staleIfError time.Duration, events *event.Recorder) *Keeper[V] {
 	return &Keeper[V]{
 		store: s, events: events, length: length, staleIfError: staleIfError,
-		id: rand.Text()[:12], upkeep: make(chan struct{}, maxUpkeep), leases: map[string]*lease[V]{},
+		id: token.New(12), upkeep: make(chan struct{}, maxUpkeep), leases: map[string]*lease[V]{},
 	}
 }
 
@@ -209,7 +209,7 @@ func (k *Keeper[V]) swap(ctx context.Context, leases []*lease[V], changes []stor
 }
 
 func (k *Keeper[V]) open(key string, terms *Terms) *lease[V] {
-	l := &lease[V]{keeper: k, key: key, token: k.id + rand.Text()[:14], terms: terms, holders: 1}
+	l := &lease[V]{keeper: k, key: key, token: k.id + token.New(14), terms: terms, holders: 1}
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.leases[l.token] = l

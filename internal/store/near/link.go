@@ -2,7 +2,6 @@ package near
 
 import (
 	"context"
-	"crypto/rand"
 	"sync"
 	"time"
 
@@ -11,6 +10,7 @@ import (
 	"github.com/cached/cached/internal/event"
 	"github.com/cached/cached/internal/guard"
 	"github.com/cached/cached/internal/store"
+	"github.com/cached/cached/internal/token"
 )
 
 const (
@@ -51,7 +51,7 @@ type link struct {
 
 func startLink(ledger copies, g *guard.Guard, events *event.Recorder) *link {
 	life, end := context.WithCancel(context.Background())
-	l := &link{ledger: ledger, guard: g, events: events, self: sender{rand.Text(), g.Database()}, end: end, wake: make(chan struct{}, 1)}
+	l := &link{ledger: ledger, guard: g, events: events, self: sender{token.New(26), g.Database()}, end: end, wake: make(chan struct{}, 1)}
 	ledger.trustUntil(clock.LongAgo)
 	tried, done := context.WithTimeout(life, firstLinkWait)
 	l.workers.Go(func() { l.listen(life, done) })

@@ -39,7 +39,7 @@ func (s *Store[V]) Close(grace time.Duration) {
 
 // Peek implements store.Entries.
 func (s *Store[V]) Peek(key string, tags []string) (*store.Entry[V], clock.Time, store.Origin) {
-	if c := s.ledger.table.Get(key); c != nil {
+	if c, ok := s.ledger.table.Get(key).(*entryCopy[V]); ok {
 		if now := clock.Now(); s.ledger.vouchesFor(c, tags, now) {
 			return &c.Entry, now, store.FromNear
 		}

@@ -16,7 +16,7 @@ import (
 // and serves them when that store cannot be read.
 type Store[V any] struct {
 	store.Store[V]
-	table  *live.Table[string, *kept[V]]
+	table  *live.Table[string]
 	life   time.Duration
 	outage func() (recoveries uint64, down bool)
 
@@ -52,7 +52,7 @@ func slot(writes *[4096]write, name string) *write {
 
 // New returns s with room for size entries, each kept for life at most. outage is guard.Outage.
 func New[V any](s store.Store[V], size int, life time.Duration, outage func() (uint64, bool)) *Store[V] {
-	table := live.New[string, *kept[V]](live.Options{MaxEntries: size, SweepEvery: max(life, time.Second)}, nil)
+	table := live.New[string](live.Options{MaxEntries: size, SweepEvery: max(life, time.Second)}, nil)
 	return &Store[V]{Store: s, table: table, life: life, outage: outage}
 }
 
@@ -74,13 +74,13 @@ func (s *Store[V]) GetMany(ctx context.Context, keys []string, op store.Op) []st
 }
 
 func (s *Store[V]) standIn(key string, r store.Read[V], op store.Op) store.Read[V] {
-	k := s.table.Get(key)
+	k := live.GetAs[*kept[V]](s.table, key)
 	if k == nil {
 		return r
 	}
 	now := clock.Now()
 	if recoveries, _ := s.outage(); !r.Unreachable() || recoveries != k.recoveries || now >= k.until {
-		_, _ = s.table.Swap(key, func(current *kept[V]) bool { return current == k }, nil) // A removal cannot fail.
+		_, _ = s.table.Swap(key, func(current live.Item) bool { return current == live.Item(k) }, nil) // A removal cannot fail.
 		return r
 	}
 	s.mu.Lock()
@@ -117,7 +117,7 @@ func (s *Store[V]) Write(ctx context.Context, changes []store.Change[V], op stor
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, c := range changes {
-		k, last := s.table.Get(c.Key), slot(&s.keys, c.Key)
+		k, last := live.GetAs[*kept[V]](s.table, c.Key), slot(&s.keys, c.Key)
 		switch {
 		case c.Mode == store.SwapClaim:
 			continue
@@ -135,7 +135,11 @@ func (s *Store[V]) Write(ctx context.Context, changes []store.Change[V], op stor
 		if op.Insist {
 			s.noteLocked(last)
 		}
-		_, _ = s.table.Swap(c.Key, func(*kept[V]) bool { return true }, k) // Only a bound in bytes refuses.
+		if k == nil {
+			s.table.Delete(c.Key)
+		} else {
+			_ = s.table.Set(c.Key, k) // Only a bound in bytes refuses.
+		}
 	}
 }
 

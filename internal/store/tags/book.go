@@ -3,7 +3,6 @@ package tags
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"math"
@@ -17,6 +16,7 @@ import (
 	"github.com/cached/cached/internal/guard"
 	"github.com/cached/cached/internal/live"
 	"github.com/cached/cached/internal/store"
+	"github.com/cached/cached/internal/token"
 	"github.com/cached/cached/internal/wire"
 )
 
@@ -35,14 +35,14 @@ type Book struct {
 // NewBook returns the book of the named cache in g's backend. If that is table, reads go
 // straight to it. memory says for how long an invalidation must be known; 0 is for ever.
 func NewBook(name string, g *guard.Guard, table *live.Shared, memory func() time.Duration) *Book {
-	b := &Book{guard: g, table: table, prefix: ":" + name + ":", id: rand.Text()[:8], memory: memory, making: make(chan struct{}, 1)}
+	b := &Book{guard: g, table: table, prefix: ":" + name + ":", id: token.New(8), memory: memory, making: make(chan struct{}, 1)}
 	if b.space = unique.Make(b.prefix); table == nil {
 		b.skew = store.Skew
 	}
 	return b
 }
 
-func (b *Book) newVersion() version { return version{token: b.id + rand.Text()[:12]} }
+func (b *Book) newVersion() version { return version{token: b.id + token.New(12)} }
 
 // forgets reports whether the record of an invalidation since made may have expired by now.
 func (b *Book) forgets(made, now clock.Time) bool {

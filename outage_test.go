@@ -1,0 +1,200 @@
+package cached_test
+
+import (
+	"context"
+	"errors"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/cached/cached"
+	. "github.com/cached/cached/internal/cachetest"
+)
+
+var (
+	writes     = []Op{OpSet, OpDelete, OpSwap}
+	operations = append([]Op{OpGet}, writes...)
+)
+
+// onServers runs a test with each mix of features in front of a backend that it can break.
+func onServers(t *testing.T, run func(*testing.T, *Spy, cached.Options)) {
+	for name, opts := range map[string]cached.Options{"plain": {}, "near": {Near: near}, "lease": {Lease: time.Second}, "both": {Near: near, Lease: time.Second}} {
+		t.Run(name, func(t *testing.T) {
+			spied(t, func(t *testing.T, spy *Spy) {
+				opts.Backend, opts.Tags = spy, []string{"tag"}
+				run(t, spy, opts)
+			})
+		})
+	}
+}
+
+// takeDown breaks the backend, and reads until c has noticed.
+func takeDown(t *testing.T, spy *Spy, c *Cache) {
+	spy.Fail(ErrBackend, operations...)
+	spy.CutLinks()
+	Until(t, "the server is skipped", func() bool {
+		_, _, err := c.Get(t.Context(), "unused")
+		return errors.Is(err, cached.ErrUnavailable)
+	})
+}
+
+func TestStandbyKeepsResultsOnlyWhileTheServerIsDown(t *testing.T) {
+	onServers(t, func(t *testing.T, spy *Spy, opts cached.Options) {
+		opts.StandbyFor = time.Minute
+		c := New(t, opts)
+		takeDown(t, spy, c)
+		for range 100 {
+			for _, key := range Numbers(5) {
+				assert.Equal(t, key, must(c.GetOrElse(t.Context(), key, Value(key))))
+			}
+		}
+		assert.Equal(t, []uint64{5, 495}, []uint64{c.Stats().Loads, c.Stats().StandbyHits})
+
+		Serves(t, c, "short", Value("old"), "old", cached.Loaded, cached.FreshFor(time.Second), cached.Expire(2*time.Second))
+		pass(time.Second)
+		Serves(t, c, "short", Failure(ErrOrigin), "old", cached.Stale)
+		pass(time.Second)
+		Serves(t, c, "short", Value("new"), "new", cached.Loaded)
+		pass(58 * time.Second)
+		Serves(t, c, "0", Value("again"), "again", cached.Loaded)
+
+		spy.Fail(nil, operations...)
+		pass(time.Second)
+		assert.Empty(t, spy.Raw(c.Name()+":0"))
+		takeDown(t, spy, c)
+		Serves(t, c, "0", Value("next outage"), "next outage", cached.Loaded)
+	})
+}
+
+func TestWritesApplyToWhatIsOnStandby(t *testing.T) {
+	onServers(t, func(t *testing.T, spy *Spy, opts cached.Options) {
+		opts.StandbyFor = time.Minute
+		c, ctx := New(t, opts), t.Context()
+		takeDown(t, spy, c)
+		for _, w := range []struct {
+			write  func() error
+			want   string
+			source cached.Source
+		}{
+			{func() error { return c.Set(ctx, "key", "set") }, "set", cached.Fresh},
+			{func() error { return c.Unset(ctx, "key") }, "new", cached.Loaded},
+			{func() error { return c.InvalidateTags(ctx, "tag") }, "new", cached.Loaded},
+			{func() error { return c.MarkStale(ctx, "key") }, "old", cached.Stale},
+			{func() error { return c.MarkTagsStale(ctx, "tag") }, "old", cached.Stale},
+		} {
+			require.Error(t, c.Unset(ctx, "key"))
+			Serves(t, c, "key", Value("old"), "old", cached.Loaded)
+			require.Error(t, w.write())
+			Serves(t, c, "key", Value("new"), w.want, w.source)
+			pass(0)
+			assert.Equal(t, cached.Fresh, Ask(ctx, c, "key", Value("newer")).Ends(t, nil).Info.Source)
+		}
+	})
+}
+
+var removals = map[string]func(context.Context, *Cache) error{
+	"Unset":          func(ctx context.Context, c *Cache) error { return c.Unset(ctx, "key") },
+	"UnsetMany":      func(ctx context.Context, c *Cache) error { return c.UnsetMany(ctx, "key", "other") },
+	"Set":            func(ctx context.Context, c *Cache) error { return c.Set(ctx, "key", "new") },
+	"SetMany":        func(ctx context.Context, c *Cache) error { return c.SetMany(ctx, values{"key": "new"}) },
+	"InvalidateTags": func(ctx context.Context, c *Cache) error { return c.InvalidateTags(ctx, "tag") },
+}
+
+func TestFailedRemovalIsRepeatedAndHidesItsValueMeanwhile(t *testing.T) {
+	onServers(t, func(t *testing.T, spy *Spy, opts cached.Options) {
+		for _, remove := range removals {
+			fleet := Fleet(t, 2, opts)
+			Set(t, fleet[0], "key", "old")
+			spy.Fail(ErrBackend, writes...)
+			require.ErrorIs(t, remove(t.Context(), fleet[0]), ErrBackend)
+			for range 3 {
+				Holds(t, fleet[0], "key", "")
+				Holds(t, fleet[1], "key", "old")
+				pass(time.Second)
+			}
+			assert.Equal(t, cached.EntryRemoving, must(fleet[0].Inspect(t.Context(), "key")).State)
+			spy.Fail(nil, writes...)
+			pass(time.Second)
+			Holds(t, fleet[1], "key", "")
+			assert.NotZero(t, fleet[0].Stats().RepeatedWrites)
+		}
+	})
+}
+
+func TestRemovalWhoseContextHasEndedStillLands(t *testing.T) {
+	everywhere(t, func(t *testing.T, opts cached.Options) {
+		ended, cancel := context.WithCancel(t.Context())
+		cancel()
+		for _, remove := range removals {
+			fleet := Fleet(t, 2, opts)
+			Set(t, fleet[0], "key", "old", cached.Tags("tag"))
+			require.ErrorIs(t, remove(ended, fleet[0]), context.Canceled)
+			Holds(t, fleet[0], "key", "")
+			pass(time.Second)
+			Holds(t, fleet[1], "key", "")
+		}
+	})
+}
+
+func TestRemovalThatLeftAWriteBackOnTheWireLandsAfterIt(t *testing.T) {
+	spied(t, func(t *testing.T, spy *Spy) {
+		c, writeBack := New(t, cached.Options{Backend: spy}), spy.PauseBefore(OpSet)
+		parked(t, Ask(t.Context(), c, "key", Value("old")))
+		ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
+		defer cancel()
+		require.ErrorIs(t, c.Unset(ctx, "key"), context.DeadlineExceeded)
+		pass(300 * time.Millisecond)
+		writeBack.Release()
+		pass(0)
+		Holds(t, c, "key", "")
+		pass(time.Second)
+		assert.Empty(t, spy.Raw(c.Name()+":key"))
+	})
+}
+
+func TestLaterWriteCancelsARepeatOrWaitsForIt(t *testing.T) {
+	for _, onTheWire := range []bool{false, true} {
+		spied(t, func(t *testing.T, spy *Spy) {
+			c := New(t, cached.Options{Backend: spy})
+			spy.Fail(ErrBackend, OpDelete)
+			require.Error(t, c.Unset(t.Context(), "key"))
+			spy.Fail(nil, OpDelete)
+			if onTheWire {
+				repeat := spy.PauseBefore(OpDelete)
+				repeat.Reached()
+				time.AfterFunc(time.Millisecond, repeat.Release)
+			}
+			Set(t, c, "key", "new")
+			pass(time.Minute)
+			Holds(t, c, "key", "new")
+		})
+	}
+}
+
+func TestRepeatsAreBoundedAndCloseTriesOnceMore(t *testing.T) {
+	spied(t, func(t *testing.T, spy *Spy) {
+		var logs Logs
+		c := New(t, cached.Options{Backend: spy, Logger: logs.Logger()})
+		Set(t, c, "0", "old")
+		ended, cancel := context.WithCancel(t.Context())
+		cancel()
+		require.Error(t, c.UnsetMany(ended, Numbers(50_010)...))
+		assert.EqualValues(t, 10, c.Stats().DroppedRepeats)
+		assert.Equal(t, 1, logs.Count("too many failed writes"))
+		require.NoError(t, c.Close())
+		assert.Empty(t, spy.Raw(c.Name()+":0"))
+	})
+}
+
+func TestInvalidationOnAFullServerRemovesTheRecord(t *testing.T) {
+	onServers(t, func(t *testing.T, spy *Spy, opts cached.Options) {
+		fleet := Fleet(t, 2, opts)
+		Set(t, fleet[0], "key", "old")
+		Holds(t, fleet[1], "key", "old")
+		spy.Fail(ErrBackend, OpSet)
+		require.NoError(t, fleet[0].InvalidateTags(t.Context(), "tag"))
+		Holds(t, fleet[1], "key", "")
+	})
+}
