@@ -27,6 +27,8 @@ type Cache[V any] struct {
 	defaults atomic.Pointer[load.Settings]
 	closed   atomic.Bool
 
+	longestSpan atomic.Int64
+
 	store     store.Store[V]
 	loads     *load.Engine[V]
 	guard     *guard.Guard

@@ -124,9 +124,12 @@ func (c *Cache[V]) SetDefaults(opts ...Option) error {
 	for {
 		old := c.defaults.Load()
 		next := *old
-		err := apply(&next, opts)
-		if next.Tags = load.Distinct(next.Tags); err != nil || c.defaults.CompareAndSwap(old, &next) {
+		if err := apply(&next, opts); err != nil {
 			return named(c.name, err)
+		}
+		c.noteSpan(&next)
+		if next.Tags = load.Distinct(next.Tags); c.defaults.CompareAndSwap(old, &next) {
+			return nil
 		}
 	}
 }

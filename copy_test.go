@@ -19,7 +19,12 @@ type kitten struct {
 
 type cloner kitten
 
-func (c *cloner) Clone() *cloner { return new(*c) }
+func (c *cloner) Clone() *cloner {
+	if c.Name == "panics" {
+		panic("no")
+	}
+	return new(*c)
+}
 
 func get[V any](t *testing.T, c *cached.Cache[V]) V {
 	t.Helper()
@@ -76,4 +81,10 @@ func TestValueThatCannotBeCopiedIsAnError(t *testing.T) {
 	require.ErrorContains(t, c.Set(t.Context(), "key", func() {}), "copy")
 	_, err := c.GetOrElse(t.Context(), "key", Value(func() {}))
 	require.ErrorContains(t, err, "copy")
+}
+
+func TestValueThatCannotBeCopiedCostsSetManyThatKeyAlone(t *testing.T) {
+	c, tom := Open[*cloner](t, "kittens", cached.Options{URL: "memory://", Copy: true}), &cloner{Name: "Tom"}
+	require.ErrorContains(t, c.SetMany(t.Context(), map[string]*cloner{"key": tom, "other": {Name: "panics"}}), "copy")
+	assert.Equal(t, tom, get(t, c))
 }

@@ -2,6 +2,8 @@ package cached_test
 
 import (
 	"context"
+	"errors"
+	"runtime"
 	"testing"
 	"time"
 
@@ -153,30 +155,88 @@ func TestNamedTagsAreReadInTheEntrysTrip(t *testing.T) {
 	assert.Equal(t, reads+1, spy.Count(OpGet))
 }
 
-func TestPreviousIsTheValueBeingReplacedButNeverAnInvalidatedOne(t *testing.T) {
+func TestReadersTagAppliesToAnEntryThatASharedLoadFinds(t *testing.T) {
 	everywhere(t, func(t *testing.T, opts cached.Options) {
-		opts.StaleIfError = time.Hour
-		c, origin, ctx := New(t, opts), NewOrigin(t), t.Context()
-		nothing, unset := func() error { return nil }, func() error { return c.Unset(ctx, "key") }
-		invalidate := func() error { return c.InvalidateTags(ctx, "tag") }
-		for _, life := range []cached.Option{cached.FreshFor(time.Second), cached.Expire(time.Second)} {
-			for _, step := range []struct {
-				before, during func() error
-				want           string
-			}{{nothing, nothing, "old"}, {invalidate, nothing, ""}, {nothing, invalidate, ""}, {nothing, unset, ""}} {
-				Set(t, c, "key", "old", life, cached.Tags("tag"))
-				pass(time.Second)
-				require.NoError(t, step.before())
-				call, load := Ask(ctx, c, "key", origin.Produce), origin.Next()
-				require.NoError(t, step.during())
-				got, found := cached.Previous[string](load.Ctx)
-				assert.Equal(t, []any{step.want, step.want != ""}, []any{got, found})
-				_, found = cached.Previous[int](load.Ctx)
-				assert.False(t, found)
-				load.Return("new")
-				call.Ends(t, nil)
-				pass(0)
-			}
-		}
+		opts.MaxLoads = 1
+		fleet, origin, ctx := Fleet(t, 2, opts), NewOrigin(t), t.Context()
+		c := fleet[0]
+		busy := parked(t, Ask(ctx, c, "busy", origin.Produce))
+		untagged := parked(t, Ask(ctx, c, "key", Value("new")))
+		Set(t, fleet[1], "key", "old")
+		pass(time.Second)
+		require.NoError(t, c.InvalidateTags(ctx, "tag"))
+		tagged := parked(t, Ask(ctx, c, "key", Value("new"), cached.Tags("tag")))
+		origin.Next().Return("")
+		busy.Ends(t, nil)
+		untagged.Ends(t, nil)
+		assert.Equal(t, "new", tagged.Ends(t, nil).Value)
 	})
+}
+
+func TestInvalidationOutlastsTheEntriesOfEarlierDefaults(t *testing.T) {
+	everywhere(t, func(t *testing.T, opts cached.Options) {
+		opts.Expire = 24 * time.Hour
+		c := New(t, opts)
+		Set(t, c, "key", "old")
+		require.NoError(t, c.SetDefaults(cached.Expire(time.Minute), cached.Tags("all")))
+		require.NoError(t, c.InvalidateTags(t.Context(), "all"))
+		pass(time.Hour)
+		require.NoError(t, c.SetDefaults(cached.Expire(24*time.Hour)))
+		Holds(t, c, "key", "")
+	})
+}
+
+func TestSlowInvalidationDoesNotUndoALaterOne(t *testing.T) {
+	spied(t, func(t *testing.T, spy *Spy) {
+		fleet, ctx := Fleet(t, 2, cached.Options{Backend: spy}), t.Context()
+		write := spy.PauseBefore(OpSet)
+		slow := Go(func() error { return fleet[0].InvalidateTags(ctx, "tag") })
+		write.Reached()
+		pass(300 * time.Millisecond)
+		Set(t, fleet[1], "key", "old")
+		require.NoError(t, fleet[1].InvalidateTags(ctx, "tag"))
+		write.Release()
+		slow.Ends(t, nil)
+		Serves(t, fleet[1], "key", Value("new"), "new", cached.Loaded, cached.Tags("tag"))
+	})
+}
+
+func TestInvalidationThatAFullServerCannotRecordReachesEntriesThatLackTheTag(t *testing.T) {
+	spied(t, func(t *testing.T, spy *Spy) {
+		fleet := Fleet(t, 2, cached.Options{Backend: spy})
+		Set(t, fleet[0], "a", "old")
+		Set(t, fleet[0], "b", "old")
+		spy.Fail(errors.New("out of memory"), OpSet)
+		require.NoError(t, fleet[0].InvalidateTags(t.Context(), "tag"))
+		spy.Fail(nil, OpSet)
+		Serves(t, fleet[0], "a", Value("new"), "new", cached.Loaded, cached.Tags("tag"))
+		Serves(t, fleet[1], "b", Value("new"), "new", cached.Loaded, cached.Tags("tag"))
+	})
+}
+
+func TestRecordOfAProducersTagExpiresWithItsOverriddenEntry(t *testing.T) {
+	spied(t, func(t *testing.T, spy *Spy) {
+		c := New(t, cached.Options{Backend: spy})
+		Serves(t, c, "key", overriding(cached.Tags("tag"), cached.Expire(time.Second)), "v", cached.Loaded)
+		assert.NotEmpty(t, spy.Raw(":"+c.Name()+":tag"))
+		pass(time.Hour)
+		assert.Empty(t, spy.Raw(":"+c.Name()+":tag"))
+	})
+}
+
+func TestAnOverrideForEachRowCostsMemoryInLineWithTheRows(t *testing.T) {
+	cost := func(rows int) uint64 {
+		c := New(t, cached.Options{URL: "noop://"})
+		var before, after runtime.MemStats
+		runtime.ReadMemStats(&before)
+		Serves(t, c, "key", func(ctx context.Context) (string, error) {
+			for _, tag := range Numbers(rows) {
+				cached.Override(ctx, cached.Tags(tag))
+			}
+			return "v", nil
+		}, "v", cached.Loaded)
+		runtime.ReadMemStats(&after)
+		return after.TotalAlloc - before.TotalAlloc
+	}
+	assert.Less(t, cost(5000), 20*cost(500))
 }

@@ -134,3 +134,24 @@ func TestDifferentPartsNeverJoinToOneKey(t *testing.T) {
 		}
 	})
 }
+
+func TestLoadManyOnAPlainLoaderEndsByItsTimeouts(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := New(t, cached.Options{URL: "memory://", Expire: time.Second, StaleIfError: time.Hour, SoftTimeout: time.Second, LoadTimeout: time.Minute})
+		l, keys := cached.NewLoader(c, func(ctx context.Context, _ string) (string, error) { return hang[string](ctx) }), Numbers(200)
+		start := time.Now()
+		_, err := l.LoadMany(t.Context(), keys)
+		require.ErrorIs(t, err, cached.ErrTimeout)
+		assert.Equal(t, time.Minute, time.Since(start))
+
+		for _, key := range keys {
+			Set(t, c, key, "kept")
+		}
+		pass(2 * time.Second)
+		start = time.Now()
+		kept, err := l.LoadMany(t.Context(), keys)
+		require.NoError(t, err)
+		assert.Len(t, kept, len(keys))
+		assert.Equal(t, time.Second, time.Since(start))
+	})
+}

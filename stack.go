@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/cached/cached/backend"
+	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/coder"
 	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/event"
@@ -58,7 +59,7 @@ func (c *Cache[V]) wire(opts Options) error {
 	case *noop.Backend:
 		c.store, c.canMark, config.KeepsNothing, opts.Lease = store.Noop[V]{}, true, true, 0
 	case *memory.Backend:
-		table := (*live.Shared)(b)
+		table := (*live.Table)(b)
 		c.store, keepsLive, config.InProcess = c.inMemory(table, opts), true, true
 		config.MaxPauses = cmp.Or(4*min(table.Options().MaxEntries, maxPauses), maxPauses)
 	default:
@@ -76,6 +77,7 @@ func (c *Cache[V]) wire(opts Options) error {
 	}
 	c.loads = load.New(config)
 	c.onClose(c.loads.Close)
+	c.noteSpan(c.defaults.Load())
 	return nil
 }
 
@@ -100,7 +102,7 @@ func (c *Cache[V]) open(opts Options) (b backend.Backend, err error) {
 	return b, nil
 }
 
-func (c *Cache[V]) inMemory(table *live.Shared, opts Options) store.Store[V] {
+func (c *Cache[V]) inMemory(table *live.Table, opts Options) store.Store[V] {
 	entries := store.NewSharedMemory[V](c.name, table)
 	if opts.Backend == nil && isMemoryURL(opts.URL) {
 		entries = store.NewMemory[V](c.name, table.Options())
@@ -138,8 +140,20 @@ func (c *Cache[V]) timeout() time.Duration {
 	return 0
 }
 
-// span is the longest life of an entry with the default settings.
-func (c *Cache[V]) span() time.Duration { return c.loads.Span(c.defaults.Load()) }
+// span is the longest life of an entry with any defaults that the cache has had. It is 0 if that is for ever.
+func (c *Cache[V]) span() time.Duration {
+	if span := clock.Time(c.longestSpan.Load()); span != clock.Never {
+		return time.Duration(span)
+	}
+	return 0
+}
+
+func (c *Cache[V]) noteSpan(defaults *load.Settings) {
+	span := int64(clock.Time(0).Deadline(c.loads.Span(defaults)))
+	for was := c.longestSpan.Load(); was < span && !c.longestSpan.CompareAndSwap(was, span); {
+		was = c.longestSpan.Load()
+	}
+}
 
 func (c *Cache[V]) leases(opts Options, b backend.Backend) (*lease.Keeper[V], error) {
 	if !c.guard.CanSwap() {

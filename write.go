@@ -49,19 +49,23 @@ func (c *Cache[V]) set(ctx context.Context, keys []string, valueOf func(key stri
 		op.Span = c.loads.Span(&s)
 		versions, tagErr = c.store.Versions(ctx, load.Distinct(s.Tags), op)
 	}
-	for i, key := range keys {
-		value, copyErr := c.isolate(valueOf(key))
-		if copyErr != nil && !store.Refused(copyErr) {
-			return named(c.name, copyErr)
-		} else if copyErr != nil {
+	var uncopied error // of a value that changes nothing
+	ready := changes[:0]
+	for _, change := range changes {
+		switch value, copyErr := c.isolate(valueOf(change.Key)); {
+		case store.Refused(copyErr):
 			err = copyErr
+		case copyErr != nil:
+			uncopied = copyErr
 			continue
+		default:
+			if change.Entry = c.loads.NewEntry(value, &s, versions); tagErr != nil {
+				change.Mode = store.Local
+			}
 		}
-		if changes[i].Entry = c.loads.NewEntry(value, &s, versions); tagErr != nil {
-			changes[i].Mode = store.Local
-		}
+		ready = append(ready, change)
 	}
-	return c.write(ctx, "set", start, changes, &s, cmp.Or(err, tagErr))
+	return cmp.Or(c.write(ctx, "set", start, ready, &s, cmp.Or(err, tagErr)), named(c.name, uncopied))
 }
 
 // SetFunc runs produce, whatever the cache holds, and stores its value as

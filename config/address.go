@@ -14,7 +14,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/cached/cached/internal/dsn"
+	"github.com/cached/cached/internal/hostport"
 )
 
 // address is the parts of a backend's URL, as an object gives them.
@@ -166,7 +166,7 @@ func (a *address) readHosts(v value) error {
 			if ip, err := netip.ParseAddr(host); err == nil && ip.Is6() && fold(v.key) == "host" {
 				host = "[" + host + "]" // Under host, unlike hosts, the last number is not meant as a port.
 			}
-			if _, err := dsn.HostPort(host, 1); err != nil {
+			if _, err := hostport.Complete(host, 1); err != nil {
 				return v.wrap(err)
 			}
 		}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/dsn"
+	"github.com/cached/cached/internal/hostport"
 	"github.com/cached/cached/internal/line"
 	"github.com/cached/cached/internal/shared"
 	"github.com/cached/cached/internal/tlsparams"
@@ -116,6 +117,6 @@ func parseAddress(host string) (address, error) {
 		path, err := dsn.SocketPath(host)
 		return address{"unix", path}, err
 	}
-	name, err := dsn.HostPort(host, 11211)
+	name, err := hostport.Complete(host, 11211)
 	return address{"tcp", name}, err
 }

@@ -51,7 +51,7 @@ func (o Options) validate() error {
 // Backend is an in-process store, which several caches may share. Its methods
 // see only the bytes stored through them, not a cache's live values, though
 // they replace and delete both.
-type Backend live.Shared
+type Backend live.Table
 
 // New returns an empty backend.
 func New(opts Options) (*Backend, error) {
@@ -61,7 +61,7 @@ func New(opts Options) (*Backend, error) {
 	if opts.MaxEntries == 0 && opts.MaxBytes == 0 {
 		opts.MaxEntries = 100_000
 	}
-	return (*Backend)(live.NewShared(live.Options{
+	return (*Backend)(live.New(live.Options{
 		MaxEntries: opts.MaxEntries,
 		MaxBytes:   opts.MaxBytes,
 		Size:       opts.Size,
@@ -88,11 +88,11 @@ const entryOverhead = 160
 
 func estimate(key string, value any) int { return entryOverhead + len(key) + sizeof.Value(value) }
 
-func (b *Backend) table() *live.Shared { return (*live.Shared)(b) }
+func (b *Backend) table() *live.Table { return (*live.Table)(b) }
 
 // Get implements [backend.Backend].
 func (b *Backend) Get(_ context.Context, key string) (value []byte, found bool, err error) {
-	if text, found := live.BytesOf(b.table().Get(live.SplitKey(key))); found {
+	if text, found := live.BytesOf(b.table().Get(key)); found {
 		return []byte(text), true, nil
 	}
 	return nil, false, nil
@@ -100,12 +100,12 @@ func (b *Backend) Get(_ context.Context, key string) (value []byte, found bool, 
 
 // Set implements [backend.Backend].
 func (b *Backend) Set(_ context.Context, key string, value []byte, ttl time.Duration) error {
-	return b.table().Set(live.SplitKey(key), newRecord(value, ttl))
+	return b.table().Set(key, newRecord(value, ttl))
 }
 
 // Delete implements [backend.Backend].
 func (b *Backend) Delete(_ context.Context, key string) error {
-	b.table().Delete(live.SplitKey(key))
+	b.table().Delete(key)
 	return nil
 }
 
@@ -115,7 +115,7 @@ func (b *Backend) Swap(_ context.Context, key string, old, value []byte, ttl tim
 	if value != nil {
 		next = newRecord(value, ttl)
 	}
-	return b.table().Swap(live.SplitKey(key), func(item live.Item) bool {
+	return b.table().Swap(key, func(item live.Item) bool {
 		current, found := live.BytesOf(item)
 		holds := func(want []byte) bool { return found == (want != nil) && current == string(want) }
 		return holds(old) || holds(value)
@@ -124,8 +124,8 @@ func (b *Backend) Swap(_ context.Context, key string, old, value []byte, ttl tim
 
 // DeletePrefix implements [backend.PrefixDeleter].
 func (b *Backend) DeletePrefix(_ context.Context, prefix string, _ time.Duration) error {
-	b.table().DeleteFunc(func(key live.Key, _ live.Item) bool {
-		return strings.HasPrefix(key.String(), prefix)
+	b.table().DeleteFunc(func(key string, _ live.Item) bool {
+		return strings.HasPrefix(key, prefix)
 	})
 	return nil
 }

@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/cached/cached/internal/dsn"
+	"github.com/cached/cached/internal/hostport"
 	"github.com/cached/cached/internal/tlsparams"
 )
 
@@ -150,7 +151,7 @@ func (t target) address(u *dsn.URL) (*url.URL, error) {
 	}
 	plain := &url.URL{Scheme: "redis", Path: u.Path}
 	for host := range strings.SplitSeq(u.Hosts, ",") {
-		address, err := dsn.HostPort(host, port)
+		address, err := hostport.Complete(host, port)
 		switch {
 		case err != nil:
 			return nil, err

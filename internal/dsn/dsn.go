@@ -7,13 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"net"
 	"net/url"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
-	"unicode"
 )
 
 var (
@@ -45,12 +43,6 @@ func CutScheme(raw string) (scheme, rest string, err error) {
 func isScheme(s string) bool {
 	const letters = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ"
 	return strings.IndexAny(s, letters) == 0 && strings.Trim(s, letters+"0123456789+.-") == ""
-}
-
-func isHostName(s string) bool {
-	return !strings.ContainsFunc(s, func(r rune) bool {
-		return !unicode.IsLetter(r) && !unicode.IsNumber(r) && !strings.ContainsRune("._-", r)
-	})
 }
 
 // hasStrayPassword reports whether a password= is inside another parameter's value.
@@ -200,25 +192,4 @@ func (u *URL) NoAddress() error {
 		return fmt.Errorf("%s:// takes no host or path", u.Scheme)
 	}
 	return nil
-}
-
-// HostPort completes an address to host:port. No host means the loopback address.
-func HostPort(address string, defaultPort int) (string, error) {
-	host, port, err := net.SplitHostPort(address)
-	if err != nil {
-		host, port, err = net.SplitHostPort(address + ":" + strconv.Itoa(defaultPort))
-	}
-	// Only the host is quoted: in "user:secret" with no @host the port is a password.
-	if ip, _, _ := strings.Cut(host, "%"); err != nil || (!isHostName(host) && net.ParseIP(ip) == nil) {
-		name := address[:strings.IndexAny(address+":", ":=")]
-		return "", fmt.Errorf("bad host %q: want host, host:port or [IPv6]:port", name)
-	}
-	number, err := strconv.ParseUint(port, 10, 16)
-	if err != nil || number == 0 {
-		return "", fmt.Errorf("bad port for host %q: want a number from 1 to 65535", host)
-	}
-	if host == "" {
-		host = "127.0.0.1"
-	}
-	return net.JoinHostPort(host, strconv.FormatUint(number, 10)), nil
 }

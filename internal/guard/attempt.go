@@ -3,7 +3,6 @@ package guard
 import (
 	"errors"
 	"io"
-	"net"
 	"strconv"
 	"strings"
 	"time"
@@ -63,8 +62,15 @@ func (a *attempt) timedOut(err error) {
 	}
 }
 
+// netError is net.Error. Naming that would link package net into a program that has no server.
+type netError interface {
+	error
+	Timeout() bool
+	Temporary() bool
+}
+
 func unreachable(err error) bool {
-	_, isNet := errors.AsType[net.Error](err)
+	_, isNet := errors.AsType[netError](err)
 	return isNet || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF)
 }
 

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"slices"
 
 	"github.com/cached/cached/internal/fault"
@@ -113,7 +112,7 @@ func typed(err error) error {
 	if err == nil || errors.Is(err, fault.ErrTimeout) {
 		return err
 	}
-	if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() {
+	if timeout, ok := errors.AsType[netError](err); ok && timeout.Timeout() {
 		return fmt.Errorf("%w: %w", fault.ErrTimeout, err)
 	}
 	return err

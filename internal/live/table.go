@@ -8,6 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+	"unsafe"
 	"weak"
 
 	"github.com/maypok86/otter/v2"
@@ -30,16 +31,17 @@ type Options struct {
 	MaxEntries int   // may be 0 if MaxBytes is not
 	MaxBytes   int64 // 0 = no bound in bytes
 	Size       func(key string, payload any) int
+	Prefix     string // goes before a key for Size
 	SweepEvery time.Duration
 }
 
-// Table holds items by keys of type K. Items are of no one type, because each
-// instance of otter's generic code adds seconds to a build. It is safe for concurrent use.
-// It runs no goroutine while idle, and one that is dropped without Close is collected.
-type Table[K comparable] struct {
-	items *otter.Cache[K, Item]
+// Table holds items by key. It is safe for concurrent use. It runs no goroutine
+// while idle, and one that is dropped without Close is collected.
+type Table struct {
+	// Each instance of otter's generic code adds seconds to a build and 0.3 MB to a
+	// program, more with a long type name. So there is this one, and its values are Items.
+	items *otter.Cache[string, any]
 	opts  Options
-	name  func(K) string
 
 	unsettled atomic.Int64 // bytes stored since evictions last caught up
 
@@ -49,11 +51,11 @@ type Table[K comparable] struct {
 	closed bool
 }
 
-// New returns an empty table. Only a bound in bytes needs name, which spells a key out.
-func New[K comparable](opts Options, name func(K) string) *Table[K] {
-	t := &Table[K]{opts: opts, name: name}
+// New returns an empty table.
+func New(opts Options) *Table {
+	t := &Table{opts: opts}
 	// With no expiry calculator otter reads no clock and runs no goroutine.
-	config := &otter.Options[K, Item]{MaximumSize: opts.MaxEntries, Logger: &otter.NoopLogger{}}
+	config := &otter.Options[string, any]{MaximumSize: opts.MaxEntries, Logger: &otter.NoopLogger{}}
 	if opts.MaxBytes > 0 {
 		// otter takes one bound. A least weight makes the bytes bound the entries too.
 		least := int64(1)
@@ -61,8 +63,8 @@ func New[K comparable](opts Options, name func(K) string) *Table[K] {
 			least = (opts.MaxBytes-1)/int64(opts.MaxEntries) + 1
 		}
 		config.MaximumSize, config.MaximumWeight = 0, uint64(opts.MaxBytes)
-		config.Weigher = func(key K, item Item) uint32 {
-			return uint32(min(max(t.size(key, item), least), math.MaxUint32)) //nolint:gosec // Clamped.
+		config.Weigher = func(key string, item any) uint32 {
+			return uint32(min(max(t.size(key, itemOf(item)), least), math.MaxUint32)) //nolint:gosec // Clamped.
 		}
 	}
 	t.items = otter.Must(config)
@@ -70,10 +72,10 @@ func New[K comparable](opts Options, name func(K) string) *Table[K] {
 }
 
 // Options returns the table's bounds.
-func (t *Table[K]) Options() Options { return t.opts }
+func (t *Table) Options() Options { return t.opts }
 
-func (t *Table[K]) size(key K, item Item) int64 {
-	name := t.name(key)
+func (t *Table) size(key string, item Item) int64 {
+	name := t.opts.Prefix + key
 	switch payload := item.Payload().(type) {
 	case nil:
 		return int64(len(name))
@@ -84,20 +86,30 @@ func (t *Table[K]) size(key K, item Item) int64 {
 	}
 }
 
-// GetAs returns the item under key if it is a T, and otherwise the zero T.
-func GetAs[T Item, K comparable](t *Table[K], key K) T {
-	item, _ := t.Get(key).(T)
+func itemOf(value any) Item {
+	item, _ := value.(Item)
 	return item
 }
 
-// Get returns the item under key, dead or alive, or nil.
-func (t *Table[K]) Get(key K) Item {
+// Get returns the Item under key, dead or alive, or nil.
+func (t *Table) Get(key string) any {
 	item, _ := t.items.GetIfPresent(key)
 	return item
 }
 
+var buffers = sync.Pool{New: func() any { return new([]byte) }}
+
+// GetJoined is Get for prefix+key, and allocates nothing.
+func (t *Table) GetJoined(prefix, key string) any {
+	buffer := buffers.Get().(*[]byte) //nolint:forcetypeassert // Nothing else is pooled.
+	*buffer = append(append((*buffer)[:0], prefix...), key...)
+	item := t.Get(unsafe.String(unsafe.SliceData(*buffer), len(*buffer))) //nolint:gosec // A read keeps no reference to its key.
+	buffers.Put(buffer)
+	return item
+}
+
 // Set stores item under key, or deletes the key if item is nil.
-func (t *Table[K]) Set(key K, item Item) error {
+func (t *Table) Set(key string, item Item) error {
 	if item == nil {
 		t.Delete(key)
 		return nil
@@ -112,15 +124,15 @@ func (t *Table[K]) Set(key K, item Item) error {
 
 // Swap stores item, or deletes the key if item is nil, provided that want
 // accepts what is there now (nil for nothing). want runs under a lock.
-func (t *Table[K]) Swap(key K, want func(current Item) bool, item Item) (swapped bool, err error) {
+func (t *Table) Swap(key string, want func(current Item) bool, item Item) (swapped bool, err error) {
 	if item != nil {
 		if err := t.admit(key, item); err != nil {
 			return false, err
 		}
 		defer t.arm(item.Deadline())
 	}
-	t.items.Compute(key, func(current Item, _ bool) (Item, otter.ComputeOp) {
-		switch swapped = want(current); {
+	t.items.Compute(key, func(current any, _ bool) (any, otter.ComputeOp) {
+		switch swapped = want(itemOf(current)); {
 		case !swapped:
 			return current, otter.CancelOp
 		case item == nil:
@@ -132,7 +144,7 @@ func (t *Table[K]) Swap(key K, want func(current Item) bool, item Item) (swapped
 	return swapped, nil
 }
 
-func (t *Table[K]) admit(key K, item Item) error {
+func (t *Table) admit(key string, item Item) error {
 	if t.opts.MaxBytes == 0 {
 		return nil
 	}
@@ -149,12 +161,12 @@ func (t *Table[K]) admit(key K, item Item) error {
 }
 
 // Delete removes key.
-func (t *Table[K]) Delete(key K) { t.items.Invalidate(key) }
+func (t *Table) Delete(key string) { t.items.Invalidate(key) }
 
 // DeleteFunc removes the items that match. match may run under a lock.
-func (t *Table[K]) DeleteFunc(match func(K, Item) bool) {
+func (t *Table) DeleteFunc(match func(string, Item) bool) {
 	for key, item := range t.items.All() {
-		if match(key, item) {
+		if match(key, itemOf(item)) {
 			// Ask again, since the item may have been replaced. A deletion cannot fail.
 			_, _ = t.Swap(key, func(current Item) bool { return current != nil && match(key, current) }, nil)
 		}
@@ -162,7 +174,7 @@ func (t *Table[K]) DeleteFunc(match func(K, Item) bool) {
 }
 
 // Close empties the table and stops its sweeps.
-func (t *Table[K]) Close() {
+func (t *Table) Close() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.closed = true
@@ -173,7 +185,7 @@ func (t *Table[K]) Close() {
 }
 
 // arm schedules a sweep for an item with this deadline, unless one is due.
-func (t *Table[K]) arm(deadline clock.Time) {
+func (t *Table) arm(deadline clock.Time) {
 	if deadline == clock.Never || t.armed.Load() || t.armed.Swap(true) {
 		return
 	}
@@ -190,12 +202,12 @@ func (t *Table[K]) arm(deadline clock.Time) {
 	})
 }
 
-func (t *Table[K]) sweep() {
+func (t *Table) sweep() {
 	// Disarm first, or an item stored behind the scan would have no sweep due.
 	t.armed.Store(false)
 	now := clock.Now()
 	next := clock.Never
-	t.DeleteFunc(func(_ K, item Item) bool {
+	t.DeleteFunc(func(_ string, item Item) bool {
 		if item.Deadline() > now {
 			next = min(next, item.Deadline())
 		}

@@ -14,14 +14,14 @@ import (
 	"github.com/cached/cached/internal/clock"
 )
 
-func put(t *testing.T, table *Shared, key string, size int, life time.Duration) {
+func put(t *testing.T, table *Table, key string, size int, life time.Duration) {
 	t.Helper()
-	require.NoError(t, table.Set(SplitKey(key), &Record{Bytes: Bytes(make([]byte, size)), Until: clock.Now().Deadline(life)}))
+	require.NoError(t, table.Set(key, &Record{Bytes: Bytes(make([]byte, size)), Until: clock.Now().Deadline(life)}))
 }
 
 func TestDeadItemsLeaveUnread(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		table := NewShared(Options{MaxEntries: 10, SweepEvery: time.Minute})
+		table := New(Options{MaxEntries: 10, SweepEvery: time.Minute})
 		put(t, table, "second", 0, time.Second)
 		put(t, table, "hour", 0, time.Hour)
 		put(t, table, "for ever", 0, 0)
@@ -43,7 +43,7 @@ func TestBoundsHold(t *testing.T) {
 		"entries and bytes": {Options{MaxEntries: 10, MaxBytes: 5000}, 10},
 	} {
 		t.Run(name, func(t *testing.T) {
-			table := NewShared(test.opts)
+			table := New(test.opts)
 			for i := range 1000 {
 				put(t, table, strconv.Itoa(1000+i), 96, 0)
 			}
@@ -54,7 +54,7 @@ func TestBoundsHold(t *testing.T) {
 }
 
 func TestDroppedTableIsCollected(t *testing.T) {
-	table := NewShared(Options{MaxEntries: 10, SweepEvery: time.Hour})
+	table := New(Options{MaxEntries: 10, SweepEvery: time.Hour})
 	put(t, table, "key", 0, time.Hour)
 	dropped := weak.Make(table)
 	assert.Eventually(t, func() bool {
@@ -63,23 +63,23 @@ func TestDroppedTableIsCollected(t *testing.T) {
 	}, 10*time.Second, time.Millisecond)
 }
 
-func TestSplitKeyCutsAfterTheName(t *testing.T) {
-	for key, space := range map[string]string{"a:b:c": "a:", ":a:b": ":a:", "a": "", "": "", ":": "", "a:": "a:"} {
-		k := SplitKey(key)
-		assert.Equal(t, space, k.Space.Value())
-		assert.Equal(t, key, space+k.Name)
-	}
+func TestJoinedKeyIsFoundWithoutAllocating(t *testing.T) {
+	table := New(Options{MaxEntries: 10})
+	put(t, table, "name:key", 1, 0)
+	assert.NotNil(t, table.GetJoined("name:", "key"))
+	assert.Nil(t, table.GetJoined("", ""))
+	assert.Zero(t, testing.AllocsPerRun(100, func() { table.GetJoined("name:", "key") }))
 }
 
 func TestDeleteFuncRemovesAMatchThatWasJustReplaced(t *testing.T) {
-	table, replaced := NewShared(Options{MaxEntries: 10}), false
+	table, replaced := New(Options{MaxEntries: 10}), false
 	put(t, table, "key", 1, 0)
-	table.DeleteFunc(func(Key, Item) bool {
+	table.DeleteFunc(func(string, Item) bool {
 		if !replaced {
 			replaced = true
 			put(t, table, "key", 2, 0)
 		}
 		return true
 	})
-	assert.Nil(t, table.Get(SplitKey("key")))
+	assert.Nil(t, table.Get("key"))
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"strings"
 
+	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/store"
 )
@@ -12,7 +13,7 @@ import (
 // Alone runs a producer that nobody shares and that ends with ctx, and stores
 // nothing. It returns the result, and the change that would store it, whose Err says why that cannot be.
 func (e *Engine[V]) Alone(ctx context.Context, key string, req *Request[V]) (Result[V], store.Change[V]) {
-	c := e.newCaller(ctx, req)
+	c := e.newCaller(ctx, clock.Now(), req)
 	c.waiters = c.first[:]
 	w := &c.first[0]
 	// Its flight is in a shard of its own, where no other caller or write can find it.

@@ -35,7 +35,12 @@ type caller[V any] struct {
 
 // Load waits for a load of the key that the caller missed.
 func (e *Engine[V]) Load(ctx context.Context, miss Miss[V], req *Request[V]) Result[V] {
-	c := e.newCaller(ctx, req)
+	return e.loadSince(ctx, clock.Now(), miss, req)
+}
+
+// loadSince is Load for a caller whose timeouts run from start.
+func (e *Engine[V]) loadSince(ctx context.Context, start clock.Time, miss Miss[V], req *Request[V]) Result[V] {
+	c := e.newCaller(ctx, start, req)
 	c.first[0].Miss, c.waiters = miss, c.first[:]
 	c.wait()
 	return c.conclude(&c.first[0])
@@ -43,15 +48,16 @@ func (e *Engine[V]) Load(ctx context.Context, miss Miss[V], req *Request[V]) Res
 
 // LoadMany is Load for distinct keys. It calls each with the result of each.
 func (e *Engine[V]) LoadMany(ctx context.Context, misses []Miss[V], req *Request[V], each func(key string, r Result[V])) {
+	start := clock.Now()
 	if req.Each != nil {
 		results, req := make([]Result[V], len(misses)), *req
-		crew.Each(len(misses), func(i int) { results[i] = e.Load(ctx, misses[i], req.single(misses[i].Key)) })
+		crew.Each(len(misses), func(i int) { results[i] = e.loadSince(ctx, start, misses[i], req.single(misses[i].Key)) })
 		for i, r := range results {
 			each(misses[i].Key, r)
 		}
 		return
 	}
-	c := e.newCaller(ctx, req)
+	c := e.newCaller(ctx, start, req)
 	c.waiters = make([]waiter[V], len(misses))
 	for i, miss := range misses {
 		c.waiters[i].Miss = miss
@@ -62,8 +68,8 @@ func (e *Engine[V]) LoadMany(ctx context.Context, misses []Miss[V], req *Request
 	}
 }
 
-func (e *Engine[V]) newCaller(ctx context.Context, req *Request[V]) *caller[V] {
-	c := &caller[V]{Request: *req, engine: e, ctx: ctx, parent: e.jobOf(ctx), start: clock.Now(), served: make(chan struct{}, 1)}
+func (e *Engine[V]) newCaller(ctx context.Context, start clock.Time, req *Request[V]) *caller[V] {
+	c := &caller[V]{Request: *req, engine: e, ctx: ctx, parent: e.jobOf(ctx), start: start, served: make(chan struct{}, 1)}
 	c.Tags, c.deadline = Distinct(c.Tags), c.start.Deadline(c.LoadTimeout)
 	return c
 }

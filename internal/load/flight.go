@@ -110,6 +110,8 @@ func (r *run[V]) suits(w *waiter[V]) bool {
 		return false
 	case outcome == failed:
 		return true
+	case outcome == found && slices.ContainsFunc(w.caller.Tags, func(tag string) bool { return !has(r.job.Tags, tag) }):
+		return false // The read that found it did not check that tag.
 	case outcome == produced && r.entry != nil && r.entry.ExpiresAt <= w.caller.start:
 		return false // It expired during a slow write-back, before w came.
 	default:

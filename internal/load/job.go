@@ -101,15 +101,15 @@ func (j *job[V]) recheck(runs []*run[V]) []*run[V] {
 	start, done := j.engine.Events.Start(), map[*run[V]]bool{}
 	for i, read := range j.engine.Store.GetMany(j, keys, j.briefOp()) {
 		r := doubtful[i]
-		if r.read = read; read.Err != nil {
+		if read.Err != nil {
 			j.engine.Events.Swallowed(j, "read", keys[i], start, read.Err)
 		}
-		if state := read.State(); state == store.Fresh || (state == store.Stale && r.waiter != nil) {
-			r.flight.shard.Lock()
+		r.flight.shard.Lock()
+		if r.read = read; read.State() == store.Fresh || (read.State() == store.Stale && r.waiter != nil) {
 			r.result, r.started, done[r] = Hit(read.Entry, Shared), r.mark.at, true
 			r.flight.settle(r)
-			r.flight.shard.Unlock()
 		}
+		r.flight.shard.Unlock()
 	}
 	return slices.DeleteFunc(runs, func(r *run[V]) bool { return done[r] })
 }
@@ -128,14 +128,15 @@ func (j *job[V]) readVersions(runs []*run[V]) {
 		return
 	}
 	start := j.engine.Events.Start()
-	if j.versions, j.tagErr = j.engine.Store.Versions(j, j.Tags, j.versionsOp()); j.tagErr != nil {
+	if j.versions, j.tagErr = j.engine.Store.Versions(j, j.Tags, j.versionsOp(&j.Settings)); j.tagErr != nil {
 		j.engine.Events.Swallowed(j, "read", runs[0].flight.key, start, j.tagErr)
 	}
 }
 
-func (j *job[V]) versionsOp() store.Op {
+// versionsOp is for the tags of an entry that will have the settings s.
+func (j *job[V]) versionsOp(s *Settings) store.Op {
 	op := j.briefOp()
-	op.Span = j.engine.Span(&j.Settings)
+	op.Span = j.engine.Span(s)
 	return op
 }
 

@@ -20,6 +20,7 @@ func (p *producer[V]) readLateTags() (late lateTags) {
 	var (
 		names []string
 		seen  map[string]string
+		last  *Settings // Any will do, since a write extends the records that would expire too soon.
 	)
 	for _, r := range p.runs {
 		s := r.settings
@@ -29,7 +30,7 @@ func (p *producer[V]) readLateTags() (late lateTags) {
 		if seen == nil {
 			seen = map[string]string{}
 		}
-		names = append(names, s.Tags...)
+		names, last = append(names, s.Tags...), s
 		if e := r.read.Entry; e != nil {
 			for _, tag := range slices.Concat(e.Tags, e.Seen) {
 				seen[tag.Name] = tag.Version
@@ -45,7 +46,7 @@ func (p *producer[V]) readLateTags() (late lateTags) {
 	names = slices.DeleteFunc(Distinct(names), func(name string) bool { return has(j.Tags, name) })
 	start, tags := j.engine.Events.Start(), store.Unversioned(names)
 	if late.err = j.tagErr; late.err == nil && !slices.ContainsFunc(p.runs, (*run[V]).timedOut) {
-		if tags, late.err = j.engine.Store.VersionsSince(j.values, names, j.made, seen, j.versionsOp()); late.err != nil {
+		if tags, late.err = j.engine.Store.VersionsSince(j.values, names, j.made, seen, j.versionsOp(last)); late.err != nil {
 			j.engine.Events.Swallowed(j.values, "read", p.runs[0].flight.key, start, late.err)
 		}
 	} else if late.err == nil {

@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/store"
 )
 
 // producerKey finds the nearest producer in a context, whatever the type of its cache.
@@ -48,16 +49,18 @@ func (p *producer[V]) applyOverrides() {
 		if len(edits) == 0 {
 			return s
 		}
-		next := *s
+		next, tags := *s, [][]string{s.Tags}
 		for _, edit := range edits {
+			next.Tags = nil // Or each edit would copy the tags of all before it.
 			if err := edit(&next); err != nil {
 				p.job.engine.Events.WarnKey("bad Override: the result is not stored", key, "error", err)
-				next = *s
+				next, tags = *s, tags[:1]
 				next.NoStore = true
 				break
 			}
+			tags = append(tags, next.Tags)
 		}
-		next.Tags = Distinct(next.Tags)
+		next.Tags = Distinct(tags...)
 		return new(next)
 	}
 	p.mu.Lock()
@@ -82,15 +85,21 @@ func Previous[V any](ctx context.Context) (value V, found bool) {
 	if beaten || !old.Kept(clock.Now()) {
 		return value, false
 	}
+	// The result is only beaten by an invalidation after the producer's start, which was later than the read.
 	names := make([]string, len(old.Tags))
 	for i, tag := range old.Tags {
 		names[i] = tag.Name
 	}
-	if r.mark.since.covers(names, p.job.Tags) {
+	if r.mark.since.covers(names, p.job.Tags) || !p.job.stillKept(ctx, old) {
 		return value, false
 	}
 	value, err := p.job.engine.Isolate(old.Value)
 	return value, err == nil
+}
+
+// stillKept reports whether no process has invalidated a tag of e, or one that the job names.
+func (j *job[V]) stillKept(ctx context.Context, e *store.Entry[V]) bool {
+	return len(e.Tags)+len(j.Tags) == 0 || j.engine.Store.Verify(ctx, []*store.Entry[V]{e}, j.briefOp())[0].Entry.Kept(clock.Now())
 }
 
 // Distinct returns copies of the strings of the lists, sorted and without repeats.

@@ -2,6 +2,7 @@ package load
 
 import (
 	"context"
+	"encoding/binary"
 	"sync/atomic"
 	"time"
 
@@ -77,7 +78,7 @@ func (r *run[V]) pause() {
 
 // pauses remembers, by their hashes, the keys whose load has just stored nothing.
 type pauses struct {
-	table  *live.Table[uint64]
+	table  *live.Table
 	length time.Duration
 	used   atomic.Bool
 }
@@ -90,21 +91,27 @@ type pause struct {
 func (p *pause) Deadline() clock.Time { return p.until }
 func (*pause) Payload() any           { return nil }
 
+func pauseKey(hash uint64) string {
+	var key [8]byte
+	binary.LittleEndian.PutUint64(key[:], hash)
+	return string(key[:])
+}
+
 func (p *pauses) init(length time.Duration, limit int) {
-	p.table, p.length = live.New[uint64](live.Options{MaxEntries: limit, SweepEvery: max(length, time.Second)}, nil), length
+	p.table, p.length = live.New(live.Options{MaxEntries: limit, SweepEvery: max(length, time.Second)}), length
 }
 
 func (p *pauses) begin(hash uint64, err error) {
 	if p.length > 0 {
 		p.used.Store(true)
-		_ = p.table.Set(hash, &pause{clock.Now().Add(p.length), err}) // Only a bound in bytes refuses.
+		_ = p.table.Set(pauseKey(hash), &pause{clock.Now().Add(p.length), err}) // Only a bound in bytes refuses.
 	}
 }
 
 // get returns the key's pause, or nil.
 func (p *pauses) get(hash uint64) *pause {
 	if p.used.Load() {
-		if found := live.GetAs[*pause](p.table, hash); found != nil && clock.Now() < found.until {
+		if found, ok := p.table.GetJoined("", pauseKey(hash)).(*pause); ok && clock.Now() < found.until {
 			return found
 		}
 	}
@@ -113,6 +120,6 @@ func (p *pauses) get(hash uint64) *pause {
 
 func (p *pauses) lift(hash uint64) {
 	if p.get(hash) != nil {
-		p.table.Delete(hash)
+		p.table.Delete(pauseKey(hash))
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"strings"
-	"unique"
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
@@ -14,33 +13,33 @@ import (
 
 // Memory keeps entries as they are, in a table of its own or in one that caches share.
 type Memory[V any] struct {
-	own    *live.Table[string]
-	shared *live.Shared
-	space  unique.Handle[string]
+	table  *live.Table
+	prefix string // of its keys, if the table is shared
 }
 
 // NewMemory returns a store with a table of its own. Its plain keys
 // make a hit quicker than in a shared one.
 func NewMemory[V any](name string, bounds live.Options) *Memory[V] {
-	return &Memory[V]{own: live.New(bounds, func(key string) string { return name + ":" + key })}
+	bounds.Prefix = name + ":"
+	return &Memory[V]{table: live.New(bounds)}
 }
 
 // NewSharedMemory returns a store in table.
-func NewSharedMemory[V any](name string, table *live.Shared) *Memory[V] {
-	return &Memory[V]{shared: table, space: unique.Make(name + ":")}
+func NewSharedMemory[V any](name string, table *live.Table) *Memory[V] {
+	return &Memory[V]{table: table, prefix: name + ":"}
 }
 
 // Peek implements Entries.
 func (s *Memory[V]) Peek(key string, _ []string) (*Entry[V], clock.Time, Origin) {
-	var item live.Item
-	if s.own != nil {
-		item = s.own.Get(key)
+	var item any
+	if s.prefix == "" {
+		item = s.table.Get(key)
 	} else {
-		item = s.shared.Get(live.Key{Space: s.space, Name: key})
+		item = s.table.GetJoined(s.prefix, key)
 	}
 	e, ours := item.(*Entry[V])
-	if item != nil && !ours {
-		e = NewPlaceholder[V](Extras{stored: item})
+	if !ours && item != nil {
+		e = NewPlaceholder[V](Extras{stored: item.(live.Item)}) //nolint:forcetypeassert // A table holds nothing else.
 	}
 	return e, clock.Now(), FromBackend
 }
@@ -94,13 +93,10 @@ func (s *Memory[V]) markStale(key string) error {
 
 func (s *Memory[V]) write(c *Change[V]) (err error) {
 	defer fault.Recover(&err) // The backend's Size function is the user's.
-	if s.own != nil {
-		return put(s.own, c.Key, c.Mode, c.Over.item(), c.Entry.item())
-	}
-	return put(s.shared, live.Key{Space: s.space, Name: c.Key}, c.Mode, c.Over.item(), c.Entry.item())
+	return put(s.table, s.prefix+c.Key, c.Mode, c.Over.item(), c.Entry.item())
 }
 
-func put[K comparable](table *live.Table[K], key K, mode Mode, over, item live.Item) error {
+func put(table *live.Table, key string, mode Mode, over, item live.Item) error {
 	if mode == Put {
 		return table.Set(key, item)
 	}
@@ -113,13 +109,9 @@ func put[K comparable](table *live.Table[K], key K, mode Mode, over, item live.I
 
 // Clear implements Entries.
 func (s *Memory[V]) Clear(context.Context, Op) error {
-	if s.own != nil {
-		s.own.DeleteFunc(func(string, live.Item) bool { return true })
-	} else {
-		s.shared.DeleteFunc(func(key live.Key, _ live.Item) bool { return strings.HasPrefix(key.Space.Value(), s.space.Value()) })
-	}
+	s.table.DeleteFunc(func(key string, _ live.Item) bool { return strings.HasPrefix(key, s.prefix) })
 	return nil
 }
 
 // Close drops the entries of a store with a table of its own.
-func (s *Memory[V]) Close() { s.own.Close() }
+func (s *Memory[V]) Close() { s.table.Close() }

@@ -3,7 +3,6 @@ package layout
 import (
 	"encoding"
 	"encoding/json"
-	"math/big"
 	"reflect"
 	"slices"
 	"time"
@@ -42,5 +41,10 @@ func (f Format) MarshalsByValue(t reflect.Type) bool {
 func (f Format) Unmarshals(t reflect.Type) bool { return f.has(unmarshalers[f], reflect.PointerTo(t)) }
 
 func (f Format) has(methods []reflect.Type, t reflect.Type) bool {
-	return slices.ContainsFunc(methods, t.Implements) || f == CBOR && t == reflect.TypeFor[*big.Int]()
+	return slices.ContainsFunc(methods, t.Implements) || f == CBOR && isBigInt(t)
+}
+
+// isBigInt goes by name, because naming the type would link all of math/big into every program.
+func isBigInt(t reflect.Type) bool {
+	return t.Kind() == reflect.Pointer && t.Elem().PkgPath() == "math/big" && t.Elem().Name() == "Int"
 }

@@ -36,7 +36,7 @@ type mark struct {
 
 // ledger holds the copies, and knows which may be kept and served.
 type ledger[V any] struct {
-	table        *live.Table[string]
+	table        *live.Table
 	trustedUntil atomic.Int64 // a clock.Time, past which an eviction may have been missed
 
 	mu      sync.Mutex // makes a fill one step with its check, or an eviction could fall between
@@ -47,7 +47,7 @@ type ledger[V any] struct {
 
 func newLedger[V any](size int, life time.Duration) *ledger[V] {
 	l := &ledger[V]{
-		table:   live.New[string](live.Options{MaxEntries: size, SweepEvery: max(life, time.Minute)}, nil),
+		table:   live.New(live.Options{MaxEntries: size, SweepEvery: max(life, time.Minute)}),
 		writing: map[string]int{},
 	}
 	l.trustedUntil.Store(int64(clock.Never))

@@ -16,7 +16,7 @@ import (
 // and serves them when that store cannot be read.
 type Store[V any] struct {
 	store.Store[V]
-	table  *live.Table[string]
+	table  *live.Table
 	life   time.Duration
 	outage func() (recoveries uint64, down bool)
 
@@ -52,7 +52,7 @@ func slot(writes *[4096]write, name string) *write {
 
 // New returns s with room for size entries, each kept for life at most. outage is guard.Outage.
 func New[V any](s store.Store[V], size int, life time.Duration, outage func() (uint64, bool)) *Store[V] {
-	table := live.New[string](live.Options{MaxEntries: size, SweepEvery: max(life, time.Second)}, nil)
+	table := live.New(live.Options{MaxEntries: size, SweepEvery: max(life, time.Second)})
 	return &Store[V]{Store: s, table: table, life: life, outage: outage}
 }
 
@@ -74,7 +74,7 @@ func (s *Store[V]) GetMany(ctx context.Context, keys []string, op store.Op) []st
 }
 
 func (s *Store[V]) standIn(key string, r store.Read[V], op store.Op) store.Read[V] {
-	k := live.GetAs[*kept[V]](s.table, key)
+	k, _ := s.table.Get(key).(*kept[V])
 	if k == nil {
 		return r
 	}
@@ -117,7 +117,8 @@ func (s *Store[V]) Write(ctx context.Context, changes []store.Change[V], op stor
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, c := range changes {
-		k, last := live.GetAs[*kept[V]](s.table, c.Key), slot(&s.keys, c.Key)
+		k, _ := s.table.Get(c.Key).(*kept[V])
+		last := slot(&s.keys, c.Key)
 		switch {
 		case c.Mode == store.SwapClaim:
 			continue

@@ -3,16 +3,13 @@ package tags
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"math"
 	"strings"
 	"time"
-	"unique"
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
-	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/guard"
 	"github.com/cached/cached/internal/live"
 	"github.com/cached/cached/internal/store"
@@ -23,20 +20,21 @@ import (
 // Book keeps the records of one cache's tags.
 type Book struct {
 	guard  *guard.Guard
-	table  *live.Shared // the backend, if it is in memory
+	table  *live.Table // the backend, if it is in memory
 	prefix string       // starts with a colon, as no cache's keys do
-	space  unique.Handle[string]
 	id     string // starts its tokens, whose times are then on its own clock
 	skew   time.Duration
 	memory func() time.Duration
 	making chan struct{} // a lock on making records, for a backend that cannot swap
+
+	unrecorded unrecorded
 }
 
 // NewBook returns the book of the named cache in g's backend. If that is table, reads go
 // straight to it. memory says for how long an invalidation must be known; 0 is for ever.
-func NewBook(name string, g *guard.Guard, table *live.Shared, memory func() time.Duration) *Book {
+func NewBook(name string, g *guard.Guard, table *live.Table, memory func() time.Duration) *Book {
 	b := &Book{guard: g, table: table, prefix: ":" + name + ":", id: token.New(8), memory: memory, making: make(chan struct{}, 1)}
-	if b.space = unique.Make(b.prefix); table == nil {
+	if table == nil {
 		b.skew = store.Skew
 	}
 	return b
@@ -96,8 +94,8 @@ func (b *Book) VersionsSince(ctx context.Context, names []string, made clock.Tim
 			v.invalidated, changed[i] = wall.UnixMilli(wall.Now()), true
 			return v, true
 		}
-		judged := v
-		if strings.HasPrefix(v.token, b.id) && v.invalidated <= wall.UnixMilli(made) {
+		judged := b.unrecorded.amend(names[i], v)
+		if strings.HasPrefix(v.token, b.id) && judged.invalidated <= wall.UnixMilli(made) {
 			judged.invalidated = 0 // Within that millisecond, the load engine knows the order.
 		}
 		changed[i] = b.forgets(made, wall.Now()) || judged.since(wall.UnixMilli(made.Add(-b.skew))) != good
@@ -124,44 +122,6 @@ func (b *Book) extend(ctx context.Context, names []string, span time.Duration, o
 		}
 		return cover(i, v, found)
 	})
-}
-
-// Invalidate implements store.Store.
-func (b *Book) Invalidate(ctx context.Context, names []string, how store.Mode, op store.Op) error {
-	wall := clock.ReadWall()
-	now, until := wall.UnixMilli(wall.Now()), b.expiry(b.memory())
-	if how == store.MarkStale {
-		op.Direct = true
-		_, err := b.update(ctx, names, op, func(_ int, v version, found bool) (version, bool) {
-			if !found {
-				v = b.newVersion()
-			} else if v.timeless {
-				v.invalidated = now
-			}
-			v.marked, v.until = max(now, v.marked+1), max(v.until, until)
-			return v, true
-		})
-		return err
-	}
-	items := make([]backend.Item, len(names))
-	for i, name := range names {
-		v := b.newVersion()
-		v.invalidated, v.until = now, until
-		items[i] = b.item(name, v)
-	}
-	var (
-		refused []string
-		failure error
-	)
-	for i, err := range b.guard.SetMany(ctx, items, op.Guard()) {
-		if errors.Is(err, fault.ErrTimeout) || errors.Is(err, fault.ErrUnavailable) {
-			failure = err
-		} else if err != nil {
-			refused = append(refused, items[i].Key)
-		}
-	}
-	// A full server takes no record, but still removes one, and a lost record invalidates.
-	return cmp.Or(failure, cmp.Or(b.guard.DeleteMany(ctx, refused, op.Guard())...))
 }
 
 func (b *Book) item(name string, v version) backend.Item {

@@ -58,7 +58,7 @@ func (r *records) get(name string) (rec record) {
 	if r.table == nil {
 		return r.known[name]
 	}
-	rec.text, rec.found = live.BytesOf(r.table.Get(live.Key{Space: r.space, Name: name}))
+	rec.text, rec.found = live.BytesOf(r.table.GetJoined(r.prefix, name))
 	return rec
 }
 
@@ -80,11 +80,18 @@ func (r *records) judge(tags []wire.Tag, named []string, made clock.Time) (worst
 			return worst, rec.err
 		case r.forgets(made, wall.Now()):
 			return invalid, nil
-		case rec.found && made == clock.LongAgo:
-			worst = max(worst, parseVersion(rec.text).since(0))
-		case rec.found:
-			worst = max(worst, parseVersion(rec.text).since(wall.UnixMilli(made.Add(-r.skew))))
 		}
+		var (
+			v  version
+			ms int64
+		)
+		if rec.found {
+			v = parseVersion(rec.text)
+		}
+		if made != clock.LongAgo {
+			ms = wall.UnixMilli(made.Add(-r.skew))
+		}
+		worst = max(worst, r.unrecorded.amend(name, v).since(ms))
 	}
 	return worst, nil
 }

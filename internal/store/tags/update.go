@@ -39,7 +39,7 @@ func (b *Book) update(ctx context.Context, names []string, op store.Op, edit edi
 			}
 			tags[i].Version = rec.text
 			if next, change := edit(i, v, rec.found); change {
-				swap := guard.Swap{Item: b.item(names[i], next)}
+				swap := guard.Swap{Item: b.item(names[i], b.unrecorded.amend(names[i], next))}
 				if rec.found {
 					swap.Old = []byte(rec.text)
 				}

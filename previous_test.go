@@ -1,0 +1,62 @@
+package cached_test
+
+import (
+	"context"
+	"errors"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/cached/cached"
+	. "github.com/cached/cached/internal/cachetest"
+)
+
+func appending(ctx context.Context) (string, error) {
+	previous, _ := cached.Previous[string](ctx)
+	return previous + "+", nil
+}
+
+func TestPreviousIsNotAValueThatAnotherInstanceInvalidatedAfterTheRead(t *testing.T) {
+	everywhere(t, func(t *testing.T, opts cached.Options) {
+		opts.Tags, opts.StaleIfError, opts.RetryAfter, opts.Hold.OwnError = []string{"tag"}, time.Hour, -1, true
+		fleet, origin, down := Fleet(t, 2, opts), NewOrigin(t), errors.New("down")
+		Set(t, fleet[0], "key", "old", cached.Expire(time.Second))
+		pass(2 * time.Second)
+		first := parked(t, Ask(t.Context(), fleet[0], "key", origin.Produce))
+		second := parked(t, Ask(t.Context(), fleet[0], "key", appending))
+		require.NoError(t, fleet[1].InvalidateTags(t.Context(), "tag"))
+		origin.Next().Fail(down)
+		first.Ends(t, nil)
+		second.Returns(t, "+", cached.Loaded)
+	})
+}
+
+func TestPreviousIsTheValueBeingReplacedButNeverAnInvalidatedOne(t *testing.T) {
+	everywhere(t, func(t *testing.T, opts cached.Options) {
+		opts.StaleIfError = time.Hour
+		c, origin, ctx := New(t, opts), NewOrigin(t), t.Context()
+		nothing, unset := func() error { return nil }, func() error { return c.Unset(ctx, "key") }
+		invalidate := func() error { return c.InvalidateTags(ctx, "tag") }
+		for _, life := range []cached.Option{cached.FreshFor(time.Second), cached.Expire(time.Second)} {
+			for _, step := range []struct {
+				before, during func() error
+				want           string
+			}{{nothing, nothing, "old"}, {invalidate, nothing, ""}, {nothing, invalidate, ""}, {nothing, unset, ""}} {
+				Set(t, c, "key", "old", life, cached.Tags("tag"))
+				pass(time.Second)
+				require.NoError(t, step.before())
+				call, load := Ask(ctx, c, "key", origin.Produce), origin.Next()
+				require.NoError(t, step.during())
+				got, found := cached.Previous[string](load.Ctx)
+				assert.Equal(t, []any{step.want, step.want != ""}, []any{got, found})
+				_, found = cached.Previous[int](load.Ctx)
+				assert.False(t, found)
+				load.Return("new")
+				call.Ends(t, nil)
+				pass(0)
+			}
+		}
+	})
+}
