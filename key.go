@@ -11,6 +11,8 @@ type Key interface {
 	~string | ~int | ~int8 | ~int16 | ~int32 | ~int64 | ~uint | ~uint8 | ~uint16 | ~uint32 | ~uint64 | ~uintptr
 }
 
+func isString[K Key]() bool { return reflect.TypeFor[K]().Kind() == reflect.String }
+
 // appendKey ignores any String method, which might give two keys one name.
 func appendKey[K Key](name []byte, key K) []byte {
 	switch v := reflect.ValueOf(&key).Elem(); {

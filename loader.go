@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"reflect"
 	"sync"
 	"time"
 	"unsafe"
@@ -20,11 +19,13 @@ type Loader[K Key, V any] struct {
 	load  func(context.Context, K) (V, error)
 	batch load.Request[V] // in place of load
 	err   error           // what is wrong with its arguments
+
+	byName bool // K is a string
 }
 
 // NewLoader returns a loader that keeps the results of load in c, with opts on each call.
 func NewLoader[K Key, V any](c *Cache[V], load func(context.Context, K) (V, error), opts ...Option) *Loader[K, V] {
-	l := &Loader[K, V]{cache: c, load: load, opts: own(opts)}
+	l := &Loader[K, V]{cache: c, load: load, opts: own(opts), byName: isString[K]()}
 	if load == nil {
 		l.err = errNilProducer
 	}
@@ -45,7 +46,7 @@ type Batch struct {
 // The keys are those of different callers, so load's context has none of their values.
 // A key that load leaves out is [ErrNotFound] to its own caller. An error goes to all of them.
 func NewBatchLoader[K Key, V any](c *Cache[V], load func(context.Context, []K) (map[K]V, error), batch Batch, opts ...Option) *Loader[K, V] {
-	l := &Loader[K, V]{cache: c, opts: own(opts), batch: gathering(load, batch)}
+	l := &Loader[K, V]{cache: c, opts: own(opts), batch: gathering(load, batch), byName: isString[K]()}
 	if l.err = cmp.Or(notNegative("Batch.Max", batch.Max), notNegative("Batch.Wait", batch.Wait)); load == nil {
 		l.err = errNilProducer
 	}
@@ -84,17 +85,22 @@ func mapKeys[From, To comparable, V any](values map[From]V, convert func(From) T
 }
 
 // Load is [Cache.GetOrElse] with the loader's function.
-func (l *Loader[K, V]) Load(ctx context.Context, key K) (value V, _ error) {
-	if l.err != nil {
-		return value, named(l.cache.name, l.err)
-	} else if e := l.freshAtHand(ctx, key); e != nil {
+func (l *Loader[K, V]) Load(ctx context.Context, key K) (V, error) {
+	if e := l.freshAtHand(ctx, key); e != nil {
 		return e.Value, nil
+	}
+	return l.cache.deliver(l.getOrElse(ctx, key))
+}
+
+func (l *Loader[K, V]) getOrElse(ctx context.Context, key K) load.Result[V] {
+	if l.err != nil {
+		return load.Result[V]{Err: named(l.cache.name, l.err)}
 	}
 	name, req := keyString(key), l.batch
 	if l.load != nil {
 		req.One = bind(l.load, keyOf[K](name)) // A refresh outlives the call, and key may not.
 	}
-	return l.cache.deliver(l.cache.getOrElse(ctx, name, &req, l.opts))
+	return l.cache.getOrElse(ctx, name, &req, l.opts)
 }
 
 // digits holds room for an integer in decimal, so that a hit allocates nothing.
@@ -103,14 +109,16 @@ var digits = sync.Pool{New: func() any { return new([20]byte) }}
 func (l *Loader[K, V]) freshAtHand(ctx context.Context, key K) *store.Entry[V] {
 	c := l.cache
 	tags := c.defaults.Load().Tags
-	if len(l.opts) > 0 {
+	if l.err != nil {
+		return nil
+	} else if len(l.opts) > 0 {
 		s, err := c.settings(l.opts)
 		if tags = s.Tags; err != nil {
 			return nil
 		}
 	}
 	// A read keeps no reference to its key, so both of these views are safe.
-	if reflect.TypeFor[K]().Kind() == reflect.String {
+	if l.byName {
 		return c.freshAtHand(ctx, *(*string)(unsafe.Pointer(&key)), tags) //nolint:gosec // K is a string.
 	}
 	buffer := digits.Get().(*[20]byte) //nolint:forcetypeassert // Nothing else is pooled.

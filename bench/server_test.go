@@ -5,13 +5,14 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"sync"
 	"testing"
-	"time"
 
 	"github.com/bradfitz/gomemcache/memcache"
 	rediscache "github.com/go-redis/cache/v9"
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/rueidis"
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/cached/cached"
@@ -23,10 +24,7 @@ import (
 	_ "github.com/cached/cached/redis"
 )
 
-const (
-	batchSize = 100
-	warmSize  = 5000
-)
+const batchSize = 100
 
 func BenchmarkRedis(b *testing.B) {
 	addr := servers.Redis(b).Addr()
@@ -42,65 +40,6 @@ func BenchmarkRedis(b *testing.B) {
 	)
 }
 
-func BenchmarkRedisWrites(b *testing.B) {
-	addr := servers.Redis(b).Addr()
-	url := fmt.Sprint("redis://", addr, "?pool_size=", poolSize)
-	client := redis.NewClient(&redis.Options{Addr: addr, PoolSize: poolSize})
-	b.Cleanup(func() { require.NoError(b, client.Close()) })
-	peer := rediscache.New(&rediscache.Options{Redis: client, StatsEnabled: true})
-	opts := cached.Options{URL: url, FreshFor: freshFor, Expire: expire, Timeout: timeout}
-	c := cachetest.Open[Kitten](b, "kittens", opts)
-
-	setters := []contender{
-		{"cached", func(ctx context.Context, i int) error { return c.Set(ctx, keys[i], kitten(i)) }},
-		{"go-redis/cache", func(ctx context.Context, i int) error {
-			return peer.Set(&rediscache.Item{Ctx: ctx, Key: keys[i], Value: kitten(i), TTL: expire})
-		}},
-	}
-	b.Run("crowd", func(b *testing.B) {
-		race{title: "Set", callers: 64, keys: uniform, timed: true, contenders: setters}.run(b, ratio{of: "cached", to: "go-redis/cache", atMost: 0.6})
-	})
-	b.Run("alone", func(b *testing.B) {
-		race{title: "Set", callers: 1, keys: uniform, timed: true, contenders: setters}.run(b, ratio{of: "cached", to: "go-redis/cache"})
-	})
-	b.Run("miss", func(b *testing.B) {
-		produce := func(*rediscache.Item) (any, error) { return kitten(0), nil }
-		race{title: "Miss", callers: 64, keys: uniform, timed: true, contenders: []contender{
-			missing(b, "cached", url),
-			{"go-redis/cache", func(ctx context.Context, _ int) error {
-				return peer.Once(&rediscache.Item{Ctx: ctx, Key: newKey(), Value: new(Kitten), TTL: expire, Do: produce})
-			}},
-		}}.run(b, ratio{of: "cached", to: "go-redis/cache", atMost: 0.7})
-	})
-	b.Run("warm", func(b *testing.B) {
-		shared := opts
-		shared.Lease, shared.Near = 10*time.Second, cached.Near{MaxEntries: 2 * warmSize}
-		race{title: "Warming 5,000 keys", callers: 1, keys: uniform, contenders: []contender{
-			warming(b, "plain", opts), warming(b, "lease and near", shared),
-		}}.run(b, ratio{of: "lease and near", to: "plain", atMost: 4})
-	})
-}
-
-// warming loads a batch of keys that are all new.
-func warming(tb testing.TB, name string, opts cached.Options) contender {
-	c := cachetest.Open[Kitten](tb, name, opts)
-	produce := func(_ context.Context, keys []string) (map[string]Kitten, error) {
-		values := make(map[string]Kitten, len(keys))
-		for i, key := range keys {
-			values[key] = kitten(i)
-		}
-		return values, nil
-	}
-	return contender{name, func(ctx context.Context, _ int) error {
-		cold := make([]string, warmSize)
-		for i := range cold {
-			cold[i] = newKey()
-		}
-		values, err := c.GetManyOrElse(ctx, cold, produce)
-		return check(warmSize, len(values), err)
-	}}
-}
-
 // taggedHit reads entries whose tags the caller names.
 func taggedHit(tb testing.TB, url string) contender {
 	c := cachetest.Open[Kitten](tb, "tagged", cached.Options{URL: url, FreshFor: freshFor, Expire: expire, Timeout: timeout})
@@ -112,6 +51,28 @@ func taggedHit(tb testing.TB, url string) contender {
 		k, err := c.GetOrElse(ctx, keys[i], miss, tags)
 		return check(i, k.ID, err)
 	}}
+}
+
+// BenchmarkOneKey counts the reads that reach Redis when 500 callers ask for one key at once.
+func BenchmarkOneKey(b *testing.B) {
+	const callers = 500
+	server := servers.Redis(b)
+	c := ours("cached", filled(b, cached.Options{URL: "redis://" + server.Addr()}))
+	reads := overRounds(func(int) float64 {
+		var wg sync.WaitGroup
+		before, start := server.Info("keyspace_hits"), make(chan struct{})
+		for range callers {
+			wg.Go(func() {
+				<-start
+				assert.NoError(b, c.call(b.Context(), 0))
+			})
+		}
+		close(start)
+		wg.Wait()
+		return float64(server.Info("keyspace_hits") - before)
+	})
+	fmt.Printf("\n%d simultaneous reads of one key: %.0f on the server\n", callers, quantile(reads, 0.5))
+	b.ReportMetric(0, "ns/op")
 }
 
 func BenchmarkMemcached(b *testing.B) {

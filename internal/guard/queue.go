@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/fault"
 )
 
@@ -141,7 +142,7 @@ func (q *queue[In, Out]) dispatchLocked() {
 			break
 		}
 		q.server.guard.workers.Go(func() {
-			growStack(0)
+			crew.GrowStack()
 			for ; b != nil; b = q.next(len(b.members) > 1) {
 				b.run()
 			}

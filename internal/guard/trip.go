@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/detach"
 	"github.com/cached/cached/internal/fault"
 )
@@ -59,7 +60,7 @@ func run[T any](ctx context.Context, t *trip, l limit, call func(context.Context
 		return zero, err
 	}
 	t.guard.workers.Go(func() {
-		growStack(0)
+		crew.GrowStack()
 		defer t.cancel()
 		t.make(func(ctx context.Context) (err error) {
 			value, err = call(ctx)
@@ -114,15 +115,6 @@ func (t *trip) make(call func(context.Context) error) {
 		case <-t.ctx.Done():
 		}
 	}
-}
-
-// growStack gives a new goroutine the stack that a client's call needs, while there is
-// nothing on it to copy. Growing it step by step is a seventh of a lone write's work.
-//
-//go:noinline
-func growStack(i int) byte {
-	var frame [8 << 10]byte
-	return frame[i]
 }
 
 // protect keeps a backend's panic from ending the process: no caller could recover it here.

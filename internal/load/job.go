@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/store"
 	"github.com/cached/cached/internal/wire"
@@ -189,7 +190,10 @@ func (j *job[V]) start() {
 		j.mu.Unlock()
 	}
 	j.drop()
-	go j.load()
+	go func() {
+		crew.GrowStack()
+		j.load()
+	}()
 }
 
 // drop hears that a run has retired, and calls off a job that has none left.

@@ -21,8 +21,8 @@ import (
 type Book struct {
 	guard  *guard.Guard
 	table  *live.Table // the backend, if it is in memory
-	prefix string       // starts with a colon, as no cache's keys do
-	id     string // starts its tokens, whose times are then on its own clock
+	prefix string      // starts with a colon, as no cache's keys do
+	id     string      // starts its tokens, whose times are then on its own clock
 	skew   time.Duration
 	memory func() time.Duration
 	making chan struct{} // a lock on making records, for a backend that cannot swap
