@@ -211,6 +211,9 @@ func TestPointerThatWouldComeBackNilIsRefused(t *testing.T) {
 	refused(t, all, struct {
 		At *time.Time `json:",omitzero"`
 	}{new(time.Time)})
+	refused(t, jsons, box[*json.RawMessage]{1, new(json.RawMessage)})
+	kept(t, jsons, box[*celsius]{1, &celsius{}})
+	kept(t, all, box[*netip.Addr]{1, &netip.Addr{}})
 	kept(t, all, &[]int{})
 	kept(t, all, box[*int]{1, new(0)})
 }

@@ -46,11 +46,7 @@ func embeddedMarshalers(format layout.Format, t reflect.Type) (fields []reflect.
 func (p *planner) trial(at place) step {
 	c := p.codec
 	return func(_ *walk, v reflect.Value) error {
-		given := pointerTo(v)
-		if at&unaddressable != 0 {
-			given = given.Elem()
-		}
-		data, err := c.Marshal(given.Interface())
+		data, err := marshalAt(c, v, at)
 		if err != nil {
 			return err
 		}
@@ -63,6 +59,47 @@ func (p *planner) trial(at place) step {
 		}
 		return nil
 	}
+}
+
+// rebuilt checks a type that is written by its fields and read by a method. The method may restore what
+// the format cannot, such as an interface, or pass over fields, as one from an embedded type does.
+func (p *planner) rebuilt(at place) step {
+	copies := New(layout.Unknown, p.codec)
+	return func(w *walk, v reflect.Value) error {
+		pointer := pointerTo(v).Interface()
+		if _, err := copies.Inspect(pointer); err != nil {
+			return err
+		}
+		data, err := marshalAt(copies.codec, v, at)
+		if err != nil {
+			return err
+		}
+		losses, err := copies.Compare(pointer, data)
+		for _, lost := range losses {
+			w.lose(lost.of, lost.field)
+		}
+		return err
+	}
+}
+
+// notNull checks what a pointer of type t points to. Optional types write themselves as null when they are empty.
+func (p *planner) notNull(t reflect.Type) step {
+	c := p.codec
+	return func(_ *walk, v reflect.Value) error {
+		if !layout.Holds(v) && writeAlike(c, v, reflect.Zero(t)) {
+			return refuse(t, pointsToNil)
+		}
+		return nil
+	}
+}
+
+// marshalAt encodes v as the codec would in that place.
+func marshalAt(c codec.Codec, v reflect.Value, at place) ([]byte, error) {
+	given := pointerTo(v)
+	if at&unaddressable != 0 {
+		given = given.Elem()
+	}
+	return c.Marshal(given.Interface())
 }
 
 // promoted checks a struct that may have its marshalling from a field that it

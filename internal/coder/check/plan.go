@@ -50,12 +50,13 @@ func (p *planner) build(t reflect.Type, at place) step {
 	if p.format.MarshalsByValue(t) || p.format.Marshals(t) && at&unaddressable == 0 {
 		return p.marshaler(t, at)
 	}
-	plain := p.plain(t, at)
-	// Its method is given a form that it may not expect. A struct's usually takes its own fields.
-	if at&untyped == 0 && p.format.Unmarshals(t) && (t.Kind() != reflect.Struct || p.format.Marshals(t)) {
-		return both(plain, p.trial(at))
+	switch {
+	case at&untyped != 0 || !p.format.Unmarshals(t):
+		return p.plain(t, at)
+	case p.format == layout.JSON && !p.format.Marshals(t):
+		return p.rebuilt(at)
 	}
-	return plain
+	return both(p.plain(t, at), p.trial(at)) // Its method is given a form that it may not expect.
 }
 
 func (p *planner) plain(t reflect.Type, at place) step {
@@ -133,6 +134,9 @@ func (p *planner) interfaceStep(t reflect.Type, at place) step {
 
 func (p *planner) pointerStep(t reflect.Type, at place) step {
 	target, format := p.step(t.Elem(), at&^unaddressable), p.format
+	if at&untyped == 0 && format.Known() && format.Marshals(t.Elem()) && t.Elem() != layout.Time {
+		target = both(target, p.notNull(t))
+	}
 	nullable := at&untyped == 0 && format.Known() && canBeNull(format, t.Elem())
 	if target == nil && !nullable {
 		return nil
@@ -176,6 +180,9 @@ func (p *planner) mapStep(t reflect.Type, at place) step {
 		}
 	case t.Key().Kind() == reflect.String:
 		key = validUTF8
+		if at&untyped == 0 && p.format.Unmarshals(t.Key()) { // It is written as it is, and read by its method.
+			keys = p.rebuilt(at)
+		}
 	case at&untyped == 0 && p.format.Marshals(t.Key()) != p.format.Unmarshals(t.Key()):
 		keys = p.trial(at)
 	}
