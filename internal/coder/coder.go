@@ -98,8 +98,12 @@ func (c *Coder[V]) checked(v any) ([]byte, check.Losses, error) {
 	losses, err := c.rules.Inspect(v)
 	if err == nil {
 		data, err := c.codec.Marshal(v)
-		if err == nil && c.format == layout.Unknown {
+		switch {
+		case err != nil:
+		case c.format == layout.Unknown:
 			losses, err = c.copies.Compare(v, data)
+		case c.format == layout.JSON:
+			err = c.rules.Replaced(v, data)
 		}
 		return data, losses, err
 	}
@@ -120,11 +124,11 @@ func (c *Coder[V]) checked(v any) ([]byte, check.Losses, error) {
 // Decode decodes data, whose writer had the given shape, into the zero value that v points to.
 // Data of another shape does not fit if it lacks something that V always has, or is no V at all.
 func (c *Coder[V]) Decode(data []byte, shape string, v *V) (fits bool, err error) {
-	err = c.unmarshal(data, v)
+	err = unmarshal(c.codec, data, v)
 	if shape == "" || shape == c.Shape() {
 		return err == nil, err
 	}
-	if err == nil && samePositions(c.Shape(), shape) && c.complete(data, v) {
+	if err == nil && samePositions(c.Shape(), shape) && (fitter{c.codec, c.format}).complete(data, v) {
 		return true, nil
 	}
 	var zero V
@@ -132,9 +136,9 @@ func (c *Coder[V]) Decode(data []byte, shape string, v *V) (fits bool, err error
 	return false, nil
 }
 
-func (c *Coder[V]) unmarshal(data []byte, v any) (err error) {
+func unmarshal(c codec.Codec, data []byte, v any) (err error) {
 	defer recoverAs(&err)
-	return c.codec.Unmarshal(data, v)
+	return c.Unmarshal(data, v)
 }
 
 // Clone returns a value that shares nothing with v: by v's own Clone method, or else through the codec.

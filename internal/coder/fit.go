@@ -7,42 +7,90 @@ import (
 	"reflect"
 	"strings"
 
+	"github.com/cached/cached/codec"
 	"github.com/cached/cached/internal/coder/layout"
 )
 
-// complete reports whether v, which was decoded from data of another shape, made nothing up.
+// fitter judges data that a type of another shape wrote.
+type fitter struct {
+	codec  codec.Codec
+	format layout.Format
+}
+
+// complete reports whether what v points to, which was decoded from data, made nothing up.
 // It encodes v again: a field that is there now and not in data was filled with a zero.
 // That way the codec and the type's own methods say which fields are always written.
-func (c *Coder[V]) complete(data []byte, v *V) (ok bool) {
+func (f fitter) complete(data []byte, v any) (ok bool) {
 	defer func() { ok = recover() == nil && ok }()
-	again, err := c.codec.Marshal(v)
+	again, err := f.codec.Marshal(v)
 	if err != nil {
 		return false
 	}
 	if bytes.Equal(again, data) {
 		return true
 	}
-	ours, theirs := c.tree(again), c.tree(data)
-	if ours == nil && c.format == layout.Unknown {
-		return filled(reflect.ValueOf(v))
+	ours, theirs := f.tree(again), f.tree(data)
+	if !ours.IsValid() && f.format != layout.JSON {
+		return f.filled(reflect.ValueOf(v))
 	}
-	return covers(reflect.ValueOf(theirs), reflect.ValueOf(ours))
+	return covers(theirs, ours) && f.coversOmitted(theirs, reflect.ValueOf(v))
 }
 
-// tree decodes data without a type. It returns nil if the codec cannot.
-func (c *Coder[V]) tree(data []byte) (tree any) {
-	var err error
-	if c.format == layout.JSON || c.format == layout.Unknown && bytes.ContainsAny(data, "{[") && json.Valid(data) {
+// coversOmitted checks the structs in v that theirs has and that omitzero left out
+// of ours. One may be zero only because its fields now have other names.
+func (f fitter) coversOmitted(theirs, v reflect.Value) bool {
+	theirs, v = content(theirs), reflect.Indirect(v)
+	if k := theirs.Kind(); k != reflect.Map && k != reflect.Slice || !v.IsValid() || f.format.Marshals(v.Type()) {
+		return true
+	}
+	parts := map[string]reflect.Value{}
+	for key, part := range theirs.Seq2() {
+		parts[fmt.Sprint(key)] = part
+	}
+	switch v.Kind() {
+	case reflect.Pointer:
+		return f.coversOmitted(theirs, v)
+	case reflect.Slice, reflect.Array, reflect.Map:
+		for key, element := range v.Seq2() {
+			if !f.coversOmitted(parts[fmt.Sprint(key)], element) {
+				return false
+			}
+		}
+	case reflect.Struct:
+		for _, field := range f.format.Struct(v.Type()).Written {
+			part, value := parts[strings.Trim(field.Key, `"`)], field.In(v)
+			if field.OmitZero && value.Kind() == reflect.Struct && content(part).Kind() == reflect.Map {
+				pointer := reflect.New(value.Type())
+				pointer.Elem().Set(value)
+				if again, err := f.codec.Marshal(pointer.Interface()); err != nil || !covers(part, f.tree(again)) {
+					return false
+				}
+			}
+			if !f.coversOmitted(part, value) {
+				return false
+			}
+		}
+	}
+	return true
+}
+
+// tree decodes data without a type. It returns the zero Value if the codec cannot.
+func (f fitter) tree(data []byte) reflect.Value {
+	var (
+		tree any
+		err  error
+	)
+	if f.format == layout.JSON || f.format == layout.Unknown && bytes.ContainsAny(data, "{[") && json.Valid(data) {
 		decoder := json.NewDecoder(bytes.NewReader(data))
 		decoder.UseNumber() // A float64 would hide a change in the last digits.
 		err = decoder.Decode(&tree)
 	} else {
-		err = c.unmarshal(data, &tree)
+		err = unmarshal(f.codec, data, &tree)
 	}
 	if err != nil {
-		return nil
+		return reflect.Value{}
 	}
-	return tree
+	return reflect.ValueOf(tree)
 }
 
 // covers reports whether all that is in the tree ours is in theirs too.
@@ -109,23 +157,23 @@ func inAnotherCase(name string, theirs, ours map[any]reflect.Value) (reflect.Val
 }
 
 // filled reports whether no field in v is zero. It is all that can be known
-// where data cannot be decoded without a type, as with encoding/gob.
-func filled(v reflect.Value) bool {
-	if !v.IsValid() || layout.Unknown.Marshals(v.Type()) {
+// where data cannot be decoded without a type, as with encoding/gob, or a CBOR map whose keys are structs.
+func (f fitter) filled(v reflect.Value) bool {
+	if !v.IsValid() || f.format.Marshals(v.Type()) {
 		return true
 	}
 	switch v.Kind() {
 	case reflect.Pointer, reflect.Interface:
-		return filled(v.Elem())
+		return f.filled(v.Elem())
 	case reflect.Slice, reflect.Array, reflect.Map:
-		for _, element := range v.Seq2() {
-			if !filled(element) {
+		for key, element := range v.Seq2() {
+			if !f.filled(key) || !f.filled(element) {
 				return false
 			}
 		}
 	case reflect.Struct:
-		for _, field := range layout.Unknown.Struct(v.Type()).Written {
-			if value := field.In(v); !layout.Holds(value) || !filled(value) {
+		for _, field := range f.format.Struct(v.Type()).Written {
+			if value := field.In(v); !layout.Holds(value) || !f.filled(value) {
 				return false
 			}
 		}

@@ -3,6 +3,7 @@ package coder_test
 import (
 	"encoding/json"
 	"math"
+	"net/url"
 	"strings"
 	"testing"
 )
@@ -34,6 +35,12 @@ type (
 	quote struct{ Cents int }
 
 	currency string
+
+	// wrapped has the method that most types have: it decodes its own fields.
+	wrapped[T any] struct {
+		ID    int
+		Value T `db:"-"`
+	}
 )
 
 func (s square) area() int { return s.Side * s.Side }
@@ -62,6 +69,8 @@ func (r *record) UnmarshalJSON(data []byte) error {
 	return json.Unmarshal(data, (*fields)(r))
 }
 
+func (w *wrapped[T]) UnmarshalJSON(data []byte) error { return json.Unmarshal(data, (*box[T])(w)) }
+
 func (q *quote) UnmarshalJSON(data []byte) error {
 	var sent struct{ Price struct{ Amount int } }
 	err := json.Unmarshal(data, &sent)
@@ -81,6 +90,7 @@ func TestWhatUnmarshalJSONRestoresIsKept(t *testing.T) {
 	kept(t, jsons, map[string]drawing{"a": sketch})
 	kept(t, jsons, box[figures]{1, figures{square{2}}})
 	kept(t, jsons, &record{ID: 1, Next: &record{ID: 2}})
+	comesBack(t, jsons, wrapped[json.Number]{ID: 1}, wrapped[json.Number]{1, "0"})
 }
 
 func TestWhatUnmarshalJSONLosesIsNoticed(t *testing.T) {
@@ -92,6 +102,7 @@ func TestWhatUnmarshalJSONLosesIsNoticed(t *testing.T) {
 	refused(t, jsons, record{ID: math.NaN()})
 	refused(t, jsons, record{token: "secret"})
 	warnsOnce(t, jsons, []record{{ID: 1, token: "a"}, {ID: 2, token: "b"}}, "record.token")
+	refused(t, ourJSONs, wrapped[url.URL]{1, url.URL{Host: "site.test", User: url.User("tom")}})
 	loop := &record{}
 	loop.Next = loop
 	refused(t, jsons, loop)

@@ -89,6 +89,23 @@ func TestFieldThatMayBeAbsentIsNoMiss(t *testing.T) {
 	}](t, all, Price{500})
 }
 
+func TestRenamedFieldUnderOmitzeroIsAMiss(t *testing.T) {
+	type order[T any] struct {
+		ID    int
+		Total T `json:",omitzero"`
+	}
+	misses[order[Cents]](t, known, order[Price]{1, Price{500}})
+	misses[*box[map[int][]*order[Cents]]](t, known, &box[map[int][]*order[Price]]{1, map[int][]*order[Price]{7: {nil, {1, Price{500}}}}})
+	hits(t, known, order[Price]{ID: 1}, order[Cents]{ID: 1})
+	hits(t, known, order[Taxed]{1, Taxed{Tax: 50}}, order[Price]{ID: 1})
+}
+
+func TestAddedFieldIsAMissBesideAMapWithStructKeys(t *testing.T) {
+	misses[map[Left]Taxed](t, cbors, map[Left]Price{{1, 2}: {500}})
+	misses[map[Taxed]int](t, cbors, map[Price]int{{500}: 1})
+	hits(t, cbors, map[Left]Taxed{{1, 2}: {500, 50}}, map[Left]Price{{1, 2}: {500}})
+}
+
 func TestRecursiveTypesAreCheckedAllTheWayDown(t *testing.T) {
 	type before struct {
 		Tax  int `json:",omitempty"`

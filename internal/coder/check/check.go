@@ -16,10 +16,11 @@ import (
 
 // Checker checks values for one codec. It is safe for concurrent use.
 type Checker struct {
-	format  layout.Format
-	codec   codec.Codec
-	plans   [places]sync.Map // of step, by reflect.Type
-	structs sync.Map         // of *structure, by reflect.Type
+	format     layout.Format
+	codec      codec.Codec
+	plans      [places]sync.Map // of step, by reflect.Type
+	structs    sync.Map         // of *structure, by reflect.Type
+	marshalers sync.Map         // of bool, by reflect.Type
 }
 
 // New returns a Checker for c, which follows format's rules.

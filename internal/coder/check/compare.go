@@ -20,13 +20,16 @@ func (c *Checker) Compare(pointer any, data []byte) (Losses, error) {
 	if c.codec.Unmarshal(data, got.Interface()) != nil {
 		return nil, refuse(want.Type(), undecodable) // The codec's own error may quote the value.
 	}
-	k := comparison{Checker: c}
-	k.floats = sync.OnceValue(func() bool {
-		var one any
-		return c.recode(new(any(1)), &one) && one == 1.0
-	})
+	k := c.compare()
 	err := k.same(want, got.Elem())
 	return k.losses, err
+}
+
+func (c *Checker) compare() *comparison {
+	return &comparison{Checker: c, floats: sync.OnceValue(func() bool {
+		var one any
+		return c.recode(new(any(1)), &one) && one == 1.0
+	})}
 }
 
 func (c *Checker) recode(from, to any) bool {
@@ -42,11 +45,16 @@ type comparison struct {
 
 // same compares two values of one type. Nil and empty are the same for a map or a slice.
 func (k *comparison) same(want, got reflect.Value) error {
-	t := want.Type()
-	var equal bool
-	if k.marshals(t) {
+	if k.marshals(want.Type()) {
 		return k.sameByMethods(want, got)
 	}
+	return k.sameParts(want, got)
+}
+
+// sameParts is same, with no regard for the methods of the type itself.
+func (k *comparison) sameParts(want, got reflect.Value) error {
+	t := want.Type()
+	var equal bool
 	switch want.Kind() {
 	case reflect.Struct:
 		return k.sameFields(want, got)
@@ -74,7 +82,7 @@ func (k *comparison) same(want, got reflect.Value) error {
 	case reflect.Func, reflect.Chan:
 		equal = want.IsNil() == got.IsNil()
 	default:
-		equal = want.Equal(got)
+		equal = want.Equal(got) || t == numberType && want.IsZero() && got.String() == "0"
 	}
 	return verdict(t, equal)
 }
@@ -92,10 +100,8 @@ func (k *comparison) sameByMethods(want, got reflect.Value) error {
 	return verdict(t, writeAlike(codec.JSON, got, want) && (layout.Holds(got) || layout.JSON.Marshals(t)))
 }
 
-var marshalers sync.Map // of bool, by reflect.Type
-
 func (k *comparison) marshals(t reflect.Type) bool {
-	return layout.Memo(&marshalers, t, func() bool { return layout.Unknown.Marshals(t) })
+	return layout.Memo(&k.marshalers, t, func() bool { return k.format.Marshals(t) })
 }
 
 func verdict(t reflect.Type, equal bool) error {

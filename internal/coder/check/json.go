@@ -54,6 +54,24 @@ func validUTF8(_ *walk, v reflect.Value) error {
 	return nil
 }
 
+// Replaced refuses JSON in which invalid UTF-8 from a marshalling method was replaced. encoding/json
+// escapes U+FFFD only then, so the escape is gone once the decoded copy is written.
+func (c *Checker) Replaced(pointer any, data []byte) error {
+	escape := []byte(`\ufffd`)
+	if !bytes.Contains(data, escape) {
+		return nil
+	}
+	t := reflect.TypeOf(pointer).Elem()
+	got := reflect.New(t).Interface()
+	if c.codec.Unmarshal(data, got) != nil {
+		return refuse(t, undecodable)
+	}
+	if again, err := c.codec.Marshal(got); err == nil && bytes.Count(again, escape) < bytes.Count(data, escape) {
+		return refuse(t, notUTF8)
+	}
+	return nil
+}
+
 func noBytes(_ *walk, v reflect.Value) error {
 	if !v.IsNil() {
 		return refuse(v.Type(), base64)

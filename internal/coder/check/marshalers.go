@@ -3,8 +3,10 @@ package check
 import (
 	"bytes"
 	"encoding"
+	"errors"
 	"reflect"
 	"slices"
+	"strconv"
 	"sync/atomic"
 	"time"
 
@@ -42,9 +44,10 @@ func embeddedMarshalers(format layout.Format, t reflect.Type) (fields []reflect.
 	return fields
 }
 
-// trial decodes a value whose type marshals one way only, and refuses it if that fails or loses part of it.
+// trial decodes a value whose type marshals one way only, and refuses it if that fails or changes part of it.
+// A part that the method itself hides, such as a password, is no change: the copy is written as the value is.
 func (p *planner) trial(at place) step {
-	c := p.codec
+	checker, c := p.Checker, p.codec
 	return func(_ *walk, v reflect.Value) error {
 		data, err := marshalAt(c, v, at)
 		if err != nil {
@@ -54,27 +57,49 @@ func (p *planner) trial(at place) step {
 		if c.Unmarshal(data, got.Interface()) != nil {
 			return refuse(v.Type(), undecodable)
 		}
-		if lacks(got.Elem(), v) && !writeAlike(c, got.Elem(), v) {
+		k := checker.compare()
+		if !lacks(got.Elem(), v) && k.sameParts(v, got.Elem()) == nil {
+			return nil
+		}
+		if !writeAlike(c, got.Elem(), v) {
 			return refuse(v.Type(), changed)
 		}
-		return nil
+		return k.emptiedField(v, got.Elem(), data)
 	}
+}
+
+// emptiedField looks among the fields that data names for a struct that has come back empty.
+// It is written alike whatever it holds, so its loss would pass for the method's choice.
+func (k *comparison) emptiedField(want, got reflect.Value, data []byte) error {
+	var named map[string]any
+	if want.Kind() != reflect.Struct || k.codec.Unmarshal(data, &named) != nil {
+		return nil //nolint:nilerr // It names no fields.
+	}
+	for _, field := range k.structure(want.Type()).Written {
+		name, _ := strconv.Unquote(field.Key) // Only a number fails.
+		if a, b := field.In(want), field.In(got); named[name] != nil && a.IsValid() && b.IsValid() {
+			if r, ok := errors.AsType[*refusal](k.same(a, b)); ok && r.why == emptied {
+				return inField(r, want.Type(), field.Name)
+			}
+		}
+	}
+	return nil
 }
 
 // rebuilt checks a type that is written by its fields and read by a method. The method may restore what
 // the format cannot, such as an interface, or pass over fields, as one from an embedded type does.
 func (p *planner) rebuilt(at place) step {
-	copies := New(layout.Unknown, p.codec)
+	checker, cycles := p.Checker, New(layout.Unknown, p.codec)
 	return func(w *walk, v reflect.Value) error {
 		pointer := pointerTo(v).Interface()
-		if _, err := copies.Inspect(pointer); err != nil {
+		if _, err := cycles.Inspect(pointer); err != nil {
 			return err
 		}
-		data, err := marshalAt(copies.codec, v, at)
+		data, err := marshalAt(checker.codec, v, at)
 		if err != nil {
 			return err
 		}
-		losses, err := copies.Compare(pointer, data)
+		losses, err := checker.Compare(pointer, data)
 		for _, lost := range losses {
 			w.lose(lost.of, lost.field)
 		}
