@@ -19,7 +19,7 @@ type Options struct {
 	//
 	// With nil, requests are the same if they agree in scheme, host, URI and every header
 	// but the ignored ones. A request then runs alone if it has a body, credentials,
-	// a cookie that is not ignored, a condition, a range or an upgrade.
+	// a cookie that is not ignored, a condition, a range or an upgrade, or asks for an event stream.
 	Key func(*http.Request) (key string, merge bool)
 	// IgnoreHeaders names request headers that the response does not depend on, in
 	// any case. A trailing * matches a prefix. They add to those that are always ignored:

@@ -40,6 +40,9 @@ func defaultKey(ignoreHeaders []string) func(*http.Request) (string, bool) {
 		if r.ContentLength != 0 || r.URL.User != nil || r.TLS != nil && len(r.TLS.PeerCertificates) > 0 {
 			return "", false
 		}
+		if hasToken(r.Header, "Accept", "text/event-stream") {
+			return "", false // While it waited for another's first event, it would miss that event.
+		}
 		// Outer middleware may have rewritten the URL, so both forms count.
 		key := fmt.Appendf(nil, "%q %q %q %q %q %q", r.URL.Scheme, r.Host, r.URL.Host, r.RequestURI, r.URL.RequestURI(), r.Pattern)
 		if r.TLS != nil {

@@ -31,6 +31,7 @@ type recorder struct {
 	control *http.ResponseController
 	held    *response // nil once it has been let go
 	limit   int
+	preset  int // the status that a framework had before the handler, such as gin's 404 for no route
 	publish func(*response)
 
 	begun     bool // the status has gone on to the client
@@ -42,7 +43,7 @@ type recorder struct {
 
 func newRecorder(w http.ResponseWriter, r *http.Request, limit int, publish func(*response)) *recorder {
 	held := &response{request: r.Header.Clone(), outer: w.Header().Clone()}
-	return &recorder{ResponseWriter: w, request: r, control: http.NewResponseController(w), held: held, limit: limit, publish: publish}
+	return &recorder{ResponseWriter: w, request: r, control: http.NewResponseController(w), held: held, limit: limit, preset: statusOf(w), publish: publish}
 }
 
 // writer returns rec as a Hijacker only if there is one behind it.
@@ -68,10 +69,11 @@ func (rec *recorder) sawAll() bool {
 	if rec.held == nil {
 		return false
 	}
-	if w, ok := rec.ResponseWriter.(statusWriter); ok {
-		if status := w.Status(); w.Written() && !rec.begun || status != 0 && status != http.StatusOK && status != rec.held.status {
-			return false
-		}
+	if w, ok := rec.ResponseWriter.(statusWriter); ok && w.Written() && !rec.begun {
+		return false
+	}
+	if status := statusOf(rec.ResponseWriter); status != rec.preset && (status != rec.held.status || rec.held.implied) {
+		return false
 	}
 	if w, ok := rec.ResponseWriter.(interface{ Size() int }); ok && w.Size() > rec.sent {
 		return false

@@ -56,6 +56,12 @@ func (r *response) fits(outer http.Header) bool {
 			return false
 		}
 	}
+	// A policy that differs between requests has a nonce, which the body repeats.
+	for _, name := range []string{"Content-Security-Policy", "Content-Security-Policy-Report-Only"} {
+		if !slices.Equal(r.outer[name], outer[name]) {
+			return false
+		}
+	}
 	return isPublic(r.head, r.sent, outer)
 }
 

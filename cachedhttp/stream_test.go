@@ -67,6 +67,23 @@ func TestFlushesReachTheFirstClientAtOnceAndAStreamSoonReachesTheRest(t *testing
 	}
 }
 
+func TestEachSubscriberGetsTheFirstEventOfAStreamThatStartsWithIt(t *testing.T) {
+	inCrowd(t, func(t *testing.T, c *crowd) {
+		events := make(chan string)
+		h := cachedhttp.OnDemand(cachedhttp.Options{})(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Content-Type", "text/event-stream")
+			c.runs.Add(1)
+			say(w, <-events)
+			w.(http.Flusher).Flush()
+		}))
+		for range 3 {
+			c.send(h, c.get("Accept", "text/event-stream"))
+		}
+		assert.EqualValues(t, 3, c.runs.Load(), "subscribers before the first event")
+		close(events)
+	})
+}
+
 func TestAFlushToALostOrStuckFirstClientHarmsNobody(t *testing.T) {
 	for name, row := range map[string]struct {
 		stuck time.Duration

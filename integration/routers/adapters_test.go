@@ -11,10 +11,21 @@ func adapt(m middleware) gin.HandlerFunc {
 	return func(c *gin.Context) {
 		outer := c.Writer
 		m(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			inner := &ginWriter{ResponseWriter: outer, to: w, status: http.StatusOK}
+			inner := &ginWriter{ResponseWriter: outer, to: w, status: outer.Status()}
 			c.Writer, c.Request = inner, r
 			c.Next()
-			inner.WriteHeaderNow()
+			switch {
+			case len(c.Errors) > 0:
+				// Outer middleware may write a page from them. Asking for the writer behind w ends the sharing.
+				if wrapper, ok := w.(interface{ Unwrap() http.ResponseWriter }); ok {
+					wrapper.Unwrap()
+				}
+				if outer.WriteHeader(inner.status); inner.written {
+					outer.WriteHeaderNow()
+				}
+			case inner.status != outer.Status(): // Otherwise gin may have more to write, such as its 404 page.
+				inner.WriteHeaderNow()
+			}
 		})).ServeHTTP(outer, c.Request)
 		c.Writer = outer
 		c.Abort()
@@ -30,12 +41,17 @@ type ginWriter struct {
 }
 
 func (w *ginWriter) Header() http.Header               { return w.to.Header() }
-func (w *ginWriter) WriteHeader(status int)            { w.status = status }
 func (w *ginWriter) Status() int                       { return w.status }
 func (w *ginWriter) Written() bool                     { return w.written }
 func (w *ginWriter) Write(p []byte) (int, error)       { w.WriteHeaderNow(); return w.to.Write(p) }
 func (w *ginWriter) WriteString(s string) (int, error) { return w.Write([]byte(s)) }
 func (w *ginWriter) Flush()                            { w.WriteHeaderNow(); _ = http.NewResponseController(w.to).Flush() }
+
+func (w *ginWriter) WriteHeader(status int) {
+	if status > 0 && !w.written { // gin passes -1 for no change.
+		w.status = status
+	}
+}
 
 func (w *ginWriter) WriteHeaderNow() {
 	if !w.written {

@@ -253,6 +253,7 @@ func TestGinClientsGetTheWholeResponseWhateverTheAdapter(t *testing.T) {
 			"JSON":   {http.StatusOK, `"kittens"`, func(c *gin.Context) { c.JSON(http.StatusOK, "kittens") }},
 			"error":  {http.StatusNotFound, `"no"`, func(c *gin.Context) { c.JSON(http.StatusNotFound, "no") }},
 			"status": {http.StatusNoContent, "", func(c *gin.Context) { c.Status(http.StatusNoContent) }},
+			"event":  {http.StatusAccepted, "data:a\n\n", func(c *gin.Context) { c.Status(http.StatusAccepted); c.SSEvent("", "a") }},
 			"two ways": {http.StatusOK, "ab", func(c *gin.Context) {
 				_, _ = c.Writer.WriteString("a")
 				_, _ = c.Writer.Write([]byte("b"))
@@ -271,6 +272,56 @@ func TestGinClientsGetTheWholeResponseWhateverTheAdapter(t *testing.T) {
 				}
 			})
 		}
+	}
+}
+
+func TestAPageForNoRouteHasItsOwnStatusInGin(t *testing.T) {
+	for name, adapter := range map[string]func(middleware) gin.HandlerFunc{"all": adapt, "nothing": adaptPast, "Write": adaptWrite} {
+		run(t, name, func(t *testing.T) {
+			var runs counter
+			router := gin.New()
+			router.Use(adapter(cachedhttp.OnDemand(cachedhttp.Options{})))
+			router.NoRoute(func(c *gin.Context) { runs.work(); c.JSON(http.StatusOK, "kittens") })
+			for _, reply := range serve(t, router).six() {
+				assert.Equal(t, http.StatusOK, reply.status)
+				assert.Equal(t, `"kittens"`, reply.body)
+			}
+			if name == "all" {
+				assert.EqualValues(t, 1, runs.Load())
+			}
+		})
+	}
+}
+
+func TestWhatGinWritesAfterwardsReachesEveryClient(t *testing.T) {
+	for name, row := range map[string]struct {
+		method string
+		serve  gin.HandlerFunc
+		status int
+		body   string
+	}{
+		"no route":       {"", nil, http.StatusNotFound, "404 page not found"},
+		"another method": {http.MethodPut, func(*gin.Context) {}, http.StatusMethodNotAllowed, "405 method not allowed"},
+		"error":          {http.MethodGet, func(c *gin.Context) { _ = c.Error(assert.AnError) }, http.StatusBadGateway, "sorry"},
+		"abort":          {http.MethodGet, func(c *gin.Context) { _ = c.AbortWithError(http.StatusGone, assert.AnError) }, http.StatusGone, "sorry"},
+	} {
+		run(t, name, func(t *testing.T) {
+			var runs counter
+			router := gin.New()
+			router.HandleMethodNotAllowed = true
+			router.Use(func(c *gin.Context) {
+				if c.Next(); len(c.Errors) > 0 {
+					c.String(http.StatusBadGateway, "sorry")
+				}
+			}, adapt(cachedhttp.OnDemand(cachedhttp.Options{})), func(*gin.Context) { runs.work() })
+			if row.serve != nil {
+				router.Handle(row.method, "/page", row.serve)
+			}
+			for _, reply := range serve(t, router).six() {
+				assert.Equal(t, row.status, reply.status)
+				assert.Equal(t, row.body, reply.body)
+			}
+		})
 	}
 }
 

@@ -77,6 +77,27 @@ func proxyTo(origin site) http.Handler {
 	return proxy
 }
 
+func TestAPageHasTheNonceOfItsOwnPolicy(t *testing.T) {
+	for _, name := range []string{"Content-Security-Policy", "Content-Security-Policy-Report-Only"} {
+		run(t, name, func(t *testing.T) {
+			var runs counter
+			page := cachedhttp.OnDemand(cachedhttp.Options{})(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				runs.page(w.Header().Get(name)).ServeHTTP(w, r)
+			}))
+			s := serve(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				w.Header().Set(name, "script-src 'nonce-"+r.Header.Get("X-Request-Id")+"'")
+				page.ServeHTTP(w, r)
+			}))
+			for _, reply := range s.together(s.get("X-Request-Id", "a"), s.get("X-Request-Id", "b"), s.get()) {
+				assert.Equal(t, reply.header.Get(name), reply.body)
+			}
+			runs.Store(0)
+			s.six()
+			assert.EqualValues(t, 1, runs.Load(), "one policy for all")
+		})
+	}
+}
+
 func TestAChunkedPageThroughAProxyCostsOneRun(t *testing.T) {
 	chunk, merge := strings.Repeat("kitten", 512), cachedhttp.OnDemand(cachedhttp.Options{})
 	for name, stack := range map[string][]middleware{"alone": {merge}, "gzhttp outside": {compress, merge}, "gzhttp inside": {merge, compress}} {
