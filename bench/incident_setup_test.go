@@ -1,0 +1,116 @@
+package bench
+
+import (
+	"context"
+	"fmt"
+	"testing"
+	"time"
+
+	rediscache "github.com/go-redis/cache/v9"
+	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/logging"
+	"github.com/stretchr/testify/require"
+	"github.com/viccon/sturdyc"
+
+	"github.com/cached/cached"
+	"github.com/cached/cached/internal/cachetest"
+)
+
+const redisTimeout = 100 * time.Millisecond
+
+type readKitten func(ctx context.Context, i int) (Kitten, error)
+
+// incidentSetups has those with no local tier first, as they are the first to be warm. A local tier has room for every key.
+var incidentSetups = []struct {
+	name  string
+	local bool
+	open  func(tb testing.TB, addr string, origin *weakOrigin, local bool) readKitten
+}{
+	{"cached", false, oursInIncident},
+	{"go-redis/cache", false, redisCacheInIncident},
+	{"cached with Near", true, oursInIncident},
+	{"go-redis/cache with LocalCache", true, redisCacheInIncident},
+	{"sturdyc", true, sturdycInIncident},
+}
+
+func oursInIncident(tb testing.TB, addr string, origin *weakOrigin, local bool) readKitten {
+	opts := cached.Options{
+		URL: fmt.Sprint("redis://", addr, "?pool_size=", poolSize), FreshFor: freshFor, Expire: expire,
+		Timeout: redisTimeout, MaxLoads: originWorkers, StandbyFor: *localFor,
+	}
+	if local {
+		opts.Near = cached.Near{MaxEntries: capacity, For: *localFor}
+	}
+	c := cachetest.Open[Kitten](tb, "kittens", opts)
+	return func(ctx context.Context, i int) (Kitten, error) {
+		return c.GetOrElse(ctx, keys[i], func(ctx context.Context) (Kitten, error) { return origin.fetch(ctx, i) })
+	}
+}
+
+func redisCacheInIncident(tb testing.TB, addr string, origin *weakOrigin, local bool) readKitten {
+	opts := &rediscache.Options{Redis: promptClient(tb, addr)}
+	if local {
+		opts.LocalCache = rediscache.NewTinyLFU(capacity, *localFor)
+	}
+	c := rediscache.New(opts)
+	return func(ctx context.Context, i int) (k Kitten, err error) {
+		err = c.Once(&rediscache.Item{Ctx: ctx, Key: keys[i], Value: &k, TTL: expire, Do: func(*rediscache.Item) (any, error) {
+			return origin.fetch(ctx, i)
+		}})
+		return k, err
+	}
+}
+
+// sturdycInIncident has a long TTL with early refreshes, as its README advises. It renews a copy
+// in the background at the age at which go-redis/cache drops one: localFor, and up to a tenth more.
+func sturdycInIncident(tb testing.TB, addr string, origin *weakOrigin, _ bool) readKitten {
+	c := sturdyc.New[Kitten](capacity, 64, expire, 10,
+		sturdyc.WithEarlyRefreshes(*localFor, *localFor*11/10, freshFor, time.Second),
+		sturdyc.WithDistributedStorage(sturdycRedis{client: promptClient(tb, addr)}),
+		sturdyc.WithNoContinuousEvictions(), // Nothing could stop that goroutine.
+	)
+	return func(ctx context.Context, i int) (Kitten, error) {
+		return c.GetOrFetch(ctx, keys[i], func(ctx context.Context) (Kitten, error) { return origin.fetch(ctx, i) })
+	}
+}
+
+// sturdycRedis is the store that sturdyc leaves to its user. Its interface has no place for an error.
+type sturdycRedis struct {
+	sturdyc.DistributedStorage // The incident has no batches.
+	client                     *redis.Client
+}
+
+func (s sturdycRedis) Get(ctx context.Context, key string) ([]byte, bool) {
+	data, err := s.client.Get(ctx, key).Bytes()
+	return data, err == nil
+}
+
+func (s sturdycRedis) Set(ctx context.Context, key string, data []byte) {
+	s.client.Set(ctx, key, data, expire)
+}
+
+// promptClient gives up on a command after redisTimeout, as ours does. With go-redis's
+// defaults, a frozen server would use up each caller's whole deadline.
+func promptClient(tb testing.TB, addr string) *redis.Client {
+	logging.Disable()
+	client := redis.NewClient(&redis.Options{Addr: addr, PoolSize: poolSize, ContextTimeoutEnabled: true, MaxRetries: 1, DialerRetries: 1})
+	client.AddHook(commandTimeout{})
+	tb.Cleanup(func() { require.NoError(tb, client.Close()) })
+	return client
+}
+
+type commandTimeout struct{}
+
+func (commandTimeout) DialHook(next redis.DialHook) redis.DialHook { return next }
+
+func (commandTimeout) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
+	return next
+}
+
+func (commandTimeout) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
+	return func(ctx context.Context, cmd redis.Cmder) error {
+		ctx, cancel := context.WithTimeout(ctx, redisTimeout)
+		defer cancel()
+		return next(ctx, cmd)
+	}
+}
