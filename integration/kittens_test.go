@@ -23,8 +23,9 @@ func TestKittensMovesBetweenBackendsWithNoRebuild(t *testing.T) {
 		cmd.Env = append(os.Environ(), "CACHE_URL="+k.url(s.Addr()))
 		out, err := cmd.CombinedOutput()
 		require.NoError(t, err, string(out))
-		for phase, want := range map[string]string{
+		for phase, want := range map[string]string{ // origin calls, errors, near hits, fallbacks, origin peak
 			"cold": "1 +0", "fresh": "0 +0", "stale": "1 +0", "origin down": "1 +0", "fleet of 8, cold": "8 +0",
+			"cold start": "100 +0 +0 +0 +25", "slow origin": "1 +0 +0 +1000 +1",
 			"fleet, lease, cold": "1 +0", "fleet, lease, tag invalidated": "1 +0", "fleet, near": "0 +0 +1000",
 		} {
 			assert.Regexp(t, "(?m)^"+phase+" +1000 +"+want+" ", string(out))

@@ -20,6 +20,14 @@ const (
 	key      = "tom"
 )
 
+// litter is the keys of a cold start.
+var litter = func() (keys []string) {
+	for i := range 100 {
+		keys = append(keys, fmt.Sprint("kitten-", i))
+	}
+	return keys
+}()
+
 type cache = cached.Cache[Kitten]
 
 // demo measures bursts of requests.
@@ -55,7 +63,7 @@ func (d *demo) open(n int, opts cached.Options) ([]*cache, error) {
 
 func (d *demo) close(ctx context.Context) (err error) {
 	if len(d.caches) > 0 {
-		_ = d.caches[0].Unset(ctx, key) // It expires anyway.
+		_ = d.caches[0].UnsetMany(ctx, append([]string{key}, litter...)...) // They expire anyway.
 	}
 	for _, c := range d.caches {
 		err = errors.Join(err, c.Close())
@@ -64,8 +72,8 @@ func (d *demo) close(ctx context.Context) (err error) {
 	return err
 }
 
-// burst spreads simultaneous requests over a fleet, or sends them to the origin if there is none.
-func (d *demo) burst(ctx context.Context, phase string, fleet []*cache) {
+// burst spreads simultaneous requests over keys and over a fleet, or sends them to the origin if there is none.
+func (d *demo) burst(ctx context.Context, phase string, fleet []*cache, keys ...string) {
 	var (
 		wg        sync.WaitGroup
 		failures  atomic.Int64
@@ -81,7 +89,7 @@ func (d *demo) burst(ctx context.Context, phase string, fleet []*cache) {
 			if fleet == nil {
 				_, err = d.origin.fetch(ctx)
 			} else {
-				_, err = fleet[i%len(fleet)].GetOrElse(ctx, key, d.origin.fetch)
+				_, err = fleet[i%len(fleet)].GetOrElse(ctx, keys[i%len(keys)], d.origin.fetch)
 			}
 			if latencies[i] = time.Since(began); err != nil {
 				failures.Add(1)
@@ -91,17 +99,18 @@ func (d *demo) burst(ctx context.Context, phase string, fleet []*cache) {
 	close(start)
 	wg.Wait()
 	after := total(fleet)
-	if after.StaleHits > before.StaleHits {
-		time.Sleep(2 * originDelay) // A background refresh counts too.
+	if after.StaleHits > before.StaleHits || after.Fallbacks > before.Fallbacks {
+		time.Sleep(d.origin.delay() + originDelay) // A load that goes on in the background counts too.
 	}
 
 	slices.Sort(latencies[:])
 	ms := func(percentile int) float64 { return latencies[requests*percentile/100].Seconds() * 1000 }
 	d.header.Do(func() {
-		_, _ = fmt.Fprintln(d.table, "phase\trequests\torigin calls\terrors\tnear hits\tp50 ms\tp99 ms")
+		_, _ = fmt.Fprintln(d.table, "phase\trequests\torigin calls\terrors\tnear hits\tfallbacks\torigin peak\tp50 ms\tp99 ms")
 	})
-	_, _ = fmt.Fprintf(d.table, "%s\t%d\t%d\t%d\t%d\t%.3f\t%.3f\n", // The table's Flush reports a failure.
-		phase, requests, d.origin.calls.Load()-calls, failures.Load(), after.NearHits-before.NearHits, ms(50), ms(99))
+	_, _ = fmt.Fprintf(d.table, "%s\t%d\t%d\t%d\t%d\t%d\t%d\t%.3f\t%.3f\n", // The table's Flush reports a failure.
+		phase, requests, d.origin.calls.Load()-calls, failures.Load(),
+		after.NearHits-before.NearHits, after.Fallbacks-before.Fallbacks, d.origin.takePeak(), ms(50), ms(99))
 }
 
 func total(fleet []*cache) (sum cached.Stats) {
@@ -109,6 +118,7 @@ func total(fleet []*cache) (sum cached.Stats) {
 		stats := c.Stats()
 		sum.StaleHits += stats.StaleHits
 		sum.NearHits += stats.NearHits
+		sum.Fallbacks += stats.Fallbacks
 	}
 	return sum
 }

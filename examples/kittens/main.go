@@ -37,6 +37,9 @@ func run(ctx context.Context, url, file string, out io.Writer) error {
 	table := tabwriter.NewWriter(out, 0, 0, 3, ' ', 0)
 	d := newDemo(opts, table)
 	err = d.alone(ctx)
+	if err == nil {
+		err = d.protected(ctx)
+	}
 	if err == nil && d.isRemote() {
 		err = d.together(ctx)
 	}

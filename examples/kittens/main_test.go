@@ -11,16 +11,19 @@ import (
 
 // The integration module runs this program on memcached and Redis.
 
-func TestColdAndStaleCostTheOriginOneCall(t *testing.T) {
+func TestEachPhaseSparesTheOrigin(t *testing.T) {
 	t.Setenv("CACHE_URL", "")
-	for _, c := range []struct{ url, file, fresh, down string }{
-		{"", "", "0", "1 +0"},
-		{"", "cached.yaml", "0", "1 +0"},
-		{"noop://", "", "1", "1 +1000"},
+	for _, c := range []struct{ url, file, fresh, down, fallbacks string }{
+		{"", "", "0", "1 +0", "1000"},
+		{"", "cached.yaml", "0", "1 +0", "1000"},
+		{"noop://", "", "1", "1 +1000", "0"},
 	} {
 		var out strings.Builder
 		require.NoError(t, run(t.Context(), c.url, c.file, &out))
-		for phase, want := range map[string]string{"no cache": "1000 +0", "cold": "1 +0", "fresh": c.fresh, "stale": "1 +0", "origin down": c.down} {
+		for phase, want := range map[string]string{ // origin calls, errors, near hits, fallbacks, origin peak
+			"no cache": "1000 +0", "cold": "1 +0", "fresh": c.fresh, "stale": "1 +0", "origin down": c.down,
+			"cold start": "100 +0 +0 +0 +25", "slow origin": "1 +0 +0 +" + c.fallbacks + " +1",
+		} {
 			assert.Regexp(t, "(?m)^"+phase+" +1000 +"+want+" ", out.String())
 		}
 		assert.NotContains(t, out.String(), "fleet")

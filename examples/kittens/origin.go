@@ -6,11 +6,15 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"sync"
 	"sync/atomic"
 	"time"
 )
 
-const originDelay = 300 * time.Millisecond
+const (
+	originDelay = 300 * time.Millisecond
+	slowDelay   = time.Second
+)
 
 // Kitten is what the origin serves.
 type Kitten struct {
@@ -22,13 +26,19 @@ type origin struct {
 	*httptest.Server
 	calls atomic.Int64
 	down  atomic.Bool
+	slow  atomic.Bool
+
+	mu            sync.Mutex
+	running, peak int
 }
 
 func startOrigin() *origin {
 	o := &origin{}
 	o.Server = httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		o.calls.Add(1)
-		time.Sleep(originDelay)
+		o.addRunning(1)
+		time.Sleep(o.delay())
+		o.addRunning(-1)
 		if o.down.Load() {
 			w.WriteHeader(http.StatusServiceUnavailable)
 			return
@@ -36,6 +46,28 @@ func startOrigin() *origin {
 		_ = json.NewEncoder(w).Encode(Kitten{Name: "Tom"}) // The client reports a broken reply.
 	}))
 	return o
+}
+
+func (o *origin) delay() time.Duration {
+	if o.slow.Load() {
+		return slowDelay
+	}
+	return originDelay
+}
+
+func (o *origin) addRunning(n int) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.running += n
+	o.peak = max(o.peak, o.running)
+}
+
+// takePeak returns the most calls that ran at once since it was last called.
+func (o *origin) takePeak() (peak int) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	peak, o.peak = o.peak, 0
+	return peak
 }
 
 // fetch is the producer.

@@ -21,17 +21,42 @@ func (d *demo) alone(ctx context.Context) error {
 		return err // GetOrElse would hide that the backend is down.
 	}
 	d.burst(ctx, "no cache", nil)
-	d.burst(ctx, "cold", one)
-	d.burst(ctx, "fresh", one)
+	d.burst(ctx, "cold", one, key)
+	d.burst(ctx, "fresh", one, key)
 	for _, phase := range []string{"stale", "origin down"} {
 		if err := one[0].Set(ctx, key, Kitten{Name: "Old Tom"}, cached.FreshFor(time.Millisecond)); err != nil {
 			return err
 		}
 		time.Sleep(2 * time.Millisecond)
 		d.origin.down.Store(phase == "origin down")
-		d.burst(ctx, phase, one)
+		d.burst(ctx, phase, one, key)
 	}
 	d.origin.down.Store(false)
+	return nil
+}
+
+// protected runs the phases in which sharing one key's load is not enough.
+func (d *demo) protected(ctx context.Context) error {
+	opts := d.opts
+	opts.MaxLoads = cmp.Or(opts.MaxLoads, 25)
+	opts.StaleIfError = cmp.Or(opts.StaleIfError, time.Hour)
+	opts.SoftTimeout = cmp.Or(opts.SoftTimeout, 50*time.Millisecond)
+	one, err := d.open(1, opts)
+	if err != nil {
+		return err
+	}
+
+	// Each key needs a load of its own, and MaxLoads has them take turns.
+	d.burst(ctx, "cold start", one, litter...)
+
+	// The value has expired, and callers fall back on it after SoftTimeout.
+	if err := one[0].Set(ctx, key, Kitten{Name: "Old Tom"}, cached.Expire(time.Millisecond)); err != nil {
+		return err
+	}
+	time.Sleep(2 * time.Millisecond)
+	d.origin.slow.Store(true)
+	d.burst(ctx, "slow origin", one, key)
+	d.origin.slow.Store(false)
 	return nil
 }
 
@@ -68,7 +93,7 @@ func (d *demo) together(ctx context.Context) error {
 		for _, c := range fleet {
 			_, _, _ = c.Get(ctx, key) // This connects, and fills a near tier.
 		}
-		d.burst(ctx, phase.name, fleet)
+		d.burst(ctx, phase.name, fleet, key)
 	}
 	return nil
 }
