@@ -1,9 +1,11 @@
-package cachedotel_test
+package sdktest
 
 import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
+	"net"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -12,8 +14,6 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/codes"
-	sdkmetric "go.opentelemetry.io/otel/sdk/metric"
-	"go.opentelemetry.io/otel/sdk/metric/metricdata"
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 	"go.opentelemetry.io/otel/sdk/trace/tracetest"
 	"go.opentelemetry.io/otel/trace"
@@ -23,41 +23,13 @@ import (
 	. "github.com/cached/cached/internal/cachetest"
 )
 
-func observed(t *testing.T, opts cachedotel.Options) *Cache {
-	observer, err := cachedotel.Observer(opts)
-	require.NoError(t, err)
-	return Open[string](t, "kittens", cached.Options{URL: "memory://", FreshFor: time.Minute, Observer: observer})
-}
-
-func TestMetricsAreByCacheAndKindWithDurations(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		reader := sdkmetric.NewManualReader()
-		c := observed(t, cachedotel.Options{MeterProvider: sdkmetric.NewMeterProvider(sdkmetric.WithReader(reader))})
-		for _, key := range []string{"tom", "tom", "tom", "tim"} {
-			Ask(t.Context(), c, key, func(context.Context) (string, error) { time.Sleep(time.Second); return "v", nil }).Ends(t, nil)
-		}
-		var data metricdata.ResourceMetrics
-		require.NoError(t, reader.Collect(t.Context(), &data))
-		counts, seconds := map[string]int64{}, map[string]float64{}
-		for _, point := range data.ScopeMetrics[0].Metrics[0].Data.(metricdata.Sum[int64]).DataPoints {
-			counts[point.Attributes.Encoded(attribute.DefaultEncoder())] = point.Value
-		}
-		for _, point := range data.ScopeMetrics[0].Metrics[1].Data.(metricdata.Histogram[float64]).DataPoints {
-			seconds[point.Attributes.Encoded(attribute.DefaultEncoder())] = point.Sum
-		}
-		of := func(kind string) string { return "cache.event=" + kind + ",cache.name=kittens" }
-		assert.Equal(t, map[string]int64{of("miss"): 2, of("load"): 2, of("fresh_hit"): 2}, counts)
-		assert.Equal(t, map[string]float64{of("miss"): 0, of("load"): 2, of("fresh_hit"): 0}, seconds)
-	})
-}
-
 func traced(t *testing.T, run func(*testing.T, context.Context, *Cache, *tracetest.SpanRecorder)) {
 	synctest.Test(t, func(t *testing.T) {
 		spans := tracetest.NewSpanRecorder()
 		provider := sdktrace.NewTracerProvider(sdktrace.WithSpanProcessor(spans))
 		ctx, request := provider.Tracer("test").Start(t.Context(), "request")
 		defer request.End()
-		run(t, ctx, observed(t, cachedotel.Options{TracerProvider: provider}), spans)
+		run(t, ctx, kittens(t, observer(t, cachedotel.Options{TracerProvider: provider})), spans)
 	})
 }
 
@@ -86,6 +58,9 @@ func TestSpansTellOfFailureWithoutKeysOrTheErrorsText(t *testing.T) {
 	for want, produce := range map[string]cached.Producer[string]{
 		"":                    Failure(cached.ErrNotFound),
 		"*errors.errorString": Failure(errors.New("hunter2")),
+		"*fs.PathError":       Failure(fmt.Errorf("hunter2: %w", fmt.Errorf("read: %w", &fs.PathError{Err: ErrOrigin}))),
+		"*net.DNSError":       Failure(errors.Join(fmt.Errorf("%w, then %w", &net.DNSError{Name: "hunter2"}, ErrOrigin), ErrOrigin)),
+		"*fmt.wrapError":      Failure(fmt.Errorf("hunter2: %w", error(nil))),
 		"cancelled":           Failure(context.Canceled),
 		"panic":               func(context.Context) (string, error) { panic("hunter2") },
 		"timeout":             func(ctx context.Context) (string, error) { <-ctx.Done(); return "", ctx.Err() },

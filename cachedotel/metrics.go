@@ -1,0 +1,131 @@
+package cachedotel
+
+import (
+	"context"
+	"errors"
+	"runtime"
+	"sync"
+
+	"go.opentelemetry.io/otel"
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/metric"
+
+	"github.com/cached/cached"
+	"github.com/cached/cached/internal/counter"
+)
+
+// metrics is what caches refer to. The provider refers only to the tallies,
+// so metrics is garbage once no cache can report to it.
+type metrics struct {
+	*tallies
+	durations metric.Float64Histogram
+}
+
+// tallies keeps hits away from the SDK's counter, which costs as much as a hit
+// and which all cores fight over. They are added to it when metrics are collected.
+type tallies struct {
+	events  metric.Int64Counter
+	byCache sync.Map   // *tally by name
+	mu      sync.Mutex // guards each tally's flushed
+}
+
+// tally is the hits and the attributes of one cache, by kind.
+type tally struct {
+	hits    counter.Set
+	flushed [counter.Size]uint64
+	series  [counter.Size]series
+}
+
+// series holds attributes as the instruments take them, so that an event allocates nothing.
+type series struct {
+	add    []metric.AddOption
+	record []metric.RecordOption
+}
+
+func newMetrics(provider metric.MeterProvider) (*metrics, error) {
+	const eventsName = "cached.events"
+	meter := provider.Meter(scope)
+	events, countErr := meter.Int64Counter(eventsName, metric.WithUnit("{event}"),
+		metric.WithDescription("What a cache did, by kind."))
+	durations, durationErr := meter.Float64Histogram("cached.event.duration", metric.WithUnit("s"),
+		metric.WithDescription("How long a read, a producer, a wait or a failed operation took."),
+		metric.WithExplicitBucketBoundaries(0.00001, 0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60))
+
+	// A callback needs an observable instrument. This one gets no value, so it is never exported.
+	// It has the counter's name, so that a view which keeps the counter keeps the callback,
+	// and a meter of its own, where that name is no duplicate.
+	flusher := provider.Meter(scope, metric.WithInstrumentationAttributes(attribute.Bool("flusher", true)))
+	trigger, triggerErr := flusher.Int64ObservableCounter(eventsName)
+	if err := errors.Join(countErr, durationErr, triggerErr); err != nil {
+		return nil, err
+	}
+	ts := &tallies{events: events}
+	callback, err := flusher.RegisterCallback(func(ctx context.Context, _ metric.Observer) error {
+		ts.flush(ctx)
+		return nil
+	}, trigger)
+	if err != nil {
+		return nil, err
+	}
+
+	m := &metrics{ts, durations}
+	// An Observer has no Close, and a program may make one for each of its caches.
+	runtime.AddCleanup(m, func(ts *tallies) {
+		ts.flush(context.Background())
+		if err := callback.Unregister(); err != nil {
+			otel.Handle(err)
+		}
+	}, ts)
+	return m, nil
+}
+
+func (m *metrics) onEvent(ctx context.Context, event cached.Event) {
+	t, kind := m.of(event.Cache), event.Kind
+	if kind < 0 || kind >= counter.Size { // No cache has such a kind, but anyone may call OnEvent.
+		kind = 0
+	}
+	switch kind {
+	case cached.EventFreshHit, cached.EventStaleHit, cached.EventNearHit, cached.EventStandbyHit:
+		m.countHit(t, kind)
+	default:
+		m.events.Add(ctx, 1, t.series[kind].add...)
+	}
+	m.durations.Record(ctx, event.Duration.Seconds(), t.series[kind].record...)
+}
+
+func (m *metrics) onLocalHits(cache string) func(cached.EventKind) {
+	t := m.of(cache)
+	return func(kind cached.EventKind) { m.countHit(t, kind) }
+}
+
+func (m *metrics) countHit(t *tally, kind cached.EventKind) {
+	t.hits.Inc(int(kind))
+	runtime.KeepAlive(m) // The last flush must come after the last hit.
+}
+
+func (ts *tallies) of(cache string) *tally {
+	known, ok := ts.byCache.Load(cache)
+	if !ok {
+		t := new(tally)
+		for kind := range t.series {
+			attributes := metric.WithAttributes(cacheName.String(cache), attribute.Stringer("cache.event", cached.EventKind(kind)))
+			t.series[kind] = series{[]metric.AddOption{attributes}, []metric.RecordOption{attributes}}
+		}
+		known, _ = ts.byCache.LoadOrStore(cache, t)
+	}
+	return known.(*tally) //nolint:forcetypeassert // Nothing else is stored.
+}
+
+func (ts *tallies) flush(ctx context.Context) {
+	ts.mu.Lock()
+	defer ts.mu.Unlock()
+	for _, known := range ts.byCache.Range {
+		t := known.(*tally) //nolint:forcetypeassert // Nothing else is stored.
+		for kind, flushed := range t.flushed {
+			if hits := t.hits.Load(kind); hits > flushed {
+				t.flushed[kind] = hits
+				ts.events.Add(ctx, int64(hits-flushed), t.series[kind].add...) //nolint:gosec // No count reaches 2^63.
+			}
+		}
+	}
+}
