@@ -1,4 +1,5 @@
 // Prometheus serves cached greetings, and the cache's metrics for Prometheus.
+// alerts.yml has alert rules for them.
 //
 //	go run ./examples/prometheus
 //	curl http://127.0.0.1:8080/hello/tom http://127.0.0.1:8080/metrics
@@ -33,13 +34,20 @@ func main() {
 	log.Fatal(server.ListenAndServe())
 }
 
-func newHandler() (http.Handler, error) {
+// newTelemetry returns an observer for every cache, and the handler that Prometheus scrapes.
+func newTelemetry() (cached.Observer, http.Handler, error) {
 	registry := prometheus.NewRegistry()
 	exporter, err := otelprometheus.New(otelprometheus.WithRegisterer(registry))
 	if err != nil {
-		return nil, err
+		return cached.Observer{}, nil, err
 	}
-	observer, err := cachedotel.Observer(cachedotel.Options{MeterProvider: metric.NewMeterProvider(metric.WithReader(exporter))})
+	provider := metric.NewMeterProvider(metric.WithReader(exporter))
+	observer, err := cachedotel.Observer(cachedotel.Options{MeterProvider: provider, UntimedHits: true})
+	return observer, promhttp.HandlerFor(registry, promhttp.HandlerOpts{}), err
+}
+
+func newHandler() (http.Handler, error) {
+	observer, metrics, err := newTelemetry()
 	if err != nil {
 		return nil, err
 	}
@@ -49,7 +57,7 @@ func newHandler() (http.Handler, error) {
 	}
 
 	mux := http.NewServeMux()
-	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
+	mux.Handle("GET /metrics", metrics)
 	mux.HandleFunc("GET /hello/{name}", func(w http.ResponseWriter, r *http.Request) {
 		name := r.PathValue("name")
 		greeting, err := greetings.GetOrElse(r.Context(), name, func(context.Context) (string, error) { return "Hello, " + name + "\n", nil })

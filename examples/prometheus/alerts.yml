@@ -1,0 +1,101 @@
+# Alert rules for the metrics of package cachedotel. List this file under
+# rule_files in prometheus.yml, and fit the thresholds to your service.
+groups:
+  - name: cached
+    rules:
+      - alert: CacheBackendFailing
+        expr: |
+          sum by (job, cache_name) (rate(cached_events_total{cache_event="backend_error"}[5m]))
+            / sum by (job, cache_name) (rate(cached_events_total{cache_event=~"fresh_hit|stale_hit|miss"}[5m])) > 0.05
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The backend of cache {{ $labels.cache_name }} is failing."
+          description: "A read that fails is a miss, so the origin takes the load. The service's log has the cause."
+
+      - alert: CacheBackendSlow
+        expr: |
+          sum by (job, cache_name) (rate(cached_events_total{cache_event="timeout"}[5m]))
+            / sum by (job, cache_name) (rate(cached_events_total{cache_event=~"fresh_hit|stale_hit|miss"}[5m])) > 0.01
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Operations on the backend of cache {{ $labels.cache_name }} time out."
+          description: "Check the server and the network, and whether Timeout is too short."
+
+      - alert: CacheLoadsFailing
+        expr: |
+          sum by (job, cache_name) (rate(cached_events_total{cache_event="load_error"}[5m]))
+            / sum by (job, cache_name) (rate(cached_events_total{cache_event=~"load|refresh"}[5m])) > 0.1
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the loads of cache {{ $labels.cache_name }} fail."
+          description: "Check the origin. Stale values hide this from callers only until they expire."
+
+      - alert: CacheLoadsSlow
+        expr: |
+          histogram_quantile(0.99,
+            sum by (job, cache_name, le) (rate(cached_event_duration_seconds_bucket{cache_event="load"}[5m]))) > 2.5
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "One load in 100 of cache {{ $labels.cache_name }} takes over 2.5 seconds."
+          description: "Callers wait for these loads. Check the origin."
+
+      - alert: CacheServingExpiredValues
+        expr: sum by (job, cache_name) (rate(cached_events_total{cache_event="fallback"}[5m])) > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Cache {{ $labels.cache_name }} serves expired values."
+          description: "Loads fail or pass SoftTimeout. Callers get errors or wait once StaleIfError runs out."
+
+      - alert: CacheSheddingLoad
+        expr: sum by (job, cache_name, cache_event) (rate(cached_events_total{cache_event=~"refusal|skipped_load"}[5m])) > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Cache {{ $labels.cache_name }} turns work away: {{ $labels.cache_event }}."
+          description: "A refusal means that Hold.Max was reached, and a skipped load that MaxLoads was. The origin is not keeping up."
+
+      # A cache that has had no hit has no series for hits, so this goes by its misses.
+      - alert: CacheMostlyMissing
+        expr: |
+          sum by (job, cache_name) (rate(cached_events_total{cache_event="miss"}[15m]))
+            / sum by (job, cache_name) (rate(cached_events_total{cache_event=~"fresh_hit|stale_hit|miss"}[15m])) > 0.5
+          and sum by (job, cache_name) (rate(cached_events_total{cache_event="miss"}[15m])) > 1
+        for: 30m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the reads of cache {{ $labels.cache_name }} miss."
+          description: "Check that the cache has a backend, that its entries fit, and that Expire is long enough."
+
+      - alert: CacheValuesRefused
+        expr: sum by (job, cache_name) (rate(cached_events_total{cache_event="refused_value"}[15m])) > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Cache {{ $labels.cache_name }} cannot store some values."
+          description: "They are too large, or the codec would alter them, so each read loads them again. The service's log names a key."
+
+      # A series begins with its first event, and increase does not see a burst that
+      # is over by the first scrape. The second half finds a series that is new.
+      - alert: CacheRemovalsLost
+        expr: |
+          sum by (job, cache_name) (
+            increase(cached_events_total{cache_event="dropped_repeat"}[15m]) > 0
+            or (cached_events_total{cache_event="dropped_repeat"} unless cached_events_total{cache_event="dropped_repeat"} offset 15m))
+        labels:
+          severity: critical
+        annotations:
+          summary: "Cache {{ $labels.cache_name }} gave up on some failed writes."
+          description: "Older values may be served until they expire. Once the backend is back, invalidate or clear the cache."
