@@ -1,25 +1,42 @@
-.PHONY: test lint cross thorough bench cover fuzz
+.PHONY: test lint cross thorough bench cover fuzz tidy
 
 LINT_VERSION := v2.15.0
 LINT := $(CURDIR)/.bin/$(LINT_VERSION)/golangci-lint
 
-# Every module's tests, on real servers too. One package runs at a time,
-# because the fault tests take a starved server for a sick one.
+# Found on disk, so that a module which go.work leaves out fails lint.
+MODULES := $(dir $(shell find . -name go.mod -not -path './.*'))
+TEST := go test -race -vet=off -count=1 -timeout 30m $(TESTFLAGS)
+
+# Shell commands that list the packages which start real servers, and the others.
+IMPORTS := go list -f '{{.ImportPath}} {{.Deps}} {{.TestImports}} {{.XTestImports}}' work
+WITH_SERVERS := $(IMPORTS) | awk '/integration\/servers/ {print $$1}'
+WITHOUT_SERVERS := $(IMPORTS) | awk '!/integration\/servers/ {print $$1}'
+
+# Every module's tests. The first line compiles them all, on every core. Packages with real
+# servers then run one at a time, because the fault tests take a starved server for a sick one.
+# The workspace has the newest OpenTelemetry and protobuf; outside it, each module has the oldest.
 test:
-	go test -race -count=1 -p 1 -timeout 30m $(TESTFLAGS) work
+	go list -race -export -deps -test work >/dev/null
+	$(TEST) $$($(WITHOUT_SERVERS))
+	GOWORK=off $(TEST) ./cachedotel ./codec/protobuf
+	cd cachedotel/sdktest && GOWORK=off $(TEST) .
+	$(TEST) -p 1 $$($(WITH_SERVERS))
 
 lint: $(LINT)
 	go build work
 	go vet -tags thorough work
-	for module in . integration bench; do (cd $$module && $(LINT) run ./...) || exit; done
+	for module in $(MODULES); do (cd $$module && GOWORK=off go mod tidy -diff && $(LINT) run ./...) || exit; done
 
 $(LINT):
 	GOBIN=$(dir $(LINT)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
 
+# The test servers need Unix signals, so Windows leaves out the packages that start them.
 cross:
-	for target in darwin/arm64 windows/amd64 linux/386; do GOWORK=off GOOS=$${target%/*} GOARCH=$${target#*/} go vet ./... || exit; done
+	GOOS=darwin GOARCH=arm64 go vet work
+	GOOS=linux GOARCH=386 go vet work
+	export GOOS=windows GOARCH=amd64; go vet $$($(WITHOUT_SERVERS))
 
-# The README's example from an empty module, and the history check without its fence.
+# What a new user does from an empty module, and the history check without its fence.
 thorough:
 	go test -count=1 -v -timeout 30m -tags thorough ./integration/thorough
 
@@ -34,3 +51,6 @@ cover:
 
 fuzz:
 	for package in internal/wire memcached redis config; do go test -run '^$$' -fuzz . -fuzztime 30s ./$$package || exit; done
+
+tidy:
+	for module in $(MODULES); do GOWORK=off go mod tidy -C $$module || exit; done
