@@ -5,10 +5,12 @@
 package thorough
 
 import (
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -46,21 +48,50 @@ func write(t *testing.T, text string, path ...string) {
 	require.NoError(t, os.WriteFile(filepath.Join(path...), []byte(text), 0o600))
 }
 
-// TestNewUser gets the last commit as the README says, and runs the README's example.
+// user is somebody with an empty module, and an empty module cache.
+type user struct {
+	*testing.T
+	dir string
+	env []string
+}
+
+func newUser(t *testing.T, env ...string) user {
+	u := user{t, t.TempDir(), slices.Concat(env, []string{
+		"GOMODCACHE=" + t.TempDir(), "GOFLAGS=-modcacherw -trimpath -buildvcs=false", "GOSUMDB=off", "GOWORK=off",
+	})}
+	u.run("go", "mod", "init", "newuser")
+	return u
+}
+
+func (u user) run(args ...string) string {
+	u.Helper()
+	return run(u.T, u.dir, u.env, args...)
+}
+
+// TestNewUser gets the last commit in each way that the README gives.
 func TestNewUser(t *testing.T) {
 	root := testkit.Root()
+	// Other modules come from this machine's module cache, so the user needs no network.
+	// These two fill it: tidy also wants what the tests of dependencies import.
 	run(t, root, []string{"GOWORK=off"}, "go", "mod", "download")
-	// Other modules come from this machine's module cache, so nothing uses the network.
+	run(t, root, []string{"GOWORK=off"}, "go", "mod", "tidy", "-diff")
 	others := "file://" + filepath.Join(run(t, root, nil, "go", "env", "GOMODCACHE"), "cache", "download")
 	repository := t.TempDir()
 	run(t, repository, nil, "git", "init", "-q", "-b", "main")
 	run(t, repository, nil, "git", "pull", "-q", "--update-shallow", root, "HEAD")
+	fromGit := []string{
+		"GOPROXY=" + others, "GOPRIVATE=" + modulePath, "GIT_ALLOW_PROTOCOL=file", "GIT_CONFIG_COUNT=1",
+		"GIT_CONFIG_KEY_0=url.file://" + repository + ".insteadOf", "GIT_CONFIG_VALUE_0=https://" + modulePath,
+	}
 
-	t.Run("from a git URL", func(t *testing.T) {
-		checkExample(t, "main", "GOPROXY="+others, "GOPRIVATE="+modulePath, "GIT_ALLOW_PROTOCOL=file", "GIT_CONFIG_COUNT=1",
-			"GIT_CONFIG_KEY_0=url.file://"+repository+".insteadOf", "GIT_CONFIG_VALUE_0=https://"+modulePath)
+	t.Run("runs the example and installs the command from a git URL", func(t *testing.T) {
+		bin := t.TempDir()
+		u := newUser(t, append([]string{"GOBIN=" + bin}, fromGit...)...)
+		url := u.runsTheExample("main")
+		u.run("go", "install", modulePath+"/cmd/cached@main")
+		assert.Contains(t, u.run(filepath.Join(bin, "cached"), "-backend", url, "get", "kittens", "tom"), "Tom, a tabby")
 	})
-	t.Run("from a module zip", func(t *testing.T) {
+	t.Run("runs the example from a module zip", func(t *testing.T) {
 		proxy := t.TempDir()
 		versions := filepath.Join(proxy, modulePath, "@v")
 		require.NoError(t, os.MkdirAll(versions, 0o700))
@@ -69,21 +100,76 @@ func TestNewUser(t *testing.T) {
 		write(t, archive.String(), versions, "v0.1.0.zip")
 		write(t, read(t, repository, "go.mod"), versions, "v0.1.0.mod")
 		write(t, `{"Version":"v0.1.0"}`, versions, "v0.1.0.info")
-		checkExample(t, "v0.1.0", "GOPROXY=file://"+proxy+","+others)
+		newUser(t, "GOPROXY=file://"+proxy+","+others).runsTheExample("v0.1.0")
+	})
+	t.Run("keeps old versions of large modules", func(t *testing.T) { newUser(t, fromGit...).keepsOldVersions() })
+	t.Run("imports every package with one replace line", func(t *testing.T) {
+		newUser(t, "GOPROXY="+others).importsEveryPackage(repository)
 	})
 }
 
-func checkExample(t *testing.T, version string, env ...string) {
-	dir, redis := t.TempDir(), servers.Redis(t)
-	env = append(env, "GOMODCACHE="+t.TempDir(), "GOFLAGS=-modcacherw -trimpath -buildvcs=false", "GOSUMDB=off", "GOWORK=off")
-	example := regexp.MustCompile("(?s)```go\n(.*?)```").FindStringSubmatch(read(t, testkit.Root(), "README.md"))[1]
-	onRedis := strings.NewReplacer("memory://", "redis://"+redis.Addr(), "import (", "import (\n_ \""+modulePath+"/redis\"").Replace(example)
+// runsTheExample runs the README's example in memory, and then on a Redis whose URL it returns.
+func (u user) runsTheExample(version string) string {
+	example := regexp.MustCompile("(?s)```go\n(.*?)```").FindStringSubmatch(read(u.T, testkit.Root(), "README.md"))[1]
+	write(u.T, example, u.dir, "main.go")
+	u.run("go", "get", modulePath+"@"+version)
+	assert.Equal(u, "Tom, a tabby <nil>", u.run("go", "run", "."))
+	u.linksOnlyWhatMemoryNeeds()
 
-	run(t, dir, env, "go", "mod", "init", "newuser")
-	for pkg, program := range map[string]string{"": example, "/redis": onRedis} {
-		write(t, program, dir, "main.go")
-		run(t, dir, env, "go", "get", modulePath+"@"+version, modulePath+pkg+"@"+version)
-		assert.Equal(t, "Tom, a tabby <nil>", run(t, dir, env, "go", "run", "."))
+	redis := servers.Redis(u.T)
+	url := "redis://" + redis.Addr()
+	write(u.T, strings.NewReplacer("memory://", url, "import (", "import (\n_ \""+modulePath+"/redis\"").Replace(example), u.dir, "main.go")
+	u.run("go", "get", modulePath+"/redis@"+version)
+	assert.Equal(u, "Tom, a tabby <nil>", u.run("go", "run", "."))
+	assert.Contains(u, redis.Do("GET", "kittens:tom"), "Tom, a tabby")
+	return url
+}
+
+// linksOnlyWhatMemoryNeeds lists what is allowed, so that any client, YAML, OpenTelemetry or third-party JSON fails it.
+func (u user) linksOnlyWhatMemoryNeeds() {
+	modules := strings.Fields(u.run("go", "list", "-deps", "-f", "{{with .Module}}{{.Path}}{{end}}", "."))
+	require.Contains(u, modules, modulePath)
+	assert.Subset(u, []string{"newuser", modulePath, "github.com/maypok86/otter/v2", "github.com/klauspost/compress"}, modules)
+	assert.NotContains(u, strings.Fields(u.run("go", "list", "-deps", ".")), "crypto/tls")
+}
+
+func (u user) keepsOldVersions() {
+	old := map[string]string{
+		// Any requirement at all would raise these.
+		"github.com/prometheus/client_golang":           "v0.0.1",
+		"go.opentelemetry.io/otel/exporters/prometheus": "v0.0.1",
+		"go.opentelemetry.io/otel/sdk":                  "v0.0.1",
+		"go.opentelemetry.io/otel/sdk/metric":           "v0.0.1",
+		"github.com/testcontainers/testcontainers-go":   "v0.0.1",
+		// These came out in the first half of 2025.
+		"go.opentelemetry.io/otel":        "v1.36.0",
+		"go.opentelemetry.io/otel/metric": "v1.36.0",
+		"go.opentelemetry.io/otel/trace":  "v1.36.0",
+		"google.golang.org/protobuf":      "v1.36.6",
 	}
-	assert.Contains(t, redis.Do("GET", "kittens:tom"), "Tom, a tabby")
+	for path, version := range old {
+		// Only its number matters, so an empty module stands for that one version.
+		empty := u.TempDir()
+		write(u.T, "module "+path+"\n", empty, "go.mod")
+		u.run("go", "mod", "edit", "-require", path+"@"+version, "-replace", path+"@"+version+"="+empty)
+	}
+	assert.NotContains(u, u.run("go", "get", modulePath+"@main"), "upgraded")
+	for path, version := range old {
+		assert.Equal(u, version, u.run("go", "list", "-m", "-f", "{{.Version}}", path), path)
+	}
+}
+
+func (u user) importsEveryPackage(clone string) {
+	var program strings.Builder
+	program.WriteString("package main\n")
+	for _, pkg := range []string{
+		"", "/backend", "/backend/backendtest", "/cachedhttp", "/cachedotel", "/codec", "/codec/cbor", "/codec/fastjson",
+		"/codec/protobuf", "/config", "/examples/filebackend", "/memcached", "/memory", "/noop", "/redis",
+	} {
+		fmt.Fprintf(&program, "import _ %q\n", modulePath+pkg)
+	}
+	write(u.T, program.String()+"func main() { print(`linked`) }\n", u.dir, "main.go")
+	u.run("go", "mod", "edit", "-replace", modulePath+"="+clone)
+	u.run("go", "mod", "tidy")
+	assert.Equal(u, "linked", u.run("go", "run", "."))
 }
