@@ -205,3 +205,27 @@ func TestCallsDoNotPileUpBehindAFrozenServer(t *testing.T) {
 	}
 	assert.Greater(t, refused, 250)
 }
+
+func TestLoneTaggedHitTakesOneTripAndOutlivesItsConnection(t *testing.T) {
+	t.Parallel()
+	s := servers.Memcached(t)
+	proxy := servers.NewProxy(t, s)
+	c := New(t, cached.Options{URL: memcachedKind.url(proxy.Addr()), Tags: []string{"tag", "a tag that is hashed"}})
+	for name, fault := range map[string]func(){
+		"none":             func() {},
+		"cut in mid-reply": func() { proxy.Cuts.Store(1) },
+		"restarted": func() {
+			s.RestartMemcached()
+			Set(t, Open[string](t, c.Name(), at(memcachedKind.url(s.Addr()))), "key", "restarted", cached.Tags("tag", "a tag that is hashed"))
+		},
+	} {
+		Set(t, c, "key", name)
+		Holds(t, c, "key", name)
+		fault()
+		Holds(t, c, "key", name)
+		trips := proxy.Trips.Load()
+		Holds(t, c, "key", name)
+		assert.Equal(t, trips+1, proxy.Trips.Load(), name)
+	}
+	assert.Zero(t, c.Stats().BackendErrors)
+}

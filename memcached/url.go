@@ -66,10 +66,7 @@ func open(rawURL string) (backend.Backend, error) {
 
 func newServerWithLine(addr address, s settings) *server {
 	pooled := newServer(addr, s)
-	pooled.line = line.New(func() backend.Backend {
-		spare := newServer(addr, s)
-		return &Backend{servers: []*server{spare}, md5Keys: s.md5Keys, releases: []func(){spare.close}}
-	})
+	pooled.line = line.New(func() backend.Backend { return newLone(addr, s) })
 	return pooled
 }
 
