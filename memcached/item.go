@@ -43,8 +43,9 @@ func expiration(ttl time.Duration, now time.Time) int32 {
 	case ttl == 0:
 		return 0
 	}
-	// Round up, and add one because the server's clock may tick right away.
-	seconds := int64((ttl-1)/time.Second) + 2
+	// Round up, and add two: the server's clock may tick right away, and as
+	// each tick is a little late, now and then one of them counts for two seconds.
+	seconds := int64((ttl-1)/time.Second) + 3
 	if seconds > maxRelative {
 		seconds += now.Unix() + 1
 	}

@@ -71,11 +71,11 @@ func TestExpirationRoundsUp(t *testing.T) {
 	for ttl, want := range map[time.Duration]int32{
 		0:                               0,
 		-time.Hour:                      maxRelative + 1,
-		time.Nanosecond:                 2,
-		time.Second:                     2,
-		time.Second + 1:                 3,
-		(maxRelative - 1) * time.Second: maxRelative,
-		maxRelative * time.Second:       1_800_000_000 + maxRelative + 2,
+		time.Nanosecond:                 3,
+		time.Second:                     3,
+		time.Second + 1:                 4,
+		(maxRelative - 2) * time.Second: maxRelative,
+		maxRelative * time.Second:       1_800_000_000 + maxRelative + 3,
 		math.MaxInt64:                   0,
 	} {
 		assert.Equal(t, want, expiration(ttl, now), ttl)
