@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
 
 	"github.com/redis/go-redis/v9"
 
@@ -113,6 +114,9 @@ func evalSwap(ctx context.Context, c redis.Cmdable, w extras.Write) *redis.Cmd {
 
 // pipeline sends one command for each key, and returns the commands with their outcomes.
 func pipeline[C redis.Cmder](ctx context.Context, client redis.Cmdable, keys []string, command func(c redis.Cmdable, i int) C) []C {
+	if _, ok := client.(*redis.ClusterClient); ok {
+		ctx = context.WithValue(ctx, silentNodes{}, new(sync.Map))
+	}
 	p := client.Pipeline()
 	cmds := make([]C, len(keys))
 	for i, key := range keys {

@@ -14,7 +14,7 @@ import (
 func init() { extras.Register((*Backend).extras) }
 
 func (b *Backend) extras() extras.Set {
-	set := extras.Set{WriteMany: b.writeMany, Refused: refused}
+	set := extras.Set{WriteMany: b.writeMany, Refused: refused, Database: b.database}
 	switch client := b.client.(type) {
 	case *redis.Client:
 		set.Database = strconv.Itoa(client.Options().DB)

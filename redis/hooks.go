@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"sync"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -80,9 +81,23 @@ func (h nodeHook) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
 
 func (h nodeHook) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
 	return func(ctx context.Context, cmds []redis.Cmder) error {
-		return h.send(ctx, cmds[0].Name(), func(ctx context.Context) error { return next(ctx, cmds) })
+		silent, _ := ctx.Value(silentNodes{}).(*sync.Map)
+		if silent != nil {
+			if err, ok := silent.Load(h.node); ok {
+				return err.(error) //nolint:forcetypeassert // Nothing else is stored.
+			}
+		}
+		err := h.send(ctx, cmds[0].Name(), func(ctx context.Context) error { return next(ctx, cmds) })
+		if silent != nil && errors.Is(err, context.DeadlineExceeded) {
+			silent.Store(h.node, err)
+		}
+		return err
 	}
 }
+
+// silentNodes is the key of a context value that has, by node, the timeouts of one pipeline.
+// A Cluster client would wait for a node's handshake again for each redirect that it allows.
+type silentNodes struct{}
 
 // writing is the key of a context value that tells a handshake that a write will follow it.
 type writing struct{}

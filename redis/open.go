@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strconv"
 	"strings"
 
 	"github.com/redis/go-redis/v9"
@@ -115,7 +116,7 @@ func (t target) sentinel() (func() *pool, error) {
 		if opts.RouteByLatency || opts.RouteRandomly || opts.ReplicaOnly {
 			client := redis.NewFailoverClusterClient(opts)
 			client.OnNewNode(h.install)
-			return &pool{client: client}
+			return &pool{client: client, database: strconv.Itoa(opts.DB)}
 		}
 		h.asksSentinels = true
 		client := redis.NewFailoverClient(opts)

@@ -14,6 +14,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -42,6 +43,7 @@ type pool struct {
 	line     *line.Line
 	feeds    shared.Table[*redis.Client, *feed] // by nodeID
 	evalOnly atomic.Bool
+	database string // its number, where the client does not show it
 }
 
 // New returns a backend on client, which it neither changes nor closes.
@@ -167,6 +169,9 @@ func call[T any](ctx context.Context, b *Backend, op func() (T, error)) (T, erro
 func (b *Backend) failed(err error) error {
 	if err == nil {
 		return nil
+	}
+	if errors.Is(err, redis.ErrPoolTimeout) {
+		err = fmt.Errorf("no free connection: %w: %w", err, os.ErrDeadlineExceeded)
 	}
 	if reply, ok := errors.AsType[redis.Error](err); !ok {
 		b.suspectTopology()

@@ -179,8 +179,9 @@ func (c *conn) Close() error {
 
 type timeoutError struct{ cause net.Error }
 
-func (e timeoutError) Error() string      { return e.cause.Error() }
-func (e timeoutError) Unwrap() error      { return e.cause }
-func (timeoutError) Is(target error) bool { return target == context.DeadlineExceeded }
-func (timeoutError) Timeout() bool        { return true }
-func (timeoutError) Temporary() bool      { return true }
+func (e timeoutError) Error() string { return e.cause.Error() }
+func (timeoutError) Timeout() bool   { return true }
+func (timeoutError) Temporary() bool { return true }
+
+// Unwrap returns a list, which [errors.Unwrap] leaves alone: go-redis calls that on a handshake's error.
+func (e timeoutError) Unwrap() []error { return []error{e.cause, context.DeadlineExceeded} }
