@@ -3,6 +3,7 @@ package near
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cached/cached/internal/clock"
@@ -47,6 +48,8 @@ type link struct {
 	owedSize int
 	failing  bool // the last announcement failed, so writers leave theirs to repay
 	wake     chan struct{}
+
+	backoff atomic.Int64 // what the subscription's failures in a row add to relinkAfter
 }
 
 func startLink(ledger copies, g *guard.Guard, events *event.Recorder) *link {
@@ -69,7 +72,8 @@ func (l *link) close(grace time.Duration) {
 
 // listen applies the other instances' evictions, and trusts copies only while they arrive.
 func (l *link) listen(life context.Context, tried func()) {
-	down, pause := false, relinkAfter
+	down := false
+	pause := func() time.Duration { return relinkAfter + time.Duration(l.backoff.Load()) }
 	receive := func(message string) {
 		if n, from := decodeNotice(message); from.concerns(l.self) {
 			l.ledger.evict(n)
@@ -78,17 +82,19 @@ func (l *link) listen(life context.Context, tried func()) {
 	alive := func() {
 		l.ledger.trustUntil(clock.Now().Add(trustFor))
 		tried()
-		if pause = relinkAfter; down {
+		if down {
 			down = false
+			l.backoff.Store(0)
+			l.repaySoon()
 			l.events.Logger().Info("near tier is back")
 		}
 	}
-	for again := true; again; again = clock.Sleep(life, pause) {
+	for again := true; again; again = clock.Sleep(life, pause()) {
 		err := l.guard.Subscribe(life, l.events.Cache(), receive, alive)
 		l.ledger.trustUntil(clock.LongAgo)
 		tried()
 		if down {
-			pause = min(pause*3/2, maxRelinkAfter)
+			l.backoff.Store(int64(min(pause()*3/2, maxRelinkAfter) - relinkAfter))
 		} else if life.Err() == nil {
 			down = true
 			l.events.Logger().Warn("near tier is off until its subscription is back", "error", err)
@@ -111,45 +117,58 @@ func (l *link) announce(ctx context.Context, n notice, op store.Op) {
 
 // owe has n announced a little later, and again until that works.
 func (l *link) owe(n notice) {
-	if l == nil || n.empty() {
-		return
+	if l != nil && !n.empty() {
+		l.addOwed(n)
+		l.repaySoon()
 	}
+}
+
+func (l *link) addOwed(n notice) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.owed = notice{append(l.owed.Keys, n.Keys...), append(l.owed.Tags, n.Tags...), l.owed.All || n.All}
 	if l.owedSize += n.size(); l.owed.All || l.owedSize > maxOwed {
 		l.owed = notice{All: true}
 	}
+}
+
+func (l *link) repaySoon() {
 	select {
 	case l.wake <- struct{}{}:
 	default:
 	}
 }
 
+// keepRepaying backs off with the subscription: a server that refuses one mostly refuses both.
 func (l *link) keepRepaying(life context.Context) {
+	var retry <-chan time.Time
 	for {
 		select {
 		case <-l.wake:
+		case <-retry:
 		case <-life.Done():
 		}
 		if !clock.Sleep(life, relinkAfter) {
 			l.repay(context.WithoutCancel(life), trustFor)
 			return
 		}
-		l.repay(life, trustFor)
+		if retry = nil; !l.repay(life, trustFor) {
+			retry = time.After(time.Duration(l.backoff.Load()))
+		}
 	}
 }
 
-func (l *link) repay(ctx context.Context, timeout time.Duration) {
+func (l *link) repay(ctx context.Context, timeout time.Duration) (paid bool) {
 	l.mu.Lock()
 	n := l.owed
 	l.owed, l.owedSize = notice{}, 0
 	l.mu.Unlock()
 	// A write that timed out may have landed after this instance filled its own copy again.
 	l.ledger.evict(n)
-	if !n.empty() && !l.publish(ctx, n, timeout) {
-		l.owe(n)
+	if paid = n.empty() || l.publish(ctx, n, timeout); !paid {
+		l.addOwed(n)
 	}
+	return paid
 }
 
 func (l *link) publish(ctx context.Context, n notice, timeout time.Duration) bool {
