@@ -96,6 +96,10 @@ defaults:
   loadTimeout: -1
   retryAfter: -1s
   maxRefreshes: 1_000
+  maxLoads: 8
+  softTimeout: 0.25
+  standbyFor: 30
+  version: 1.10
   tags: top
   copy: yes
   codec: CBOR
@@ -110,6 +114,7 @@ caches:
 		StaleIfError: 168 * time.Hour, NotFoundFor: 2 * time.Second, Jitter: 0.1, LoadTimeout: -time.Second, RetryAfter: -time.Second,
 		MaxRefreshes: 1000, Tags: []string{"b"}, Hold: cached.Hold{Max: -1, Fetches: 2, OwnResult: true, OwnError: true}, Copy: true,
 		Codec: cbor.Codec, CompressAbove: 1000, Lease: 5 * time.Second, Near: cached.Near{MaxEntries: 10, For: 3 * time.Second},
+		MaxLoads: 8, SoftTimeout: 250 * time.Millisecond, StandbyFor: 30 * time.Second, Version: "1.10",
 	}, opts)
 	for field, value := range reflect.ValueOf(opts).Fields() {
 		assert.Equal(t, strings.Contains("Backend Logger Observer", field.Name), value.IsZero(), field.Name)

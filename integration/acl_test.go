@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"errors"
 	"os"
 	"regexp"
 	"strings"
@@ -41,6 +42,9 @@ func useEveryFeature(t *testing.T, url string) {
 	Serves(t, c, "key", Value("v"), "v", cached.Loaded)
 	AskMany(ctx, c, Echo, Numbers(20)...).Ends(t, nil)
 	Holds(t, follower, "7", "v-7")
+	_, err := c.Inspect(ctx, "key")
+	require.NoError(t, errors.Join(err, c.Ping(ctx), c.SetMany(ctx, map[string]string{"1": "v", "2": "v"}),
+		c.MarkStale(ctx, "1", "2"), c.MarkTagsStale(ctx, "tag"), c.UnsetMany(ctx, "1", "2")))
 	for _, remove := range []func() error{
 		func() error { return c.Unset(ctx, "key") },
 		func() error { return c.InvalidateTags(ctx, "tag") },
@@ -119,5 +123,60 @@ func TestRefusedChannelEndsItsOwnSubscriptionAlone(t *testing.T) {
 
 	for _, rule := range []string{"resetchannels", "-subscribe", "-publish"} {
 		refused(open(t, "redis://"+documentedUser(t, servers.Redis(t), rule)), "kittens")
+	}
+}
+
+func TestACLUserWithNoChannelsWorksAndBacksOff(t *testing.T) {
+	t.Parallel()
+	var logs Logs
+	s := servers.Redis(t)
+	proxy := servers.NewProxy(t, s)
+	documentedUser(t, s, "resetchannels")
+	began := time.Now()
+	c := Open[string](t, "kittens", cached.Options{URL: "redis://app:secret@" + proxy.Addr(), Near: lasting, Lease: time.Minute, Logger: logs.Logger()})
+	Serves(t, c, "key", Value("old"), "old", cached.Loaded)
+	Set(t, c, "key", "new")
+	Holds(t, c, "key", "new")
+
+	// With pauses that did not grow, there would be ten of each a second.
+	time.Sleep(3*time.Second - time.Since(began))
+	dials, refusals := proxy.Dials.Load(), s.Info("errorstat_NOPERM")
+	since := time.Now()
+	time.Sleep(2 * time.Second)
+	most := 2 * time.Since(since).Seconds()
+	assert.LessOrEqual(t, float64(proxy.Dials.Load()-dials), most, "dials")
+	assert.LessOrEqual(t, float64(s.Info("errorstat_NOPERM")-refusals), 2*most, "refused subscriptions and messages")
+	assert.Zero(t, c.Stats().NearHits)
+	assert.Equal(t, 1, logs.Count("near tier is off"), logs.String())
+
+	s.Do("ACL", "SETUSER", "app", "allchannels")
+	untilNear(t, c, "new")
+}
+
+func TestACLUserWithoutTagRecordsLosesOnlyTaggedKeys(t *testing.T) {
+	t.Parallel()
+	s := servers.Redis(t)
+	for mix, opts := range mixes(at("redis://" + documentedUser(t, s, "resetkeys", "~kittens:*"))) {
+		t.Run(mix, func(t *testing.T) {
+			opts.Tags = nil
+			c := Open[string](t, "kittens", opts)
+			Set(t, c, "key", "v")
+			stop := crowd(t, 4, func(int) {
+				got, err := c.GetOrElse(t.Context(), "tagged", Value("loaded"), cached.Tags("tag"))
+				assert.NoError(t, err)
+				assert.Equal(t, "loaded", got)
+			})
+			Until(t, "more refusals than a breaker allows", func() bool {
+				Holds(t, c, "key", "v")
+				return c.Stats().BackendErrors > 50
+			})
+			stop()
+			Holds(t, c, "tagged", "")
+			require.NoError(t, c.Clear(t.Context()))
+			Holds(t, c, "key", "")
+			require.ErrorContains(t, c.InvalidateTags(t.Context(), "tag"), "NOPERM")
+			Set(t, c, "key", "new")
+			Holds(t, c, "key", "new")
+		})
 	}
 }

@@ -2,12 +2,16 @@ package integration
 
 import (
 	"context"
+	"fmt"
+	"maps"
 	"net"
 	"slices"
 	"testing"
+	"time"
 
 	goredis "github.com/redis/go-redis/v9"
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	"github.com/cached/cached"
 	"github.com/cached/cached/backend"
@@ -70,4 +74,35 @@ func checkTrips(t *testing.T, b backend.Backend, proxies []*servers.Proxy) {
 		// One trip reads, and one writes back.
 		assert.Equal(t, slices.Repeat([]int64{2}, len(proxies)), fewest(func() { assert.NoError(t, c.Clear(t.Context())) }))
 	}
+}
+
+func TestWarmBatchOfAHundredThousandKeysHits(t *testing.T) {
+	onBoth(t, func(t *testing.T, k kind, s *servers.Server) {
+		c, keys := New(t, cached.Options{URL: k.url(s.Addr()), Timeout: 100 * time.Millisecond}), Numbers(100_000)
+		values, _ := Echo(t.Context(), keys)
+		if k.name == "redis" {
+			require.NoError(t, c.SetMany(t.Context(), values, cached.Timeout(0)))
+		} else {
+			fillMemcached(t, s, c.Name(), values)
+		}
+		// A busy machine may make any one part late.
+		Until(t, "every key hits", func() bool {
+			got, err := c.GetMany(t.Context(), keys)
+			return err == nil && maps.Equal(values, got)
+		})
+	})
+}
+
+// fillMemcached stores entries without the round trip for each that a client would make.
+func fillMemcached(t *testing.T, s *servers.Server, name string, values map[string]string) {
+	var commands []byte
+	for key, value := range values {
+		entry := fmt.Sprintf(`{"b":0,"d":%q}`, value)
+		commands = fmt.Appendf(commands, "set %s:%s 2 0 %d noreply\r\n%s\r\n", name, key, len(entry), entry)
+	}
+	conn, err := new(net.Dialer).DialContext(t.Context(), "tcp", s.Addr())
+	require.NoError(t, err)
+	_, err = closing(t, conn).Write(commands)
+	require.NoError(t, err)
+	Until(t, "the server has them all", func() bool { return s.Stat("curr_items") == len(values) })
 }

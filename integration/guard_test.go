@@ -116,8 +116,13 @@ func TestLateProcessLeavesTheBreakerClosed(t *testing.T) {
 					}
 				})
 				Until(t, "the callers are under way", func() bool { return hits.Load() > 32 })
-				holdUp(t)
-				Until(t, "enough reads have timed out to open a breaker", func() bool { return timeouts.Load() >= 5 })
+				// Replies may win their race with the timers when the process goes on, so it can take more than one try.
+				Until(t, "enough reads have timed out together to open a breaker", func() bool {
+					before := timeouts.Load()
+					holdUp(t)
+					time.Sleep(timeout)
+					return timeouts.Load()-before >= 5
+				})
 				stop()
 				assert.False(t, everOpened(g))
 			})

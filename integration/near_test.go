@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
@@ -92,4 +93,76 @@ func TestNearHitMakesNoTripAndOnMemcachedLastsForItsTime(t *testing.T) {
 	assert.Equal(t, trips, proxy.Trips.Load())
 	time.Sleep(time.Second)
 	Holds(t, fleet[0], "key", "new")
+}
+
+// heard returns once follower has applied all that writer has announced so far.
+func heard(t *testing.T, writer, follower *Cache) {
+	t.Helper()
+	Set(t, writer, "marker", "old")
+	UntilHolds(t, follower, "marker", "old")
+	Set(t, writer, "marker", "new")
+	UntilHolds(t, follower, "marker", "new")
+}
+
+// checkKeepsCopy fails unless follower's copy of "key" outlives disturb. It has a few
+// tries, because a subscription that a busy machine holds up rightly drops every copy.
+func checkKeepsCopy(t *testing.T, writer, follower *Cache, disturb func()) {
+	t.Helper()
+	Set(t, writer, "key", "v")
+	heard(t, writer, follower)
+	for range 3 {
+		untilNear(t, follower, "v")
+		disturb()
+		heard(t, writer, follower)
+		before := follower.Stats().NearHits
+		if Holds(t, follower, "key", "v"); follower.Stats().NearHits > before {
+			return
+		}
+	}
+	t.Error("a copy was dropped by a write that did not concern it")
+}
+
+func TestLargeBatchEvictsOnlyItsOwnNearCopies(t *testing.T) {
+	t.Parallel()
+	url, keys := redisKind.url(servers.Redis(t).Addr()), Numbers(1100)
+	for mix, opts := range mixes(at(url)) {
+		t.Run(mix, func(t *testing.T) {
+			opts.Near = cached.Near{MaxEntries: 10_000, For: time.Hour}
+			fleet := Fleet(t, 2, opts)
+			checkKeepsCopy(t, fleet[0], fleet[1], func() {
+				values := AskMany(t.Context(), fleet[0], Echo, keys...).Ends(t, nil).Values
+				Holds(t, fleet[1], "1099", "v-1099")
+				values["1099"] = "new"
+				require.NoError(t, fleet[0].SetMany(t.Context(), values))
+				UntilHolds(t, fleet[1], "1099", "new")
+				require.NoError(t, fleet[0].UnsetMany(t.Context(), keys...))
+				UntilHolds(t, fleet[1], "1099", "")
+			})
+		})
+	}
+}
+
+func TestWritesInAnotherDatabaseEvictNoNearCopy(t *testing.T) {
+	t.Parallel()
+	group := servers.StartSentinel(t)
+	sentinel := "redis+sentinel://" + group.Watcher.Addr() + "/%d?master_name=main"
+	for name, format := range map[string]string{
+		"path":               redisKind.url(group.Master.Addr()) + "/%d",
+		"parameter":          redisKind.url(group.Master.Addr()) + "?db=%d",
+		"sentinel":           sentinel,
+		"sentinel, by route": sentinel + "&route_by_latency=true",
+	} {
+		t.Run(name, func(t *testing.T) {
+			in := func(db int) cached.Options {
+				return cached.Options{URL: fmt.Sprintf(format, db), Near: lasting, Tags: []string{"tag"}}
+			}
+			fleet := Fleet(t, 2, in(1))
+			stranger := Open[string](t, fleet[0].Name(), in(2))
+			checkKeepsCopy(t, fleet[0], fleet[1], func() {
+				Set(t, stranger, "key", "other")
+				require.NoError(t, stranger.InvalidateTags(t.Context(), "tag"))
+				require.NoError(t, stranger.Clear(t.Context()))
+			})
+		})
+	}
 }

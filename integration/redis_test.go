@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"errors"
 	"testing"
 	"time"
 
@@ -24,7 +25,7 @@ func TestRedis(t *testing.T) {
 		assert.Contains(t, []string{"7200", "7199", "7198"}, s.Do("TTL", c.Name()+":key"))
 		Set(t, c, "key", "v")
 		assert.Equal(t, "-1", s.Do("TTL", c.Name()+":key"))
-		assert.JSONEq(t, `{"b":0,"d":"v"}`, s.Do("GET", c.Name()+":key"))
+		assert.Regexp(t, `^\{"b":0,"w":\d+,"d":"v"\}$`, s.Do("GET", c.Name()+":key"))
 	})
 	t.Run("leases after the scripts are flushed, over a key of another type", func(t *testing.T) {
 		c := New(t, cached.Options{URL: url, Lease: time.Minute})
@@ -89,6 +90,8 @@ func TestRedisBehindTwemproxy(t *testing.T) {
 	values, err := c.GetMany(t.Context(), Numbers(20))
 	require.NoError(t, err)
 	assert.Len(t, values, 20)
+	require.NoError(t, errors.Join(c.Ping(t.Context()), c.SetMany(t.Context(), values), c.MarkStale(t.Context(), Numbers(20)...),
+		c.MarkTagsStale(t.Context(), "tag"), c.UnsetMany(t.Context(), "2", "3", "4")))
 	require.NoError(t, c.Unset(t.Context(), "key"))
 	Holds(t, c, "key", "")
 	require.NoError(t, c.InvalidateTags(t.Context(), "tag"))
@@ -110,4 +113,18 @@ func TestWrongPasswordReachesNoErrorOrLog(t *testing.T) {
 		assert.Regexp(t, "WRONGPASS|unknown command", logs.String())
 		assert.NotContains(t, err.Error()+logs.String(), "hunter2")
 	}
+}
+
+func TestWaitForAFreeConnectionEndsAsATimeout(t *testing.T) {
+	t.Parallel()
+	s := servers.Redis(t)
+	c := New(t, at(redisKind.url(s.Addr())+"?pool_size=1&pool_timeout=20ms&read_timeout=1h"))
+	s.Do("CLIENT", "PAUSE", Patience.Milliseconds(), "WRITE")
+	first := Go(func() error { return c.Unset(t.Context(), "first") })
+	Until(t, "the only connection is in use", func() bool { return s.Info("blocked_clients") == 1 })
+	err := c.Unset(t.Context(), "second")
+	require.ErrorIs(t, err, cached.ErrTimeout)
+	require.ErrorContains(t, err, "no free connection")
+	s.Do("CLIENT", "UNPAUSE")
+	first.Ends(t, nil)
 }
