@@ -32,7 +32,7 @@ type Item struct {
 	TTL   time.Duration
 }
 
-// Swapper changes a key only if nobody else has. Leases need it.
+// Swapper changes a key only if nobody else has. Leases need it, and so does marking stale.
 type Swapper interface {
 	// Swap atomically replaces old with value and reports whether it did. A nil
 	// old stands for a missing key, and a nil value deletes the key. If the key
