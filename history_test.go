@@ -13,13 +13,13 @@ func TestHistoryOfOneInstance(t *testing.T) {
 		if opts.Backend = NewSpy(t); opts.Near.MaxEntries == 0 {
 			opts.Backend = newMemory(t, memory.Options{})
 		}
-		CheckHistory(t, Workload{Fleet: Fleet(t, 1, opts), Ordered: true, Tags: tags, Clear: true})
+		CheckHistory(t, Workload{Fleet: Fleet(t, 1, opts), Ordered: true, Tags: tags, Clear: true, MaxLoads: opts.MaxLoads})
 	})
 }
 
 func TestHistoryOfAFleet(t *testing.T) {
 	Matrix(t, func(t *testing.T, opts cached.Options, tags bool) {
 		opts.Backend = NewSpy(t)
-		CheckHistory(t, Workload{Fleet: Fleet(t, 3, opts), Ordered: opts.Lease > 0, Tags: tags, Clear: true})
+		CheckHistory(t, Workload{Fleet: Fleet(t, 3, opts), Ordered: opts.Lease > 0, Tags: tags, Clear: true, MaxLoads: opts.MaxLoads})
 	})
 }

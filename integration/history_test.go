@@ -17,7 +17,7 @@ func TestHistories(t *testing.T) {
 	onBoth(t, func(t *testing.T, k kind, s *servers.Server) {
 		Matrix(t, func(t *testing.T, opts cached.Options, tags bool) {
 			opts.Backend = open(t, k.url(s.Addr()))
-			w := Workload{Fleet: Fleet(t, 1, opts), Ordered: true, Tags: tags, Clear: k.name == "redis"}
+			w := Workload{Fleet: Fleet(t, 1, opts), Ordered: true, Tags: tags, Clear: k.name == "redis", MaxLoads: opts.MaxLoads}
 			CheckHistory(t, w)
 
 			if b, ok := opts.Backend.(*redis.Backend); ok {

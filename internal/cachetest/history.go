@@ -1,10 +1,9 @@
 package cachetest
 
 import (
-	"context"
-	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -18,34 +17,46 @@ import (
 
 // Workload says which concurrent calls a history has.
 type Workload struct {
-	Fleet   []*Cache // instances of one cache
-	Ordered bool     // Set, Unset and Clear beat every instance's loads: there is one, or a Lease
-	Tags    bool     // entries have tags, which are invalidated
-	Clear   bool
-	Lag     time.Duration // how long after a write another instance may serve its near copy
+	Fleet    []*Cache // instances of one cache
+	Ordered  bool     // writes of keys beat every instance's loads: there is one, or a Lease
+	Tags     bool     // entries have tags, which are invalidated and marked stale
+	Clear    bool
+	Lag      time.Duration // how long after a write another instance may serve its near copy
+	MaxLoads int           // the instances' option
 }
 
-// CheckHistory runs a workload, and checks with porcupine that once a write has
-// returned, no call that starts later sees an older value.
+// CheckHistory runs a workload, and checks with porcupine that once a write has returned, no
+// call that starts later sees an older value, or after a mark, is told that one is fresh.
 func CheckHistory(t testing.TB, w Workload) {
 	t.Helper()
 	const workers, steps = 8, 120
 	h := &history{Workload: w, t: t, start: time.Now()}
-	var wg sync.WaitGroup
-	for worker := range workers {
-		wg.Go(func() {
-			random := rand.New(rand.NewPCG(1, uint64(worker))) //nolint:gosec // Seeded on purpose.
-			for range steps {
-				h.step(w.Fleet[worker%len(w.Fleet)], random)
-			}
-		})
+	var fleet []*actor
+	for id, c := range w.Fleet {
+		fleet = append(fleet, newActor(h, id, c))
 	}
-	wg.Wait()
+	// Clear removes the records of tags. Without a claim, they are all that tells another instance's
+	// producer that a tag which it names itself was invalidated. There the two take a half each.
+	for half := range 2 {
+		h.clears, h.producersTag = w.Clear && (w.Ordered || half == 0), w.Tags && (w.Ordered || !w.Clear || half == 1)
+		var wg sync.WaitGroup
+		for worker := range workers {
+			wg.Go(func() {
+				random := rand.New(rand.NewPCG(uint64(half), uint64(worker))) //nolint:gosec // Seeded on purpose.
+				for range steps / 2 {
+					fleet[worker%len(fleet)].step(random)
+				}
+			})
+		}
+		wg.Wait()
+	}
 	for _, key := range historyKeys {
-		ops, reads := h.operations(key)
-		assert.NotZero(t, reads, "no call saw a value of key %s", key)
-		assert.Equal(t, porcupine.Ok, porcupine.CheckOperationsTimeout(noOlderValue, ops, Patience),
-			"a call saw a value of key %s that a write had already replaced", key)
+		assert.True(t, slices.ContainsFunc(h.events, func(e event) bool { return e.key == key && e.saw != "" }), "no call saw a value of key %s", key)
+		h.check(key, "a call saw a value that a write had already replaced", func(e event) bool { return !e.mark })
+		h.check(key, "a call got a value as fresh that had already been marked stale", func(e event) bool { return e.mark || e.fresh })
+	}
+	for _, a := range fleet {
+		assert.False(t, a.crowded.Load(), "more producers than MaxLoads ran at once")
 	}
 }
 
@@ -76,6 +87,8 @@ type history struct {
 	start time.Time
 	ids   atomic.Int64
 
+	clears, producersTag bool // in this half
+
 	mu     sync.Mutex
 	events []event
 	made   sync.Map // by value, its madeAt
@@ -84,119 +97,77 @@ type history struct {
 // event is a write, or a read that saw a value.
 type event struct {
 	key, saw   string
+	call       string
+	by         int  // the instance
+	mark       bool // the write leaves older values stale
+	fresh      bool // the read was told that its value is fresh
 	begin, end int64
+}
+
+func (e event) String() string {
+	return fmt.Sprintf("%s on instance %d from %v to %v", e.call, e.by, time.Duration(e.begin), time.Duration(e.end))
 }
 
 func (h *history) now() int64 { return int64(time.Since(h.start)) }
 
-func (h *history) record(key, saw string, begin int64) {
-	end := h.now()
-	if saw == "" {
-		end += int64(h.Lag)
+func (h *history) record(e event) {
+	if e.end = h.now(); e.saw == "" {
+		e.end += int64(h.Lag)
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.events = append(h.events, event{key, saw, begin, end})
+	h.events = append(h.events, e)
 }
 
-func (h *history) newValue(key string) string { return fmt.Sprint(key, h.ids.Add(1)) }
+func (h *history) newValues(keys []string) map[string]string {
+	values := map[string]string{}
+	for _, key := range keys {
+		values[key] = fmt.Sprint(key, h.ids.Add(1))
+	}
+	return values
+}
 
-// producer is slow, so that writes overtake it, and sometimes has no value.
-func (h *history) producer(random *rand.Rand) func(context.Context, []string) (map[string]string, error) {
-	delay := time.Duration(random.IntN(2000)) * time.Microsecond
-	err := []error{ErrOrigin, cached.ErrNotFound, nil}[min(random.IntN(12), 2)]
-	return func(_ context.Context, keys []string) (map[string]string, error) {
-		made, values := madeAt(h.now()), map[string]string{}
-		time.Sleep(delay)
-		if err != nil {
-			return nil, err
-		}
-		for _, key := range keys {
-			values[key] = h.newValue(key)
-			h.made.Store(values[key], made)
-		}
-		return values, nil
+func (h *history) date(values map[string]string, made int64) {
+	for _, value := range values {
+		h.made.Store(value, madeAt(made))
 	}
 }
 
-func (h *history) step(c *Cache, random *rand.Rand) {
-	time.Sleep(time.Duration(random.IntN(500)) * time.Microsecond)
-	key := historyKeys[random.IntN(len(historyKeys))]
-	var opts []cached.Option
-	if h.Tags {
-		opts = append(opts, cached.Tags("tag"))
-	}
-	if kind := random.IntN(40); kind < 8 {
-		h.write(c, key, kind, opts)
-	} else {
-		h.read(c, key, kind%4, h.producer(random), opts)
-	}
-}
-
-func (h *history) write(c *Cache, key string, kind int, opts []cached.Option) {
-	ctx, begin, keys, ordered := h.t.Context(), h.now(), []string{key}, h.Ordered
-	var err error
-	switch {
-	case kind == 0 && h.Clear:
-		keys, err = historyKeys, c.Clear(ctx)
-	case kind < 3 && h.Tags:
-		keys, ordered, err = historyKeys, true, c.InvalidateTags(ctx, "tag")
-	case kind < 5:
-		value := h.newValue(key)
-		err = c.Set(ctx, key, value, opts...)
-		h.made.Store(value, madeAt(h.now()))
-	default:
-		err = c.Unset(ctx, key)
-	}
-	if assert.NoError(h.t, err) && ordered {
-		for _, key := range keys {
-			h.record(key, "", begin)
-		}
-	}
-}
-
-func (h *history) read(c *Cache, key string, kind int, produce func(context.Context, []string) (map[string]string, error), opts []cached.Option) {
-	ctx, begin, saw := h.t.Context(), h.now(), map[string]string{}
-	var err error
-	switch kind {
-	case 0:
-		saw[key], _, err = c.Get(ctx, key)
-	case 1:
-		saw, err = c.GetManyOrElse(ctx, historyKeys, produce, opts...)
-	default:
-		saw[key], err = c.GetOrElse(ctx, key, func(ctx context.Context) (string, error) {
-			values, err := produce(ctx, []string{key})
-			return values[key], err
-		}, opts...)
-	}
-	if !errors.Is(err, ErrOrigin) && !errors.Is(err, cached.ErrNotFound) && !errors.Is(err, cached.ErrHoldFull) {
-		assert.NoError(h.t, err)
-	}
-	for key, value := range saw {
-		if value != "" && assert.Equal(h.t, key, value[:1], "another key's value") {
-			h.record(key, value, begin)
-		}
-	}
-}
-
-func (h *history) operations(key string) (ops []porcupine.Operation, reads int) {
+func (h *history) check(key, fault string, wanted func(event) bool) {
+	var ops []porcupine.Operation
 	for _, e := range h.events {
-		if e.key != key {
+		if e.key != key || !wanted(e) {
 			continue
 		}
-		op := porcupine.Operation{Input: wroteAt(e.begin), Call: e.begin, Return: e.end}
+		op := porcupine.Operation{Input: wroteAt(e.begin), Call: e.begin, Return: e.end, Metadata: e}
 		if e.saw != "" {
 			made, ok := h.made.Load(e.saw)
 			assert.True(h.t, ok, "nobody made the value %q", e.saw)
-			op.Input, reads = made, reads+1
+			op.Input = made
 		}
 		ops = append(ops, op)
 	}
-	return ops, reads
+	if porcupine.CheckOperationsTimeout(noOlderValue, ops, Patience) != porcupine.Ok {
+		h.t.Errorf("%s: %s", fault, witness(ops))
+	}
+}
+
+// witness describes the first read that a write rules out.
+func witness(ops []porcupine.Operation) string {
+	for _, read := range ops {
+		for _, write := range ops {
+			made, isRead := read.Input.(madeAt)
+			if wrote, isWrite := write.Input.(wroteAt); isRead && isWrite && int64(made) < int64(wrote) && write.Return < read.Call {
+				return fmt.Sprintf("it was made at %v, before %v, and served by %v", time.Duration(made), write.Metadata, read.Metadata)
+			}
+		}
+	}
+	return "the check ran out of time"
 }
 
 // Matrix calls run with every mix of Lease, Near and tags, each once plain and
 // once with Hold, StaleIfError, NotFoundFor and values that age within the run.
+// Half of them have MaxLoads, chosen so that each of the others meets it.
 func Matrix(t *testing.T, run func(t *testing.T, opts cached.Options, tags bool)) {
 	for bits := range 16 {
 		var opts cached.Options
@@ -215,6 +186,9 @@ func Matrix(t *testing.T, run func(t *testing.T, opts cached.Options, tags bool)
 			opts.Hold = cached.Hold{Max: 2, Fetches: 2, OwnResult: bits&1 != bits>>1&1, OwnError: !tags}
 			opts.FreshFor, opts.Expire, opts.RetryAfter = 2*time.Millisecond, 5*time.Millisecond, -1
 			opts.StaleIfError, opts.NotFoundFor = time.Hour, 2*time.Millisecond
+		}
+		if (bits^bits>>1^bits>>2^bits>>3)&1 != 0 {
+			name, opts.MaxLoads = name+"-maxloads", 1+bits>>3
 		}
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
