@@ -3,6 +3,7 @@ package cached_test
 import (
 	"encoding/json"
 	"fmt"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -128,4 +129,62 @@ func TestGoldenTagRecordsAreWrittenAndRead(t *testing.T) {
 			assert.Equal(t, want, must(c.Inspect(t.Context(), "key")).State, record)
 		}
 	})
+}
+
+func TestGoldenMarksAreWritten(t *testing.T) {
+	spied(t, func(t *testing.T, spy *Spy) {
+		c := Open[string](t, "kittens", cached.Options{Backend: spy, Expire: time.Hour})
+		spy.Plant(":kittens:tag", "V1")
+		require.NoError(t, c.MarkTagsStale(t.Context(), "tag"))
+		assert.Equal(t, "V1.c2wfoqo0.c2wfoqo0.", spy.Raw(":kittens:tag"))
+		for _, name := range []string{"json", "raw"} {
+			spy.Plant("kittens:key", golden[name].bytes)
+			require.NoError(t, c.MarkStale(t.Context(), "key"))
+			assert.Equal(t, strings.Replace(golden[name].bytes, "946684801000", "946684799900", 1), spy.Raw("kittens:key"))
+		}
+	})
+}
+
+func TestGoldenClaimsAreWrittenAndHonoured(t *testing.T) {
+	for stored, claimed := range map[string]string{
+		"":                                   `{"b":1,"c":"TOKEN","u":946684810000}`,
+		`{"b":5,"x":946684860000,"d":"old"}`: `{"b":5,"x":946684860000,"c":"TOKEN","u":946684810000,"d":"old"}`,
+		`{"b":5,"x":946684860000,"w":3,"d":"old"}`: `{"b":5,"x":946684860000,"w":3,"c":"TOKEN","u":946684810000,"d":"old"}`,
+	} {
+		spied(t, func(t *testing.T, spy *Spy) {
+			c, origin := Open[string](t, "kittens", cached.Options{Backend: spy, Lease: 10 * time.Second}), NewOrigin(t)
+			if stored != "" {
+				spy.Plant("kittens:ours", stored)
+			}
+			spy.Plant("kittens:theirs", claimed)
+			Ask(t.Context(), c, "ours", origin.Produce)
+			Ask(t.Context(), c, "theirs", origin.Produce)
+			pass(time.Second)
+			assert.Equal(t, claimed, randomToken.ReplaceAllString(spy.Raw("kittens:ours"), "TOKEN"))
+			assert.Equal(t, claimed, spy.Raw("kittens:theirs"))
+			assert.Equal(t, 1, origin.Calls())
+		})
+	}
+}
+
+var randomToken = regexp.MustCompile(`\w{26}`)
+
+func TestGoldenShapesAndVersionsAreWrittenAndRead(t *testing.T) {
+	const firstRelease = `{"b":0,"d":{"Name":"Tom"}}`
+	for version, bytes := range map[string]string{
+		"":  `{"b":0,"w":946684800000,"s":"puXPzyyo-b","d":{"Name":"Tom"}}`,
+		"2": `{"b":1,"w":946684800000,"v":"2","f":0,"s":"puXPzyyo-b","e":{"Name":"Tom"}}`,
+	} {
+		spied(t, func(t *testing.T, spy *Spy) {
+			c, tom := Open[kitten](t, "kittens", cached.Options{Backend: spy, Version: version}), kitten{Name: "Tom"}
+			require.NoError(t, c.Set(t.Context(), "written", tom))
+			assert.Equal(t, bytes, spy.Raw("kittens:written"))
+			spy.Plant("kittens:first", firstRelease)
+			want := map[string]kitten{"written": tom}
+			if version == "" {
+				want["first"] = tom
+			}
+			assert.Equal(t, want, must(c.GetMany(t.Context(), []string{"written", "first"})))
+		})
+	}
 }

@@ -1,0 +1,33 @@
+package near
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+)
+
+// golden pins each form of message, as the first release writes it. Released bytes stay here for good.
+var golden = map[string]notice{
+	"from=ID":                     {All: true},
+	"from=ID&key=":                {Keys: []string{""}},
+	"from=ID&key=a+b&key=%26%FF":  {Keys: []string{"a b", "&\xff"}},
+	"from=ID&tag=owner%3Aann":     {Tags: []string{"owner:ann"}},
+	"from=ID&key=tom&tag=a&tag=b": {Keys: []string{"tom"}, Tags: []string{"a", "b"}},
+}
+
+func TestGoldenMessagesAreWrittenAndRead(t *testing.T) {
+	for first, want := range golden {
+		for message, from := range map[string]sender{first: {"ID", ""}, "db=3&" + first: {"ID", "3"}} {
+			assert.Equal(t, []string{message}, want.encode(from))
+			for _, message := range []string{message, message + "&later=field"} {
+				got, sentBy := decodeNotice(message)
+				assert.Equal(t, want, got, message)
+				assert.Equal(t, from, sentBy, message)
+				assert.True(t, sentBy.concerns(sender{"OTHER", "3"}), message)
+				assert.False(t, sentBy.concerns(sender{"ID", "3"}), message)
+				assert.Equal(t, !strings.HasPrefix(message, "db="), sentBy.concerns(sender{"OTHER", "0"}), message)
+			}
+		}
+	}
+}
