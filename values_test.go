@@ -150,3 +150,16 @@ func TestDurationsWithoutAUnitGetOneWarning(t *testing.T) {
 		assert.Contains(t, logs.String(), "Expire=3.6µs")
 	})
 }
+
+func TestEntryFromAMapThatLacksAFieldIsAMiss(t *testing.T) {
+	type taxed struct{ Price, Tax int }
+	opts := cached.Options{Backend: NewSpy(t)}
+	old, next := Open[any](t, "p", opts), Open[taxed](t, "p", opts)
+	require.NoError(t, old.SetMany(t.Context(), map[string]any{
+		"lacks": map[string]any{"Price": 500},
+		"whole": map[string]any{"Price": 500, "Tax": 50},
+	}))
+	got, err := next.GetMany(t.Context(), []string{"lacks", "whole"})
+	require.NoError(t, err)
+	assert.Equal(t, map[string]taxed{"whole": {500, 50}}, got)
+}

@@ -92,6 +92,9 @@ func (f *Format[V]) parse(raw []byte, wall clock.Wall) (_ *Entry[V], obstacle Ob
 	default:
 		var value []byte
 		fits := false
+		if w.Shape == "" && w.Written != 0 && f.Coder.Shape() != "" {
+			w.Shape = "none" // A writer that records the time names a shape, unless its type has no struct.
+		}
 		if value, err = w.Plain(); err == nil {
 			fits, err = f.Coder.Decode(value, w.Shape, &e.Value)
 		}
