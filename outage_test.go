@@ -198,3 +198,24 @@ func TestInvalidationOnAFullServerRemovesTheRecord(t *testing.T) {
 		Holds(t, fleet[1], "key", "")
 	})
 }
+
+func TestNearCopyHiddenByAFailedUnsetVerifiesNoLoad(t *testing.T) {
+	spied(t, func(t *testing.T, spy *Spy) {
+		a, origin := New(t, cached.Options{Backend: spy, Lease: time.Minute, Near: near}), NewOrigin(t)
+		b := Open[string](t, a.Name(), cached.Options{Backend: spy, Lease: time.Minute})
+		Set(t, a, "key", "first", cached.FreshFor(time.Second))
+		pass(time.Second)
+		Serves(t, a, "key", origin.Produce, "first", cached.Stale)
+		origin.Next()
+		spy.Fail(ErrBackend, OpDelete)
+		require.ErrorIs(t, a.Unset(t.Context(), "key"), ErrBackend)
+		Ask(t.Context(), a, "key", origin.Produce)
+		load := origin.Next()
+
+		Set(t, b, "key", "second")
+		late := Ask(t.Context(), a, "key", Value("third"))
+		pass(0)
+		load.Return("older than second")
+		require.NotEqual(t, "older than second", late.Ends(t, nil).Value)
+	})
+}

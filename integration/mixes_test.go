@@ -46,7 +46,7 @@ var loads = map[string]func(context.Context, *Cache) error{
 		return err
 	},
 	"GetManyOrElse": func(ctx context.Context, c *Cache) error {
-		_, err := c.GetManyOrElse(ctx, Numbers(20), Echo)
+		_, err := c.GetManyOrElse(ctx, Numbers(50), Echo)
 		return err
 	},
 }

@@ -82,7 +82,7 @@ func (l leased[V]) claim(j *job[V], runs []*run[V]) (mine, theirs []*run[V]) {
 
 func (leased[V]) verify(r *run[V], read store.Read[V]) verdict {
 	switch {
-	case r.claim.Standing == lease.Unordered || read.Unreachable():
+	case r.claim.Standing == lease.Unordered || read.Unreachable() || read.From == store.FromNear:
 		return unknown
 	case read.Entry.Token() != r.claim.Token:
 		return overtaken

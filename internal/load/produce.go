@@ -144,7 +144,9 @@ func (p *producer[V]) judge() {
 		}
 		if !r.retired {
 			r.result, r.doubted = result, r.lateTags && (beaten || late.err != nil)
-			f.offer(r)
+			if f.offer(r); r == f.winner && r.timedOut() {
+				f.serveWinner() // Nobody waits for that server twice.
+			}
 		}
 		f.shard.Unlock()
 	}

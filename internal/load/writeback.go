@@ -45,8 +45,7 @@ func (j *job[V]) writeBack(runs []*run[V]) {
 			}
 		}
 		if r == f.winner && r.timedOut() {
-			f.serveWinner() // Nobody waits for that server twice.
-			f.beat()
+			f.beat() // Later callers do not wait for a server that has just timed out.
 			f.promote()
 		}
 		f.shard.Unlock()

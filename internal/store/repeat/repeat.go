@@ -85,7 +85,7 @@ func (s *Store[V]) hide(r *store.Read[V], owed debt, paid uint64, op store.Op) {
 	}
 	switch {
 	case owed == removal, len(r.Entry.Tags)+len(op.Tags) > 0 && s.tags.paid.Load() != paid:
-		r.Entry, r.From = r.Entry.Hidden(r.Entry.Claim), store.FromBackend
+		r.Entry = r.Entry.Hidden(r.Entry.Claim)
 	case owed == mark:
 		r.Entry = r.Entry.StaleAt(r.At)
 	}
