@@ -196,8 +196,12 @@ func TestCallersInAHurryLeaveTheServerToOthers(t *testing.T) {
 			c := New(t, opts)
 			for _, key := range Numbers(10) {
 				Serves(t, c, key, Value("v"), "v", cached.Loaded, hurry)
-				require.ErrorIs(t, c.Set(t.Context(), "other"+key, "v", hurry), cached.ErrTimeout, mix)
+				// If this process is held up, the reply may come before the timer is seen.
+				if err := c.Set(t.Context(), "other"+key, "v", hurry); err != nil {
+					require.ErrorIs(t, err, cached.ErrTimeout, mix)
+				}
 			}
+			require.GreaterOrEqual(t, c.Stats().Timeouts, uint64(10), mix)
 			Serves(t, c, "key", Value("v"), "v", cached.Loaded)
 			Serves(t, c, "key", Value("other"), "v", cached.Fresh)
 			assert.Zero(t, logs.Count("is down"), "%s: %s", mix, &logs)
