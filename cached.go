@@ -37,7 +37,7 @@ type Cache[V any] struct {
 	copies    copies
 	inProcess bool
 	canMark   bool
-	quick     bool // a hit in this process takes no more than to count it
+	quick     bool // a hit in this process needs no copy
 
 	closers  []func()
 	closing  sync.Once

@@ -65,8 +65,8 @@ type Observer struct {
 	// derived from ctx, and a func that gets the load's error or nil when it ends.
 	OnLoad func(ctx context.Context, load LoadInfo) (context.Context, func(err error))
 
-	// OnLocalHits is called once, when a cache is made. The func that it returns then counts
-	// the hits that are served in this process, in place of OnEvent. They are not timed.
+	// OnLocalHits is called once, by [New], which does not catch its panic. The func that it returns
+	// then counts the hits that are served in this process, in place of OnEvent. They are not timed.
 	OnLocalHits func(cache string) (count func(EventKind))
 }
 

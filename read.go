@@ -30,12 +30,13 @@ func (c *Cache[V]) freshAtHand(ctx context.Context, key string, tags []string) *
 	if !c.quick || c.closed.Load() || ctx.Err() != nil {
 		return nil
 	}
+	start := c.events.StartLocal()
 	e, now, from := c.store.Peek(key, tags)
 	if e.State(now) != store.Fresh || e.Kind != store.HasValue {
 		return nil
 	}
-	if c.events.Tally(event.FreshHit); from == store.FromNear {
-		c.events.Tally(event.NearHit)
+	if c.events.LocalHit(ctx, event.FreshHit, start, now); from == store.FromNear {
+		c.events.LocalHit(ctx, event.NearHit, start, now)
 	}
 	return e
 }

@@ -68,7 +68,7 @@ func (c *Cache[V]) wire(opts Options) error {
 			config.PartSize = 1
 		}
 	}
-	c.copies, c.inProcess, c.quick = newCopies(opts.Copy, keepsLive), config.InProcess, !opts.Copy && c.events.Untimed()
+	c.copies, c.inProcess, c.quick = newCopies(opts.Copy, keepsLive), config.InProcess, !opts.Copy
 	config.Store, config.Isolate = c.store, c.isolate
 	if opts.Lease > 0 {
 		if config.Leases, err = c.leases(opts, b); err != nil {

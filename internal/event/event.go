@@ -71,8 +71,7 @@ func (r *Recorder) Start() clock.Time {
 func (r *Recorder) Emit(ctx context.Context, kind Kind, start clock.Time, err error) {
 	r.counts.Inc(int(kind))
 	if r.hooks.OnEvent != nil {
-		defer r.recoverObserver()
-		r.hooks.OnEvent(ctx, kind, time.Duration(clock.Now()-start), err)
+		r.report(ctx, kind, time.Duration(clock.Now()-start), err)
 	}
 }
 
@@ -84,6 +83,28 @@ func (r *Recorder) Tally(kind Kind) {
 	if r.counts.Inc(int(kind)); r.hooks.OnLocalHit != nil {
 		r.tell(kind)
 	}
+}
+
+// StartLocal is Start for a read that can only hit in this process.
+func (r *Recorder) StartLocal() clock.Time {
+	if r.Untimed() {
+		return 0
+	}
+	return clock.Now()
+}
+
+// LocalHit records the hit of such a read. Its end is the time that the store read anyway.
+func (r *Recorder) LocalHit(ctx context.Context, kind Kind, start, end clock.Time) {
+	if r.counts.Inc(int(kind)); r.hooks.OnLocalHit != nil {
+		r.tell(kind)
+	} else if r.hooks.OnEvent != nil {
+		r.report(ctx, kind, time.Duration(end-start), nil)
+	}
+}
+
+func (r *Recorder) report(ctx context.Context, kind Kind, took time.Duration, err error) {
+	defer r.recoverObserver()
+	r.hooks.OnEvent(ctx, kind, took, err)
 }
 
 func (r *Recorder) tell(kind Kind) {
