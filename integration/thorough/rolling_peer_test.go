@@ -1,0 +1,132 @@
+//go:build thorough
+
+package thorough
+
+import (
+	"crypto/rand"
+	"encoding/json"
+	"maps"
+	"os"
+	"path/filepath"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/cached/cached"
+	"github.com/cached/cached/internal/cachetest"
+	"github.com/cached/cached/internal/testkit"
+)
+
+const releasedCommit = "ac6dbdc"
+
+// checkOutRelease returns a directory with the files of the released commit.
+func checkOutRelease(t *testing.T) string {
+	dir, archive := t.TempDir(), filepath.Join(t.TempDir(), "release.tar")
+	out, err := command(t, testkit.Root(), nil, "git", "archive", "-o", archive, releasedCommit).CombinedOutput()
+	require.NoError(t, err, "this test needs the released commit %s; in a shallow clone, run git fetch --unshallow:\n%s", releasedCommit, out)
+	run(t, dir, nil, "tar", "-xf", archive)
+	return dir
+}
+
+// buildPeers builds testdata/peer against the release and against today's code.
+func buildPeers(t *testing.T) (released, today string) {
+	dir, bin := checkOutRelease(t), t.TempDir()
+	released, today = filepath.Join(bin, "released"), filepath.Join(bin, "today")
+	require.NoError(t, os.CopyFS(filepath.Join(dir, "peer"), os.DirFS("testdata/peer")))
+	run(t, dir, []string{"GOWORK=off"}, "go", "build", "-trimpath", "-buildvcs=false", "-o", released, "./peer")
+	run(t, ".", nil, "go", "build", "-buildvcs=false", "-tags", "today", "-o", today, "./testdata/peer")
+	return released, today
+}
+
+// fields are those of a peer's request, or of cached.Options.
+type fields map[string]any
+
+type reply struct {
+	Value       any
+	Source, Err string
+	Producers   int
+	Stats       cached.Stats
+}
+
+// peer is a running testdata/peer.
+type peer struct {
+	t   *testing.T
+	in  *json.Encoder
+	out chan reply
+}
+
+// deployment is one cache on one server.
+type deployment struct {
+	t         *testing.T
+	url, name string
+}
+
+func newDeployment(t *testing.T, url string) deployment { return deployment{t, url, rand.Text()} }
+
+// start runs program with the cache open. opts may also name a Type and a Codec.
+func (d deployment) start(program string, opts fields) *peer {
+	cmd := command(d.t, ".", nil, program)
+	cmd.Stderr = os.Stderr
+	in, err := cmd.StdinPipe()
+	require.NoError(d.t, err)
+	out, err := cmd.StdoutPipe()
+	require.NoError(d.t, err)
+	require.NoError(d.t, cmd.Start())
+	d.t.Cleanup(func() { _ = cmd.Wait() }) // The end of the test's context has killed it.
+	p := &peer{d.t, json.NewEncoder(in), make(chan reply, 1)}
+	go func() {
+		for decoder, r := json.NewDecoder(out), (reply{}); decoder.Decode(&r) == nil; r = (reply{}) {
+			p.out <- r
+		}
+		p.out <- reply{Err: "the peer has ended"}
+	}()
+	options := fields{"URL": d.url, "FreshFor": time.Hour, "Expire": 2 * time.Hour, "NotFoundFor": time.Hour}
+	maps.Copy(options, opts)
+	delete(options, "Codec")
+	p.do("open", fields{"Key": d.name, "Type": opts["Type"], "Codec": opts["Codec"], "Options": options})
+	return p
+}
+
+// do makes a request that must succeed, about the key "k" unless it names another.
+func (p *peer) do(op string, more ...fields) reply {
+	p.t.Helper()
+	request := fields{"Op": op, "Key": "k"}
+	for _, f := range more {
+		maps.Copy(request, f)
+	}
+	require.NoError(p.t, p.in.Encode(request))
+	r := cachetest.Receive(p.t, p.out)
+	require.Empty(p.t, r.Err, op)
+	return r
+}
+
+func (p *peer) gives(value any, source cached.Source, op string, more ...fields) {
+	p.t.Helper()
+	require.Equal(p.t, reply{Value: value, Source: source.String()}, p.do(op, more...))
+}
+
+// holds checks what Get finds. A miss is nil.
+func (p *peer) holds(value any, more ...fields) {
+	p.t.Helper()
+	require.Equal(p.t, value, p.do("get", more...).Value)
+}
+
+func (p *peer) until(what string, done func(stats reply) bool) {
+	p.t.Helper()
+	cachetest.Until(p.t, what, func() bool { return done(p.do("stats")) })
+}
+
+// startHeldLoad returns once p's producer of "late" runs, and waits for "release".
+func (p *peer) startHeldLoad(more ...fields) {
+	p.t.Helper()
+	p.do("start", append(more, fields{"Value": "late", "Held": true})...)
+	p.until("the producer runs", func(r reply) bool { return r.Producers == 1 })
+}
+
+// copies returns once p serves value from its near tier.
+func (p *peer) copies(value any) {
+	p.t.Helper()
+	before := p.do("stats").Stats.NearHits
+	p.until("there is a near copy", func(r reply) bool { return p.do("get").Value == value && r.Stats.NearHits > before })
+}
