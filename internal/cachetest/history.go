@@ -35,10 +35,11 @@ func CheckHistory(t testing.TB, w Workload) {
 	for id, c := range w.Fleet {
 		fleet = append(fleet, newActor(h, id, c))
 	}
-	// Clear removes the records of tags. Without a claim, they are all that tells another instance's
-	// producer that a tag which it names itself was invalidated. There the two take a half each.
+	// Clear removes the records of tags. They are all that tells another instance's producer
+	// that a tag which it names itself was invalidated, so in a fleet the two take a half each.
+	together := len(fleet) == 1 || !w.Clear
 	for half := range 2 {
-		h.clears, h.producersTag = w.Clear && (w.Ordered || half == 0), w.Tags && (w.Ordered || !w.Clear || half == 1)
+		h.clears, h.producersTag = w.Clear && (together || !w.Tags || half == 0), w.Tags && (together || half == 1)
 		var wg sync.WaitGroup
 		for worker := range workers {
 			wg.Go(func() {
