@@ -106,7 +106,7 @@ func (j *soakJudge) age(r soakRead, v *soakValue) {
 	case r.source == cached.Fallback, r.source == 0 && !r.peek:
 		limit += soakOptions.StaleIfError
 	}
-	if late := r.begin - j.born[r.value] - limit; late > soakRounding && !(r.near && j.excused(r.value, late)) {
+	if late := r.begin - j.born[r.value] - limit; late > soakRounding && (!r.near || !j.excused(r.value, late)) {
 		j.fault("a value was served past its deadline", v, r)
 	}
 	if early := v.begin + v.group.expire - r.end; r.source == cached.Fallback && early > soakRounding && !j.excused(r.value, early) {
