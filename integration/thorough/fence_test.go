@@ -4,7 +4,6 @@ package thorough
 
 import (
 	"encoding/json"
-	"fmt"
 	"path/filepath"
 	"regexp"
 	"testing"
@@ -32,13 +31,13 @@ func TestHistoryCheckFailsWithoutTheFence(t *testing.T) {
 		"memcached": {"integration.test", "TestHistories/memcached"},
 		"redis":     {"integration.test", "TestHistories/redis"},
 	} {
-		history := func(unfenced, mix string, tries int) (string, error) {
+		history := func(unfenced, mix string) (string, error) {
 			out, err := command(t, root, []string{"UNFENCED=" + unfenced}, filepath.Join(dir, test.binary),
-				"-test.v", "-test.failfast", fmt.Sprint("-test.count=", tries), "-test.run", test.name+"/^"+mix+"$").CombinedOutput()
+				"-test.v", "-test.run", test.name+"/^"+mix+"$").CombinedOutput()
 			return string(out), err
 		}
 		t.Run(place+" passes with every fence", func(t *testing.T) {
-			out, err := history("", "with(-tags-maxloads)?", 1)
+			out, err := history("", "with(-tags-maxloads)?")
 			require.NoError(t, err, out)
 			assert.Contains(t, out, "--- PASS: "+test.name+"/with ")
 		})
@@ -47,9 +46,13 @@ func TestHistoryCheckFailsWithoutTheFence(t *testing.T) {
 			"MarkStale": {"with", marked}, "InvalidateTags": {"with-tags-maxloads", replaced}, "MarkTagsStale": {"with-tags-maxloads", marked},
 		} {
 			t.Run(place+" fails without that of "+call, func(t *testing.T) {
-				out, err := history(call, want.mix, 50) // A write must meet a load, which is up to the scheduler.
+				fault := regexp.MustCompile(want.fault + ": .* before " + call + " on")
+				out, err := history(call, want.mix)
+				for tries := 1; tries < 50 && !fault.MatchString(out); tries++ { // The write must meet a load, which is up to the scheduler.
+					out, err = history(call, want.mix)
+				}
 				require.Error(t, err, out)
-				assert.Regexp(t, want.fault+": .* before "+call+" on", out)
+				assert.Regexp(t, fault, out)
 			})
 		}
 	}
