@@ -201,6 +201,25 @@ func TestSlowInvalidationDoesNotUndoALaterOne(t *testing.T) {
 	})
 }
 
+func TestOwnSlowInvalidationDoesNotHideAnothersFromAProducersTag(t *testing.T) {
+	for _, lease := range []time.Duration{0, time.Minute} {
+		spied(t, func(t *testing.T, spy *Spy) {
+			fleet, origin, ctx := Fleet(t, 2, cached.Options{Backend: spy, Lease: lease}), NewOrigin(t), t.Context()
+			write := spy.PauseBefore(OpSet)
+			slow := parked(t, Go(func() error { return fleet[0].InvalidateTags(ctx, "tag") }))
+			call, load := Ask(ctx, fleet[0], "key", origin.Produce), origin.Next()
+			cached.Override(load.Ctx, cached.Tags("tag"))
+			pass(time.Millisecond)
+			require.NoError(t, fleet[1].InvalidateTags(ctx, "tag"))
+			write.Release()
+			slow.Ends(t, nil)
+			load.Return("old")
+			call.Ends(t, nil)
+			Holds(t, fleet[1], "key", "")
+		})
+	}
+}
+
 func TestInvalidationThatAFullServerCannotRecordReachesEntriesThatLackTheTag(t *testing.T) {
 	spied(t, func(t *testing.T, spy *Spy) {
 		fleet := Fleet(t, 2, cached.Options{Backend: spy})

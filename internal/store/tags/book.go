@@ -28,6 +28,7 @@ type Book struct {
 	making chan struct{} // a lock on making records, for a backend that cannot swap
 
 	unrecorded unrecorded
+	renewals   renewals
 }
 
 // NewBook returns the book of the named cache in g's backend. If that is table, reads go
@@ -95,7 +96,7 @@ func (b *Book) VersionsSince(ctx context.Context, names []string, made clock.Tim
 			return v, true
 		}
 		judged := b.unrecorded.amend(names[i], v)
-		if strings.HasPrefix(v.token, b.id) && judged.invalidated <= wall.UnixMilli(made) {
+		if strings.HasPrefix(v.token, b.id) && judged.invalidated <= wall.UnixMilli(made) && b.renewals.endedBy(names[i], made) {
 			judged.invalidated = 0 // Within that millisecond, the load engine knows the order.
 		}
 		changed[i] = b.forgets(made, wall.Now()) || judged.since(wall.UnixMilli(made.Add(-b.skew))) != good

@@ -20,6 +20,7 @@ func (b *Book) Invalidate(ctx context.Context, names []string, how store.Mode, o
 	if how == store.MarkStale {
 		return b.markStale(ctx, names, op)
 	}
+	defer b.renewals.begin(names)()
 	start := clock.Now()
 	err := b.renew(ctx, names, op)
 	if err == nil && b.skew > 0 && clock.Now() > start.Add(b.skew) {
