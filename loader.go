@@ -73,7 +73,7 @@ func gathering[K Key, V any](many func(context.Context, []K) (map[K]V, error), b
 // batchError hides ErrNotFound, which is about one key, from the callers of the others.
 type batchError struct{ error }
 
-func (e batchError) Is(target error) bool { return target != ErrNotFound && errors.Is(e.error, target) } //nolint:errorlint // That very error.
+func (e batchError) Is(target error) bool { return target != ErrNotFound && errors.Is(e.error, target) }
 func (e batchError) As(target any) bool   { return errors.As(e.error, target) }
 
 func mapKeys[From, To comparable, V any](values map[From]V, convert func(From) To) map[To]V {

@@ -103,7 +103,7 @@ func (c *Cache[V]) open(opts Options) (b backend.Backend, err error) {
 }
 
 func (c *Cache[V]) inMemory(table *live.Table, opts Options) store.Store[V] {
-	entries := store.NewSharedMemory[V](c.name, table)
+	entries := store.NewSharedMemory[V](c.name, opts.Version, table)
 	if opts.Backend == nil && isMemoryURL(opts.URL) {
 		entries = store.NewMemory[V](c.name, table.Options())
 		c.onClose(entries.Close)

@@ -17,6 +17,7 @@ import (
 	"github.com/cached/cached/codec/cbor"
 	"github.com/cached/cached/codec/fastjson"
 	. "github.com/cached/cached/internal/cachetest"
+	"github.com/cached/cached/memory"
 )
 
 var codecs = []codec.Codec{codec.JSON, fastjson.Codec, cbor.Codec}
@@ -162,4 +163,17 @@ func TestEntryFromAMapThatLacksAFieldIsAMiss(t *testing.T) {
 	got, err := next.GetMany(t.Context(), []string{"lacks", "whole"})
 	require.NoError(t, err)
 	assert.Equal(t, map[string]taxed{"whole": {500, 50}}, got)
+}
+
+func TestVersionsThatShareAMemoryBackendMissEachOthersEntries(t *testing.T) {
+	opts := cached.Options{Backend: newMemory(t, memory.Options{}), Lease: time.Second}
+	plain := Open[string](t, "kittens", opts)
+	opts.Version = "2"
+	next := Open[string](t, "kittens", opts)
+	Set(t, plain, "key", "old")
+	Serves(t, next, "key", Value("new"), "new", cached.Loaded)
+	Holds(t, next, "key", "new")
+	Holds(t, plain, "key", "")
+	require.NoError(t, plain.Unset(t.Context(), "key"))
+	Holds(t, next, "key", "")
 }

@@ -15,6 +15,21 @@ import (
 type Memory[V any] struct {
 	table  *live.Table
 	prefix string // of its keys, if the table is shared
+
+	version string // of its entries, if the table is shared
+}
+
+// versioned is the item of an entry whose cache has a Version.
+type versioned struct {
+	live.Item
+	version string
+}
+
+func unversioned(item live.Item) (_ live.Item, version string) {
+	if v, ok := item.(*versioned); ok {
+		return v.Item, v.version
+	}
+	return item, ""
 }
 
 // NewMemory returns a store with a table of its own. Its plain keys
@@ -25,21 +40,21 @@ func NewMemory[V any](name string, bounds live.Options) *Memory[V] {
 }
 
 // NewSharedMemory returns a store in table.
-func NewSharedMemory[V any](name string, table *live.Table) *Memory[V] {
-	return &Memory[V]{table: table, prefix: name + ":"}
+func NewSharedMemory[V any](name, version string, table *live.Table) *Memory[V] {
+	return &Memory[V]{table: table, prefix: name + ":", version: version}
 }
 
 // Peek implements Entries.
 func (s *Memory[V]) Peek(key string, _ []string) (*Entry[V], clock.Time, Origin) {
-	var item any
 	if s.prefix == "" {
-		item = s.table.Get(key)
-	} else {
-		item = s.table.GetJoined(s.prefix, key)
+		e, _ := s.table.Get(key).(*Entry[V])
+		return e, clock.Now(), FromBackend
 	}
+	item, _ := s.table.GetJoined(s.prefix, key).(live.Item)
+	item, version := unversioned(item)
 	e, ours := item.(*Entry[V])
-	if !ours && item != nil {
-		e = NewPlaceholder[V](Extras{stored: item.(live.Item)}) //nolint:forcetypeassert // A table holds nothing else.
+	if item != nil && (!ours || version != s.version) {
+		e = NewPlaceholder[V](Extras{stored: item})
 	}
 	return e, clock.Now(), FromBackend
 }
@@ -93,14 +108,21 @@ func (s *Memory[V]) markStale(key string) error {
 
 func (s *Memory[V]) write(c *Change[V]) (err error) {
 	defer fault.Recover(&err) // The backend's Size function is the user's.
-	return put(s.table, s.prefix+c.Key, c.Mode, c.Over.item(), c.Entry.item())
+	item := c.Entry.item()
+	if item != nil && s.version != "" {
+		item = &versioned{item, s.version}
+	}
+	return put(s.table, s.prefix+c.Key, c.Mode, c.Over.item(), item)
 }
 
 func put(table *live.Table, key string, mode Mode, over, item live.Item) error {
 	if mode == Put {
 		return table.Set(key, item)
 	}
-	swapped, err := table.Swap(key, func(current live.Item) bool { return current == over }, item)
+	swapped, err := table.Swap(key, func(current live.Item) bool {
+		current, _ = unversioned(current)
+		return current == over
+	}, item)
 	if err == nil && !swapped {
 		return ErrConflict
 	}
