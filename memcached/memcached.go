@@ -24,7 +24,7 @@ import (
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/conns"
 	"github.com/cached/cached/internal/detach"
-	"github.com/cached/cached/internal/line"
+	"github.com/cached/cached/internal/spare"
 )
 
 // Backend stores entries in memcached.
@@ -38,7 +38,7 @@ type Backend struct {
 	closed   atomic.Bool
 }
 
-type offer = line.Offer
+type offer = spare.Offer
 
 // Option adjusts a backend made by [New].
 type Option struct{ apply func(*Backend) }

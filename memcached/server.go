@@ -15,7 +15,7 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/conns"
-	"github.com/cached/cached/internal/line"
+	"github.com/cached/cached/internal/spare"
 )
 
 // server is one memcached server, or all those behind a user's client.
@@ -27,7 +27,7 @@ type server struct {
 	// These are set only on a client that this package made.
 	name   string
 	cancel context.CancelFunc
-	line   *line.Line
+	spare  *spare.Client
 	conns  *conns.Watcher
 }
 
@@ -46,7 +46,7 @@ func newServer(addr address, s settings) *server {
 func (s *server) close() {
 	_ = s.client.Close() // Nothing can be done about a socket that fails to close.
 	s.cancel()
-	s.line.Close()
+	s.spare.Close()
 }
 
 // acquire takes a slot. The client's timeout bounds the wait, or calls would pile up behind a frozen server.

@@ -12,8 +12,8 @@ import (
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/dsn"
 	"github.com/cached/cached/internal/hostport"
-	"github.com/cached/cached/internal/line"
 	"github.com/cached/cached/internal/shared"
+	"github.com/cached/cached/internal/spare"
 	"github.com/cached/cached/internal/tlsparams"
 )
 
@@ -51,7 +51,7 @@ func open(rawURL string) (backend.Backend, error) {
 	b := &Backend{md5Keys: s.md5Keys}
 	var names []string
 	for _, addr := range s.addresses {
-		pooled, release := openServers.Acquire(serverKey{addr, s.clientSettings}, func() *server { return newServerWithLine(addr, s) })
+		pooled, release := openServers.Acquire(serverKey{addr, s.clientSettings}, func() *server { return newServerWithSpare(addr, s) })
 		b.servers, names = append(b.servers, pooled), append(names, addr.name)
 		b.releases = append(b.releases, func() {
 			if release() {
@@ -60,13 +60,13 @@ func open(rawURL string) (backend.Backend, error) {
 		})
 	}
 	b.ring = newRing(names)
-	b.offer = line.NewOffer(b, func(key string) *line.Line { return b.server(key).line })
+	b.offer = spare.NewOffer(b, func(key string) *spare.Client { return b.server(key).spare })
 	return b, nil
 }
 
-func newServerWithLine(addr address, s settings) *server {
+func newServerWithSpare(addr address, s settings) *server {
 	pooled := newServer(addr, s)
-	pooled.line = line.New(func() backend.Backend { return newLone(addr, s) })
+	pooled.spare = spare.New(func() backend.Backend { return newLone(addr, s) })
 	return pooled
 }
 

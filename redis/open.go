@@ -12,8 +12,8 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/dsn"
-	"github.com/cached/cached/internal/line"
 	"github.com/cached/cached/internal/shared"
+	"github.com/cached/cached/internal/spare"
 )
 
 func init() {
@@ -37,10 +37,10 @@ func open(rawURL string) (backend.Backend, error) {
 		if end(); !release() {
 			return nil
 		}
-		p.line.Close()
+		p.spare.Close()
 		return p.client.Close()
 	}}
-	b.offer = line.NewOffer(b, func(string) *line.Line { return p.line })
+	b.offer = spare.NewOffer(b, func(string) *spare.Client { return p.spare })
 	return b, nil
 }
 
@@ -66,11 +66,11 @@ func (t target) single() (func() *pool, error) {
 		h.install(client)
 		return client
 	}
-	spare := *opts
-	spare.PoolSize, spare.MinIdleConns, spare.PipelineMinIdleConns = 1, 0, 0
+	single := *opts
+	single.PoolSize, single.MinIdleConns, single.PipelineMinIdleConns = 1, 0, 0
 	return func() *pool {
-		return &pool{client: connect(*opts), line: line.New(func() backend.Backend {
-			b := New(connect(spare))
+		return &pool{client: connect(*opts), spare: spare.New(func() backend.Backend {
+			b := New(connect(single))
 			b.close = b.client.Close
 			return b
 		})}

@@ -23,8 +23,8 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/detach"
-	"github.com/cached/cached/internal/line"
 	"github.com/cached/cached/internal/shared"
+	"github.com/cached/cached/internal/spare"
 )
 
 // Backend stores entries in Redis.
@@ -35,12 +35,12 @@ type Backend struct {
 	close func() error
 }
 
-type offer = line.Offer
+type offer = spare.Offer
 
 // pool is what the backends opened from one URL share.
 type pool struct {
 	client   redis.UniversalClient
-	line     *line.Line
+	spare    *spare.Client
 	feeds    shared.Table[*redis.Client, *feed] // by nodeID
 	evalOnly atomic.Bool
 	database string // its number, where the client does not show it

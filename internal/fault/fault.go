@@ -32,7 +32,7 @@ func Named(name string, err error) error {
 	return fmt.Errorf("cached: %q: %w", name, err)
 }
 
-// Recover, when deferred, turns a panic in the user's code into *err. Such code
+// Recover is deferred to turn a panic in the user's code into *err. Such code
 // often runs in a goroutine of the cache's, where nobody else could recover it.
 func Recover(err *error) {
 	if r := recover(); r != nil {

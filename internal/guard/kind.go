@@ -28,9 +28,9 @@ type kind[In, Out any] struct {
 	err     func(*Out) *error
 	call    func(context.Context, []In) []Out
 
-	queue  func(*server) *queue[In, Out]                     // nil if nothing is merged
-	clone  func(Out) Out                                     // nil unless equal keys can share an answer
-	onLine func(*server, context.Context, []In, limit) []Out // nil unless a line can be used
+	queue   func(*server) *queue[In, Out]                     // nil if nothing is merged
+	clone   func(Out) Out                                     // nil unless equal keys can share an answer
+	onSpare func(*server, context.Context, []In, limit) []Out // nil unless a spare can be used
 }
 
 // do runs an operation that fits in one trip to s, and fills out.

@@ -66,8 +66,8 @@ func (q *queue[In, Out]) try(ctx context.Context, in []In, out []Out, l limit, a
 	w := q.newWaiter(ctx, in, l)
 	w.apart = apart || w.bytes >= bulky
 	if !q.enlist(w) {
-		defer q.leaveLine(w)
-		copy(out, q.kind.onLine(q.server, ctx, w.in, l))
+		defer q.leaveSpare(w)
+		copy(out, q.kind.onSpare(q.server, ctx, w.in, l))
 		return nil
 	}
 	b, ended := q.wait(w)
@@ -96,12 +96,12 @@ func (q *queue[In, Out]) try(ctx context.Context, in []In, out []Out, l limit, a
 	return errBrokenUp
 }
 
-// enlist adds w to those who wait. For a lone read it may instead take a lane and the server's line, and report false.
+// enlist adds w to those who wait. For a lone read it may instead take a lane and the server's spare, and report false.
 func (q *queue[In, Out]) enlist(w *waiter[In, Out]) bool {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	closed := q.server.guard.life.Err() != nil
-	if q.busy == 0 && !closed && q.kind.onLine != nil && q.server.line.Take() {
+	if q.busy == 0 && !closed && q.kind.onSpare != nil && q.server.spare.Take() {
 		q.busy++
 		return false
 	}
@@ -119,7 +119,7 @@ func (q *queue[In, Out]) enlist(w *waiter[In, Out]) bool {
 	return true
 }
 
-func (q *queue[In, Out]) leaveLine(w *waiter[In, Out]) {
+func (q *queue[In, Out]) leaveSpare(w *waiter[In, Out]) {
 	q.recycle(w)
 	q.mu.Lock()
 	defer q.mu.Unlock()

@@ -38,7 +38,7 @@ func (g *Guard) readKind() *kind[string, backend.Result] {
 		err:     func(r *backend.Result) *error { return &r.Err },
 		clone:   func(r backend.Result) backend.Result { r.Value = bytes.Clone(r.Value); return r },
 		call:    func(ctx context.Context, keys []string) []backend.Result { return g.fetch(ctx, g.backend, keys) },
-		onLine:  (*server).readOnLine,
+		onSpare: (*server).readOnSpare,
 	}
 	if g.getter != nil {
 		k.queue = func(s *server) *queue[string, backend.Result] { return &s.reads }
@@ -48,7 +48,7 @@ func (g *Guard) readKind() *kind[string, backend.Result] {
 
 func (g *Guard) primaryReadKind() *kind[string, backend.Result] {
 	k := g.readKind()
-	k.call, k.onLine = g.extras.GetPrimary, nil
+	k.call, k.onSpare = g.extras.GetPrimary, nil
 	k.queue = func(s *server) *queue[string, backend.Result] { return &s.primaryReads }
 	return k
 }
@@ -69,11 +69,11 @@ func (g *Guard) fetch(ctx context.Context, b backend.Backend, keys []string) (re
 	return results
 }
 
-// readOnLine reads keys on the caller's goroutine, over a line that the caller has taken.
-func (s *server) readOnLine(ctx context.Context, keys []string, l limit) (results []backend.Result) {
+// readOnSpare reads keys on the caller's goroutine, over a spare that the caller has taken.
+func (s *server) readOnSpare(ctx context.Context, keys []string, l limit) (results []backend.Result) {
 	g := s.guard
 	a := g.reads.attempt(s, keys)
-	err := s.line.Use(ctx, g.life, l.deadline, func(ctx context.Context, client backend.Backend) error {
+	err := s.spare.Use(ctx, g.life, l.deadline, func(ctx context.Context, client backend.Backend) error {
 		results = g.fetch(ctx, client, keys)
 		return g.reads.outcome(results)
 	})
@@ -87,7 +87,7 @@ func (s *server) readOnLine(ctx context.Context, keys []string, l limit) (result
 	case g.life.Err() != nil:
 		err = fault.ErrClosed
 	case l.deadline.Left() == 0:
-		// The read cannot run on. But the line now rests, so the next ones can.
+		// The read cannot run on. But the spare now rests, so the next ones can.
 		if err = fault.ErrTimeout; l.timeout >= a.allowance {
 			a.judge(err)
 		}

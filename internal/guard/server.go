@@ -9,7 +9,7 @@ import (
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/extras"
 	"github.com/cached/cached/internal/fault"
-	"github.com/cached/cached/internal/line"
+	"github.com/cached/cached/internal/spare"
 )
 
 // soloFor is how long nothing is merged after a failure on servers that cannot be told apart.
@@ -19,7 +19,7 @@ const soloFor = 10 * time.Second
 type server struct {
 	guard *Guard
 	name  string // "" if the backend does not say where keys are
-	line  *line.Line
+	spare *spare.Client
 	breaker
 
 	reads, primaryReads queue[string, backend.Result]
@@ -37,7 +37,7 @@ func (g *Guard) serverOf(key string) *server {
 	name := g.locate(key)
 	known, ok := g.servers.Load(name)
 	if !ok {
-		s := &server{guard: g, name: name, line: line.Of(g.backend, key)}
+		s := &server{guard: g, name: name, spare: spare.Of(g.backend, key)}
 		s.lastFailure.Store(int64(clock.LongAgo))
 		s.lastAnswered.Store(int64(clock.LongAgo))
 		s.unavailable = fmt.Errorf("%w: %s keeps failing", fault.ErrUnavailable, cmp.Or(name, "the server"))

@@ -188,7 +188,7 @@ func (f *flight[V]) settle(r *run[V]) {
 	case f.winner != nil && !f.early && !hold.OwnResult && w.waiting() && f.winner.suits(w):
 		w.place = f.queue.PushBack(w)
 	default:
-		if w.take(r); f.winner == nil && !(r.result.failed() && hold.OwnError) {
+		if w.take(r); f.winner == nil && (!r.result.failed() || !hold.OwnError) {
 			f.serveQueue(r)
 		}
 	}

@@ -37,7 +37,7 @@ type Store[V any] struct {
 func New[V any](s store.Store[V], timeout func() time.Duration, events *event.Recorder) *Store[V] {
 	r := &Store[V]{Store: s, events: events, timeout: timeout}
 	r.keys.accounts, r.tags.accounts = map[string]account{}, map[string]account{}
-	r.life, r.end = context.WithCancel(context.Background())
+	r.life, r.end = context.WithCancel(context.Background()) //nolint:gosec // Close calls it.
 	return r
 }
 
@@ -98,10 +98,12 @@ func (s *Store[V]) Inspect(ctx context.Context, key string, op store.Op) (store.
 	for _, tag := range r.Tags {
 		owed = max(owed, s.tags.of(tag.Name))
 	}
-	if owed == removal {
+	switch owed {
+	case removal:
 		r.Obstacle = store.Removing
-	} else if owed == mark {
+	case mark:
 		r.FreshUntil = min(r.FreshUntil, clock.Now())
+	default:
 	}
 	return r, err
 }

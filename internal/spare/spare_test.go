@@ -1,4 +1,4 @@
-package line
+package spare
 
 import (
 	"context"
@@ -36,22 +36,22 @@ func (d *deaf) Close() error {
 	return nil
 }
 
-func TestReadEndsAtOnceAndTheLineRests(t *testing.T) {
+func TestReadEndsAtOnceAndTheSpareRests(t *testing.T) {
 	for cause := range 3 {
 		synctest.Test(t, func(t *testing.T) {
 			clients := 0
-			l := New(func() backend.Backend { clients++; return &deaf{closed: make(chan struct{})} })
-			defer l.Close()
+			c := New(func() backend.Backend { clients++; return &deaf{closed: make(chan struct{})} })
+			defer c.Close()
 			get := func(ctx, other context.Context, deadline clock.Time, key string) (r backend.Result) {
-				r.Err = l.Use(ctx, other, deadline, func(ctx context.Context, client backend.Backend) (err error) {
+				r.Err = c.Use(ctx, other, deadline, func(ctx context.Context, client backend.Backend) (err error) {
 					r.Value, r.Found, err = client.Get(ctx, key)
 					return err
 				})
 				return r
 			}
 			reads := func() {
-				require.True(t, l.Take())
-				require.False(t, l.Take())
+				require.True(t, c.Take())
+				require.False(t, c.Take())
 				assert.Equal(t, "key", string(get(t.Context(), t.Context(), clock.Never, "key").Value))
 			}
 			reads()
@@ -63,29 +63,29 @@ func TestReadEndsAtOnceAndTheLineRests(t *testing.T) {
 			defer cancel()
 			other, cancel := context.WithTimeout(t.Context(), limits[1])
 			defer cancel()
-			require.True(t, l.Take())
+			require.True(t, c.Take())
 			require.Error(t, get(ctx, other, clock.Now().Add(limits[2]), "hang").Err)
 			assert.Equal(t, time.Second, time.Since(start))
 
-			assert.False(t, l.Take())
+			assert.False(t, c.Take())
 			time.Sleep(restFor)
 			reads()
 			assert.Equal(t, 2, clients)
-			l.Close()
-			assert.False(t, l.Take())
+			c.Close()
+			assert.False(t, c.Take())
 		})
 	}
 }
 
-func TestBackendThatWrapsAnotherHasNoLine(t *testing.T) {
+func TestBackendThatWrapsAnotherHasNoSpare(t *testing.T) {
 	type offering struct {
 		noop.Backend
 		Offer
 	}
-	b, l := &offering{}, New(nil)
+	b, c := &offering{}, New(nil)
 	assert.Nil(t, Of(b, "key"))
-	b.Offer = NewOffer(b, func(string) *Line { return l })
-	assert.Same(t, l, Of(b, "key"))
+	b.Offer = NewOffer(b, func(string) *Client { return c })
+	assert.Same(t, c, Of(b, "key"))
 	assert.Nil(t, Of(struct{ *offering }{b}, "key"))
-	l.Close()
+	c.Close()
 }
