@@ -235,3 +235,12 @@ func TestBatchsProducerHoldsUpNoKeyThatAnotherProcessLoads(t *testing.T) {
 		single.Returns(t, "Y", cached.Shared)
 	})
 }
+
+func TestWaitForAnotherProcessEndsInErrTimeout(t *testing.T) {
+	leased(t, cached.Options{}, func(t *testing.T, _ *Spy, a, b *Cache, origin *Origin) {
+		parked(t, Ask(t.Context(), a, "key", origin.Produce))
+		for range 50 { // Two timers ring at once, in either order.
+			Ask(t.Context(), b, "key", origin.Produce, cached.LoadTimeout(10*time.Millisecond)).Ends(t, cached.ErrTimeout)
+		}
+	})
+}

@@ -66,6 +66,7 @@ func (j *job[V]) load() {
 		}
 		j.engine.room.leave(&j.seat)
 		if j.reread = true; !clock.Sleep(j, j.fleet.poll(polls)) {
+			j.end(context.Cause(j)) // Its context may have seen the deadline before its timer did.
 			return
 		}
 	}
