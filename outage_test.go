@@ -154,6 +154,23 @@ func TestRemovalThatLeftAWriteBackOnTheWireLandsAfterIt(t *testing.T) {
 	})
 }
 
+func TestWriteBackFromBeforeAFailedRemovalDoesNotCancelItsRepeat(t *testing.T) {
+	leased(t, cached.Options{}, func(t *testing.T, spy *Spy, a, b *Cache, origin *Origin) {
+		call := parked(t, Ask(t.Context(), a, "key", origin.Produce))
+		writeBack := spy.PauseBefore(OpSwap)
+		origin.Next().Return("old")
+		pass(400 * time.Millisecond) // A renewal lands first, so the write-back will be sent again.
+		ended, cancel := context.WithCancel(t.Context())
+		cancel()
+		require.ErrorIs(t, a.Unset(ended, "key"), context.Canceled)
+		writeBack.Release()
+		call.Returns(t, "old", cached.Loaded)
+		Holds(t, a, "key", "")
+		pass(time.Second)
+		Holds(t, b, "key", "")
+	})
+}
+
 func TestLaterWriteCancelsARepeatOrWaitsForIt(t *testing.T) {
 	for _, onTheWire := range []bool{false, true} {
 		spied(t, func(t *testing.T, spy *Spy) {

@@ -65,6 +65,7 @@ type Engine[V any] struct {
 	room          *room
 	invalidations invalidations
 	refreshes     atomic.Int64
+	awaited       func(key string) bool // the table's method, bound once so that a miss allocates nothing for it
 
 	life context.Context
 	end  context.CancelCauseFunc
@@ -77,6 +78,7 @@ func New[V any](config Config[V]) *Engine[V] {
 	if config.Leases != nil {
 		e.fleet = leased[V]{config.Leases}
 	}
+	e.awaited = e.table.awaited
 	e.pauses.init(config.RetryAfter, config.MaxPauses)
 	e.invalidations.add(nil)
 	e.life, e.end = context.WithCancelCause(context.Background())
@@ -125,8 +127,8 @@ func (s *Settings) briefOp() store.Op {
 }
 
 // writeBackOp always has a timeout, since writes to the key wait for it.
-func (s *Settings) writeBackOp() store.Op {
-	return store.Op{Timeout: cmp.Or(s.Timeout, max(s.LoadTimeout, DefaultTimeout))}
+func (j *job[V]) writeBackOp() store.Op {
+	return store.Op{Timeout: cmp.Or(j.Timeout, max(j.LoadTimeout, DefaultTimeout)), Beaten: j.engine.awaited}
 }
 
 // Request is what a caller offers to do for the keys that it wants. It has one producer.

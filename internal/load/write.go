@@ -84,6 +84,15 @@ func (s *slot[V]) appendWriteBack(writeBacks []chan struct{}) []chan struct{} {
 	return append(writeBacks, s.writer.stored)
 }
 
+// awaited reports whether a write has come since the key's write-back began.
+func (t *table[V]) awaited(key string) bool {
+	s := t.shard(maphash.String(seed, key))
+	s.Lock()
+	defer s.Unlock()
+	writer := s.slots[key].writer
+	return writer != nil && writer.stored != nil
+}
+
 // after waits for write-backs to end, or one could land on top of a write.
 func (e *Engine[V]) after(ctx context.Context, writeBacks []chan struct{}) error {
 	for _, stored := range writeBacks {

@@ -58,6 +58,9 @@ type Op struct {
 	Direct  bool          // read the backend itself, past near copies and replicas
 	Tags    []string      // those that the reader names
 	Span    time.Duration // for versions: how long from now their entry may be kept; 0 = for ever
+
+	// Beaten, for a write-back, reports whether a user's write of the key has come since it began.
+	Beaten func(key string) bool
 }
 
 // Guard returns the part of op that the guard needs.

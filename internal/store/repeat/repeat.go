@@ -119,6 +119,13 @@ func (s *Store[V]) Write(ctx context.Context, changes []store.Change[V], op stor
 		keys[i] = c.Key
 	}
 	began, err := s.keys.begin(ctx, keys, op)
+	// A write whose context had ended did not wait for this write-back, which must neither
+	// cancel its debt nor follow its repeat. From here on, the account keeps that order.
+	for i := 0; op.Beaten != nil && i < len(keys); i++ {
+		if op.Beaten(keys[i]) {
+			changes[i].Mode = store.Local
+		}
+	}
 	if err == nil {
 		s.Store.Write(ctx, changes, op)
 	}
