@@ -3,6 +3,7 @@ package cached_test
 import (
 	"context"
 	"errors"
+	"strconv"
 	"testing"
 	"time"
 
@@ -10,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/cached/cached"
+	"github.com/cached/cached/backend"
 	. "github.com/cached/cached/internal/cachetest"
 )
 
@@ -65,6 +67,43 @@ func TestStandbyKeepsResultsOnlyWhileTheServerIsDown(t *testing.T) {
 		assert.Empty(t, spy.Raw(c.Name()+":0"))
 		takeDown(t, spy, c)
 		Serves(t, c, "0", Value("next outage"), "next outage", cached.Loaded)
+	})
+}
+
+// tagsElsewhere keeps the records of tags on a second server.
+type tagsElsewhere struct {
+	backend.Backend
+	tags *Spy
+}
+
+func (b tagsElsewhere) Locate(key string) string { return strconv.FormatBool(key[0] == ':') }
+
+func (b tagsElsewhere) Get(ctx context.Context, key string) ([]byte, bool, error) {
+	if key[0] == ':' {
+		return b.tags.Get(ctx, key)
+	}
+	return b.Backend.Get(ctx, key)
+}
+
+func (b tagsElsewhere) Set(ctx context.Context, key string, value []byte, ttl time.Duration) error {
+	if key[0] == ':' {
+		return b.tags.Set(ctx, key, value, ttl)
+	}
+	return b.Backend.Set(ctx, key, value, ttl)
+}
+
+func TestStandbyKeepsResultsWhileTheServerOfTheirTagIsDown(t *testing.T) {
+	spied(t, func(t *testing.T, tags *Spy) {
+		c := New(t, cached.Options{Backend: tagsElsewhere{NewSpy(t), tags}, Tags: []string{"all"}, StandbyFor: time.Minute})
+		Set(t, c, "unused", "v")
+		takeDown(t, tags, c)
+		Serves(t, c, "key", Value("old"), "old", cached.Loaded)
+		Serves(t, c, "key", Value("new"), "old", cached.Fresh)
+		require.NoError(t, c.Unset(t.Context(), "key"))
+		Serves(t, c, "key", Value("new"), "new", cached.Loaded)
+		tags.Fail(nil, operations...)
+		pass(time.Second)
+		Serves(t, c, "key", Value("stored"), "stored", cached.Loaded)
 	})
 }
 

@@ -4,12 +4,14 @@ package standby
 import (
 	"context"
 	"hash/maphash"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/live"
 	"github.com/cached/cached/internal/store"
+	"github.com/cached/cached/internal/wire"
 )
 
 // Store keeps the entries that another store fails to write during an outage,
@@ -43,6 +45,12 @@ type kept[V any] struct {
 func (k *kept[V]) Deadline() clock.Time { return k.until }
 
 func (k *kept[V]) precedes(w write) bool { return w.order != 0 && (k.order < w.order || k.Made < w.at) }
+
+// standsInFor reports whether the outage still keeps k from its server. It may be that of one of
+// its tags: the key's own server then answers, but can be given no entry.
+func (k *kept[V]) standsInFor(r store.Read[V]) bool {
+	return r.Unreachable() || (r.State() == store.Missing && slices.ContainsFunc(k.Tags, func(tag wire.Tag) bool { return tag.Version == "" }))
+}
 
 var seed = maphash.MakeSeed()
 
@@ -79,7 +87,7 @@ func (s *Store[V]) standIn(key string, r store.Read[V], op store.Op) store.Read[
 		return r
 	}
 	now := clock.Now()
-	if recoveries, _ := s.outage(); !r.Unreachable() || recoveries != k.recoveries || now >= k.until {
+	if recoveries, _ := s.outage(); !k.standsInFor(r) || recoveries != k.recoveries || now >= k.until {
 		_, _ = s.table.Swap(key, func(current live.Item) bool { return current == live.Item(k) }, nil) // A removal cannot fail.
 		return r
 	}
