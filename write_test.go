@@ -198,3 +198,25 @@ func TestBulkWritesBeatLoadsAndSendOneNearMessage(t *testing.T) {
 		assert.Equal(t, must(Echo(t.Context(), keys)), must(b.GetMany(t.Context(), keys)))
 	})
 }
+
+// endsOnceAsked is a context that ends just after the first look at it.
+type endsOnceAsked struct {
+	context.Context
+	cancel func()
+}
+
+func (c endsOnceAsked) Err() error {
+	defer c.cancel()
+	return c.Context.Err()
+}
+
+func TestTaggedSetWhoseContextEndsMidwayLeavesNoOlderValue(t *testing.T) {
+	everywhere(t, func(t *testing.T, opts cached.Options) {
+		c := New(t, opts)
+		Set(t, c, "key", "old")
+		ctx, cancel := context.WithCancel(t.Context())
+		defer cancel()
+		require.ErrorIs(t, c.Set(endsOnceAsked{ctx, cancel}, "key", "new", cached.Tags("tag")), context.Canceled)
+		Holds(t, c, "key", "")
+	})
+}

@@ -80,11 +80,13 @@ func (s *Memory[V]) GetWith(ctx context.Context, keys []string, _ string, _ []st
 }
 
 // Write implements Entries.
-func (s *Memory[V]) Write(_ context.Context, changes []Change[V], _ Op) {
+func (s *Memory[V]) Write(_ context.Context, changes []Change[V], op Op) {
 	for i := range changes {
 		switch c := &changes[i]; c.Mode {
 		case Local:
-			c.Err = ErrLocal
+			if c.Err = ErrLocal; op.Insist {
+				s.table.Delete(s.prefix + c.Key) // Nothing repeats a failed write here, and the older value must go.
+			}
 		case MarkStale:
 			c.Err = s.markStale(c.Key)
 		default:
