@@ -49,6 +49,79 @@ func TestProducerThatIgnoresItsTimeoutKeepsItsRoom(t *testing.T) {
 	})
 }
 
+func TestSetFuncThatWaitedForRoomStillRuns(t *testing.T) {
+	everywhere(t, func(t *testing.T, opts cached.Options) {
+		opts.MaxLoads = 1
+		c, origin := New(t, opts), NewOrigin(t)
+		Set(t, c, "key", "old")
+		parked(t, Ask(t.Context(), c, "busy", origin.Produce))
+		call := parked(t, Go(func() error { _, err := c.SetFunc(t.Context(), "key", Value("new")); return err }))
+		origin.Next().Return("done")
+		call.Ends(t, nil)
+		Holds(t, c, "key", "new")
+	})
+}
+
+func TestWriteCostsALoadThatWaitsForRoomNoTurn(t *testing.T) {
+	everywhere(t, func(t *testing.T, opts cached.Options) {
+		opts.MaxLoads = 1
+		c, origin := New(t, opts), NewOrigin(t)
+		parked(t, Ask(t.Context(), c, "busy", origin.Produce))
+		removed := parked(t, Ask(t.Context(), c, "removed", Value("loaded")))
+		set := parked(t, Ask(t.Context(), c, "set", Value("loaded")))
+		parked(t, Ask(t.Context(), c, "behind", origin.Produce))
+		require.NoError(t, c.Unset(t.Context(), "removed"))
+		Set(t, c, "set", "set")
+		origin.Next().Return("done")
+		removed.Returns(t, "loaded", cached.Loaded)
+		set.Returns(t, "set", cached.Shared)
+		Holds(t, c, "removed", "loaded")
+		Holds(t, c, "set", "set")
+	})
+}
+
+func TestBatchLoaderGoesOnGatheringWhileItWaitsForRoom(t *testing.T) {
+	everywhere(t, func(t *testing.T, opts cached.Options) {
+		opts.MaxLoads = 1
+		c, origin := New(t, opts), NewOrigin(t)
+		loader := cached.NewBatchLoader(c, origin.ProduceMany, cached.Batch{Max: 4})
+		impatient, leave := context.WithCancel(t.Context())
+		var calls []*Call
+		for i, key := range Numbers(8) {
+			ctx := t.Context()
+			if i == 2 {
+				ctx = impatient
+			}
+			calls = append(calls, Go(func() error { _, err := loader.Load(ctx, key); return err }))
+			pass(10 * time.Millisecond)
+		}
+		leave()
+		calls[2].Ends(t, context.Canceled)
+		for _, want := range [][]string{{"0"}, {"1", "3", "4"}, {"5", "6", "7"}} {
+			load := origin.Next()
+			require.Equal(t, want, load.Keys)
+			load.ReturnMany(must(Echo(t.Context(), load.Keys)), nil)
+		}
+		calls[7].Ends(t, nil)
+	})
+}
+
+func TestGatheredLoadThatFindsNoRoomEndsByItsTimeoutOrByClose(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c, origin := New(t, cached.Options{URL: "memory://", MaxLoads: 1, LoadTimeout: time.Second}), NewOrigin(t)
+		loader := cached.NewBatchLoader(c, Echo, cached.Batch{})
+		load := func() *Call { return Go(func() error { _, err := loader.Load(t.Context(), "key"); return err }) }
+		parked(t, Ask(t.Context(), c, "busy", origin.Produce))
+		load().Ends(t, cached.ErrTimeout)
+		pass(time.Millisecond)
+		next := load()
+		pass(500 * time.Millisecond)
+		parked(t, next)
+		require.NoError(t, c.Close())
+		next.Ends(t, cached.ErrClosed)
+	})
+}
+
 func TestNestedLoadsNeedNoRoom(t *testing.T) {
 	everywhere(t, func(t *testing.T, opts cached.Options) {
 		opts.MaxLoads = 1

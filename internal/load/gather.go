@@ -22,26 +22,34 @@ type Gatherer[V any] struct {
 func (g *Gatherer[V]) add(e *Engine[V], req *Request[V], r run[V]) *run[V] {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.job == nil {
+	if g.job == nil || g.job.finished.Load() {
 		// The keys are those of different callers, so the producer gets no caller's values.
 		j := e.newJob(context.Background(), req.own(), clock.Now().Add(g.Wait).Deadline(req.LoadTimeout))
-		g.job, g.timer = j, time.AfterFunc(g.Wait, func() {
-			g.mu.Lock()
-			defer g.mu.Unlock()
-			if g.job == j {
-				g.startLocked()
-			}
-		})
+		g.job, g.timer = j, time.AfterFunc(g.Wait, func() { g.launch(j) })
 	}
-	added := g.job.add(r)
-	if len(g.job.runs) >= g.Max {
-		g.timer.Stop()
-		g.startLocked()
+	j := g.job
+	added := j.add(r)
+	if len(j.runs) >= g.Max {
+		if g.timer.Stop() {
+			j.start()
+		}
+		g.job, g.timer = nil, nil
 	}
 	return added
 }
 
-func (g *Gatherer[V]) startLocked() {
-	g.job.start()
-	g.job = nil
+// launch starts j once its Wait is over. While it waits for room it goes on taking
+// runs, or the queue would fill with small batches just when the origin is busiest.
+func (g *Gatherer[V]) launch(j *job[V]) {
+	g.mu.Lock()
+	if runs := j.runs; g.job == j && !j.refresh && !j.admitted(runs) {
+		g.mu.Unlock()
+		j.awaitTurn(runs)
+		g.mu.Lock()
+	}
+	if g.job == j {
+		g.job, g.timer = nil, nil
+	}
+	g.mu.Unlock()
+	j.start()
 }

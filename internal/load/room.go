@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"github.com/cached/cached/internal/event"
+	"github.com/cached/cached/internal/fault"
 )
 
 // room bounds the producers that run at once. A nil room has no bound.
@@ -48,7 +49,7 @@ func (r *room) enter(s *seat, wait bool) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	switch {
-	case s.exempt:
+	case s.exempt, s.taken:
 	case r.free > 0:
 		r.free, s.taken = r.free-1, true
 	case wait:
@@ -98,31 +99,46 @@ func (r *room) dequeueLocked(s *seat) {
 
 // enter waits for the job's turn to run a producer, and returns the runs that are still wanted then.
 func (j *job[V]) enter(runs []*run[V]) []*run[V] {
-	e := j.engine
-	if e.room == nil || !slices.ContainsFunc(runs, func(r *run[V]) bool { return !j.fleet.waits(r) }) || e.room.enter(&j.seat, !j.refresh) {
+	if j.admitted(runs) {
 		return runs
 	}
-	start := e.Events.Start()
-	if !j.refresh {
-		j.queued.Store(true)
-		for _, r := range runs {
-			r.flight.shard.Lock()
-			r.flight.dispose() // Its callers may have left already.
-			r.flight.shard.Unlock()
-		}
-		select {
-		case <-j.seat.turn:
-		case <-j.Done():
-			j.end(context.Cause(j))
-		}
-		if j.queued.Store(false); !j.finished.Load() && j.open.Load() > 0 {
-			j.reread = true // Another process may have loaded them meanwhile.
-			return j.recheck(runs)
-		}
-	}
-	e.Events.Emit(j.values, event.SkippedLoad, start, nil)
 	if j.refresh {
+		j.engine.Events.Emit(j.values, event.SkippedLoad, j.engine.Events.Start(), nil)
 		j.settle(runs)
+	} else if j.awaitTurn(runs) {
+		return j.recheck(runs)
 	}
 	return nil
+}
+
+// admitted reports whether the job has room for runs, or needs none. If not, it has joined the queue, unless it is a refresh.
+func (j *job[V]) admitted(runs []*run[V]) bool {
+	room := j.engine.room
+	return room == nil || !slices.ContainsFunc(runs, func(r *run[V]) bool { return !j.fleet.waits(r) }) || room.enter(&j.seat, !j.refresh)
+}
+
+// awaitTurn waits in the queue, and reports false if the job ends there.
+func (j *job[V]) awaitTurn(runs []*run[V]) bool {
+	e := j.engine
+	start := e.Events.Start()
+	j.queued.Store(true)
+	for _, r := range runs {
+		r.flight.shard.Lock()
+		r.flight.dispose() // Its callers may have left already.
+		r.flight.shard.Unlock()
+	}
+	select {
+	case <-j.seat.turn:
+	case <-j.Done():
+		j.end(context.Cause(j))
+	case <-e.life.Done():
+		j.end(fault.ErrClosed)
+	}
+	j.reread = !j.alone // The keys may have been written meanwhile.
+	if j.queued.Store(false); !j.finished.Load() && j.open.Load() > 0 {
+		return true
+	}
+	e.room.leave(&j.seat)
+	e.Events.Emit(j.values, event.SkippedLoad, start, nil)
+	return false
 }

@@ -80,6 +80,14 @@ func (s *slot[V]) beat() {
 	}
 }
 
+// written is beat after a write. It spares a flight that still waits for room: that
+// will read the key again before it loads, and its callers would lose their turn.
+func (s *slot[V]) written() {
+	if s.flight != nil && slices.ContainsFunc(s.flight.runs, func(r *run[V]) bool { return !r.job.queued.Load() }) {
+		s.beat()
+	}
+}
+
 // each calls visit with each shard, locked.
 func (t *table[V]) each(visit func(*shard[V])) {
 	for i := range t.shards {

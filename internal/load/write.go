@@ -19,7 +19,7 @@ func (e *Engine[V]) Write(ctx context.Context, changes []store.Change[V], op sto
 	})
 	defer e.eachSlot(changes, func(shard *shard[V], hash uint64, s slot[V]) slot[V] {
 		s.writes--
-		s.beat()
+		s.written()
 		shard.touchLocked(hash)
 		e.pauses.lift(hash)
 		return s
@@ -60,7 +60,7 @@ func (e *Engine[V]) Clear(ctx context.Context, op store.Op) error {
 	})
 	defer e.table.each(func(s *shard[V]) {
 		for key, slot := range s.slots {
-			slot.beat()
+			slot.written()
 			s.slots[key] = slot
 		}
 		for i, now := 0, s.now.Add(1); i < len(s.changed); i++ {
