@@ -244,7 +244,8 @@ func (c *caller[V]) eachWaiting(do func(*waiter[V])) {
 
 // conclude counts how w's wait ended, and lets a kept value stand in for a failure.
 func (c *caller[V]) conclude(w *waiter[V]) Result[V] {
-	r, events := w.result, c.engine.Events
+	r, old, events := w.result, w.Read.Entry, c.engine.Events
+	w.Miss = Miss[V]{Key: w.Key} // As in job.forget.
 	if r.Entry == nil && r.Err != nil && r.outcome == failed {
 		switch {
 		case errors.Is(r.Err, fault.ErrClosed) && c.engine.life.Err() != nil, r.Source == 0 && r.Err == c.ctx.Err(): //nolint:errorlint // That very error.
@@ -262,10 +263,10 @@ func (c *caller[V]) conclude(w *waiter[V]) Result[V] {
 		r.Err = c.engine.named(r.Err)
 		events.Emit(c.ctx, event.SoftTimeout, c.start, r.Err)
 	}
-	if w.fallsBack || (r.failed() && w.Read.Entry.Kept(clock.Now())) {
+	if w.fallsBack || (r.failed() && old.Kept(clock.Now())) {
 		events.Emit(c.ctx, event.Fallback, c.start, r.Err)
 		events.WarnKey("load failed: serving an expired value", w.Key, "error", r.Err)
-		return Result[V]{Entry: w.Read.Entry, Err: r.Err, Source: Fallback}
+		return Result[V]{Entry: old, Err: r.Err, Source: Fallback}
 	}
 	return r
 }

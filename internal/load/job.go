@@ -53,6 +53,7 @@ type job[V any] struct {
 
 // load is a miss from top to bottom.
 func (j *job[V]) load() {
+	defer j.forget()
 	defer j.end(context.Canceled)
 	defer j.engine.room.leave(&j.seat)
 	runs := j.todo()
@@ -241,6 +242,17 @@ func (j *job[V]) end(cause error) {
 		}
 		f.shard.Unlock()
 	}
+}
+
+// forget lets go of the past, once the job has ended. A value may keep its producer's
+// context, and would otherwise keep every value before it and every invalidation after it.
+func (j *job[V]) forget() {
+	for _, r := range j.runs {
+		r.flight.shard.Lock()
+		r.read, r.mark = store.Read[V]{}, Mark{}
+		r.flight.shard.Unlock()
+	}
+	j.since = nil
 }
 
 // Value implements context.Context.

@@ -80,7 +80,7 @@ func Previous[V any](ctx context.Context) (value V, found bool) {
 	}
 	r := p.runs[0]
 	r.flight.shard.Lock()
-	old, beaten := r.read.Entry, r.flight.state == beaten
+	old, since, beaten := r.read.Entry, r.mark.since, r.flight.state == beaten
 	r.flight.shard.Unlock()
 	if beaten || !old.Kept(clock.Now()) {
 		return value, false
@@ -90,7 +90,7 @@ func Previous[V any](ctx context.Context) (value V, found bool) {
 	for i, tag := range old.Tags {
 		names[i] = tag.Name
 	}
-	if r.mark.since.covers(names, p.job.Tags) || !p.job.stillKept(ctx, old) {
+	if since.covers(names, p.job.Tags) || !p.job.stillKept(ctx, old) {
 		return value, false
 	}
 	value, err := p.job.engine.Isolate(old.Value)
