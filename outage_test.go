@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -70,31 +71,47 @@ func TestStandbyKeepsResultsOnlyWhileTheServerIsDown(t *testing.T) {
 	})
 }
 
-// tagsElsewhere keeps the records of tags on a second server.
-type tagsElsewhere struct {
+// twoServers has the record of the tag "far" on a server of its own, and cannot swap.
+type twoServers struct {
 	backend.Backend
-	tags *Spy
+	far *Spy
 }
 
-func (b tagsElsewhere) Locate(key string) string { return strconv.FormatBool(key[0] == ':') }
-
-func (b tagsElsewhere) Get(ctx context.Context, key string) ([]byte, bool, error) {
-	if key[0] == ':' {
-		return b.tags.Get(ctx, key)
+func (b twoServers) of(key string) backend.Backend {
+	if strings.HasSuffix(key, ":far") {
+		return b.far
 	}
-	return b.Backend.Get(ctx, key)
+	return b.Backend
 }
 
-func (b tagsElsewhere) Set(ctx context.Context, key string, value []byte, ttl time.Duration) error {
-	if key[0] == ':' {
-		return b.tags.Set(ctx, key, value, ttl)
-	}
-	return b.Backend.Set(ctx, key, value, ttl)
+func (b twoServers) Locate(key string) string { return strconv.FormatBool(b.of(key) == b.far) }
+
+func (b twoServers) Get(ctx context.Context, key string) ([]byte, bool, error) {
+	return b.of(key).Get(ctx, key)
+}
+
+func (b twoServers) Set(ctx context.Context, key string, value []byte, ttl time.Duration) error {
+	return b.of(key).Set(ctx, key, value, ttl)
+}
+
+func (b twoServers) Delete(ctx context.Context, key string) error { return b.of(key).Delete(ctx, key) }
+
+func TestTagWhoseServerIsDownHoldsUpNoOtherRepeat(t *testing.T) {
+	spied(t, func(t *testing.T, far *Spy) {
+		c := New(t, cached.Options{Backend: twoServers{NewSpy(t), far}})
+		Set(t, c, "unused", "v", cached.Tags("far"))
+		takeDown(t, far, c)
+		require.Error(t, c.InvalidateTags(t.Context(), "far", "tag"))
+		pass(time.Second)
+		Set(t, c, "key", "v", cached.Tags("tag"))
+		pass(time.Second)
+		Holds(t, c, "key", "v")
+	})
 }
 
 func TestStandbyKeepsResultsWhileTheServerOfTheirTagIsDown(t *testing.T) {
 	spied(t, func(t *testing.T, tags *Spy) {
-		c := New(t, cached.Options{Backend: tagsElsewhere{NewSpy(t), tags}, Tags: []string{"all"}, StandbyFor: time.Minute})
+		c := New(t, cached.Options{Backend: twoServers{NewSpy(t), tags}, Tags: []string{"far"}, StandbyFor: time.Minute})
 		Set(t, c, "unused", "v")
 		takeDown(t, tags, c)
 		Serves(t, c, "key", Value("old"), "old", cached.Loaded)

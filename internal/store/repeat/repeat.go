@@ -5,11 +5,13 @@ package repeat
 import (
 	"cmp"
 	"context"
+	"errors"
 	"sync"
 	"time"
 
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/event"
+	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/store"
 )
 
@@ -18,6 +20,8 @@ const (
 	lastPause  = 500 * time.Millisecond
 	// patience bounds a repeat in a cache that has no Timeout.
 	patience = time.Second
+	// maxSingly bounds the tags that one repeat tries one by one. Each repeat has them in another order.
+	maxSingly = 256
 )
 
 // Store repeats the user's writes that fail, each as a removal or as a mark.
@@ -204,14 +208,26 @@ func (s *Store[V]) repeat(ctx context.Context, op store.Op) {
 	tags, done := s.tags.due()
 	landed = nil
 	for debt, names := range tags {
-		if s.Store.Invalidate(ctx, names, debt.mode(), op) == nil {
-			landed = append(landed, names...)
-		}
+		landed = append(landed, s.invalidate(ctx, names, debt.mode(), op)...)
 	}
 	done(landed)
 	for range count + len(landed) {
 		s.events.Emit(ctx, event.RepeatedWrite, start, nil)
 	}
+}
+
+// invalidate returns those of tags that it reached. One whose server is down must not
+// keep the others owed, since their entries are hidden meanwhile.
+func (s *Store[V]) invalidate(ctx context.Context, tags []string, how store.Mode, op store.Op) (landed []string) {
+	err := s.Store.Invalidate(ctx, tags, how, op)
+	if err == nil {
+		return tags
+	} else if len(tags) > 1 && errors.Is(err, fault.ErrUnavailable) {
+		for i := range min(len(tags), maxSingly) {
+			landed = append(landed, s.invalidate(ctx, tags[i:i+1], how, op)...)
+		}
+	}
+	return landed
 }
 
 // Close makes one last try, within grace.
