@@ -155,3 +155,18 @@ func TestLoadManyOnAPlainLoaderEndsByItsTimeouts(t *testing.T) {
 		assert.Equal(t, time.Second, time.Since(start))
 	})
 }
+
+func TestKeyThatIsWrittenMoreOftenThanABatchGathersIsStillLoaded(t *testing.T) {
+	everywhere(t, func(t *testing.T, opts cached.Options) {
+		c := New(t, opts)
+		loader := cached.NewBatchLoader(c, Echo, cached.Batch{Wait: 50 * time.Millisecond})
+		call := parked(t, Go(func() error { _, err := loader.Load(t.Context(), "key"); return err }))
+		for range 10 {
+			require.NoError(t, c.Unset(t.Context(), "key"))
+			pass(15 * time.Millisecond)
+		}
+		require.False(t, call.Pending())
+		call.Ends(t, nil)
+		Holds(t, c, "key", "")
+	})
+}

@@ -89,8 +89,8 @@ func (j *job[V]) recheck(runs []*run[V]) []*run[V] {
 		defer f.shard.Unlock()
 		switch {
 		case r.retired:
-		case f.state == beaten:
-			f.settle(r) // Its callers can start a load that may be stored.
+		case f.state == beaten && (j.reread || !r.again):
+			f.settle(r) // Its callers can start a load that may be stored, but a key that is written often must not keep them going round.
 		case r.timedOut():
 		case j.reread || r.again || r.read.From == store.FromNear || f.shard.changedSince(r.mark):
 			r.mark.at = f.shard.now.Add(1)
