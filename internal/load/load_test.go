@@ -135,6 +135,8 @@ func TestEveryCallEndsInTimeAndNothingIsLeftBehind(t *testing.T) {
 			e.table.each(func(s *shard[string]) { assert.Empty(t, s.slots) })
 			assert.Zero(t, e.refreshes.Load())
 			if e.room != nil {
+				e.room.mu.Lock()
+				defer e.room.mu.Unlock()
 				assert.Equal(t, config.MaxLoads, e.room.free)
 			}
 		})
