@@ -10,12 +10,12 @@ import (
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/coder"
-	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/event"
 	"github.com/cached/cached/internal/guard"
 	"github.com/cached/cached/internal/live"
 	"github.com/cached/cached/internal/load"
 	"github.com/cached/cached/internal/load/lease"
+	"github.com/cached/cached/internal/parallel"
 	"github.com/cached/cached/internal/store"
 	"github.com/cached/cached/internal/store/near"
 	"github.com/cached/cached/internal/store/repeat"
@@ -83,7 +83,7 @@ func (c *Cache[V]) wire(opts Options) error {
 
 // open returns the backend, and puts the guard before it.
 func (c *Cache[V]) open(opts Options) (b backend.Backend, err error) {
-	var workers crew.Crew
+	var workers parallel.Group
 	c.onClose(func() { workers.Wait(closeGrace) })
 	if b = opts.Backend; b == nil {
 		if b, err = backend.Open(opts.URL); err != nil {

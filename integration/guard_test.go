@@ -20,14 +20,14 @@ import (
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/integration/servers"
 	. "github.com/cached/cached/internal/cachetest"
-	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/guard"
+	"github.com/cached/cached/internal/parallel"
 )
 
 var patient = guard.Op{Timeout: Patience}
 
 func guarding(t *testing.T, b backend.Backend, timeout time.Duration) *guard.Guard {
-	g := guard.New(b, new(crew.Crew), guard.Hooks{Timeout: func() time.Duration { return timeout }, Down: func(string, error) {}, Up: func(string) {}})
+	g := guard.New(b, new(parallel.Group), guard.Hooks{Timeout: func() time.Duration { return timeout }, Down: func(string, error) {}, Up: func(string) {}})
 	t.Cleanup(g.Close)
 	return g
 }

@@ -7,8 +7,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/cached/cached/backend"
-	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/extras"
+	"github.com/cached/cached/internal/parallel"
 )
 
 func init() { extras.Register((*Backend).extras) }
@@ -49,7 +49,7 @@ func (b *Backend) getPrimary(ctx context.Context, cluster *redis.ClusterClient, 
 		}
 		places[master] = append(places[master], i)
 	}
-	crew.Each(len(masters), func(n int) {
+	parallel.Each(len(masters), func(n int) {
 		at := places[masters[n]]
 		own := make([]string, len(at))
 		for j, i := range at {

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/cached/cached/backend"
-	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/extras"
+	"github.com/cached/cached/internal/parallel"
 )
 
 // patience stands in for the timeout of a cache that has none, where a server must be judged.
@@ -53,11 +53,11 @@ type Guard struct {
 	pulse   pulse
 	life    context.Context
 	end     context.CancelFunc
-	workers *crew.Crew
+	workers *parallel.Group
 }
 
 // New returns a guard of b whose goroutines belong to workers.
-func New(b backend.Backend, workers *crew.Crew, hooks Hooks) *Guard {
+func New(b backend.Backend, workers *parallel.Group, hooks Hooks) *Guard {
 	g := &Guard{backend: b, hooks: hooks, workers: workers, extras: extras.Of(b)}
 	g.getter, _ = b.(backend.MultiGetter)
 	g.setter, _ = b.(backend.MultiSetter)

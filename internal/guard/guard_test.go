@@ -17,9 +17,9 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/cachetest"
-	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/guard"
+	"github.com/cached/cached/internal/parallel"
 	"github.com/cached/cached/noop"
 )
 
@@ -104,7 +104,7 @@ func guarded(t *testing.T, latency time.Duration, run func(*testing.T, *guard.Gu
 func guardedAs(t *testing.T, latency time.Duration, as func(*shards) backend.Backend, run func(*testing.T, *guard.Guard, *shards)) {
 	synctest.Test(t, func(t *testing.T) {
 		life, end := context.WithCancel(t.Context())
-		s, workers := &shards{life: life, latency: map[string]time.Duration{"a": latency}}, new(crew.Crew)
+		s, workers := &shards{life: life, latency: map[string]time.Duration{"a": latency}}, new(parallel.Group)
 		g := guard.New(as(s), workers, guard.Hooks{
 			Timeout: func() time.Duration { return op.Timeout },
 			Down:    func(server string, _ error) { s.set(func() { s.changes = append(s.changes, server+" down") }) },

@@ -10,8 +10,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/cached/cached/internal/clock"
-	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/fault"
+	"github.com/cached/cached/internal/parallel"
 	"github.com/cached/cached/noop"
 )
 
@@ -29,7 +29,7 @@ func TestProcessThatStaysLateTellsASlowReplyFromAFrozenServer(t *testing.T) {
 	const timeout = 100 * time.Millisecond
 	for latency, want := range map[time.Duration]bool{3 * timeout: false, time.Hour: true} {
 		synctest.Test(t, func(t *testing.T) {
-			workers := new(crew.Crew)
+			workers := new(parallel.Group)
 			g := New(&slow{latency: latency}, workers, Hooks{Timeout: func() time.Duration { return timeout }, Down: func(string, error) {}})
 			defer workers.Wait(time.Hour)
 			defer g.Close()

@@ -7,8 +7,8 @@ import (
 	"sync/atomic"
 
 	"github.com/cached/cached/internal/clock"
-	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/fault"
+	"github.com/cached/cached/internal/parallel"
 )
 
 const (
@@ -45,7 +45,7 @@ func (k *kind[In, Out]) scatter(ctx context.Context, g *Guard, in []In, grouped 
 		}
 		places[s] = append(places[s], i)
 	}
-	crew.Each(len(servers), func(n int) {
+	parallel.Each(len(servers), func(n int) {
 		at := places[servers[n]]
 		own := make([]Out, len(at))
 		k.inParts(ctx, servers[n], convert(at, func(i int) In { return in[i] }), own, grouped, op)
@@ -71,7 +71,7 @@ func (k *kind[In, Out]) inParts(ctx context.Context, s *server, in []In, out []O
 	}
 	cuts, start := k.cut(in, most), clock.Now()
 	var silence atomic.Pointer[error]
-	crew.EachAtMost(width, len(cuts)-1, func(n int) {
+	parallel.EachAtMost(width, len(cuts)-1, func(n int) {
 		in, out := in[cuts[n]:cuts[n+1]], out[cuts[n]:cuts[n+1]]
 		if err := silence.Load(); err != nil {
 			k.fail(out, *err)

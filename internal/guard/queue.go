@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/cached/cached/internal/clock"
-	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/fault"
+	"github.com/cached/cached/internal/parallel"
 )
 
 const (
@@ -142,7 +142,7 @@ func (q *queue[In, Out]) dispatchLocked() {
 			break
 		}
 		q.server.guard.workers.Go(func() {
-			crew.GrowStack()
+			parallel.GrowStack()
 			for ; b != nil; b = q.next(len(b.members) > 1) {
 				b.run()
 			}

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/cached/cached/internal/clock"
-	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/detach"
 	"github.com/cached/cached/internal/fault"
+	"github.com/cached/cached/internal/parallel"
 )
 
 // limit is how long a waiter waits.
@@ -60,7 +60,7 @@ func run[T any](ctx context.Context, t *trip, l limit, call func(context.Context
 		return zero, err
 	}
 	t.guard.workers.Go(func() {
-		crew.GrowStack()
+		parallel.GrowStack()
 		defer t.cancel()
 		t.make(func(ctx context.Context) (err error) {
 			value, err = call(ctx)

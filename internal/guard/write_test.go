@@ -12,10 +12,10 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/cachetest"
-	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/extras"
 	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/guard"
+	"github.com/cached/cached/internal/parallel"
 )
 
 // piped is shards with Redis's extras. Its trips list each write as key=value, and ignore their contexts.
@@ -151,7 +151,7 @@ func TestCloseEndsAWriteThatWaitsForItsKey(t *testing.T) {
 func TestBackendThatWrapsAnotherSeesEveryWrite(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := &shards{life: t.Context()}
-		g := guard.New(struct{ piped }{piped{s}}, new(crew.Crew), guard.Hooks{Timeout: func() time.Duration { return 0 }})
+		g := guard.New(struct{ piped }{piped{s}}, new(parallel.Group), guard.Hooks{Timeout: func() time.Duration { return 0 }})
 		defer g.Close()
 		require.False(t, g.PipelinesSwaps())
 		swapped := g.SwapMany(t.Context(), []guard.Swap{{Item: backend.Item{Key: "a1"}}, {Item: backend.Item{Key: "a2"}, Old: []byte("old")}}, op)

@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/cached/cached/internal/clock"
-	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/event"
 	"github.com/cached/cached/internal/fault"
+	"github.com/cached/cached/internal/parallel"
 )
 
 var errSoftTimeout = fmt.Errorf("the load has passed SoftTimeout: %w", fault.ErrTimeout)
@@ -51,7 +51,7 @@ func (e *Engine[V]) LoadMany(ctx context.Context, misses []Miss[V], req *Request
 	start := clock.Now()
 	if req.Each != nil {
 		results, req := make([]Result[V], len(misses)), *req
-		crew.Each(len(misses), func(i int) { results[i] = e.loadSince(ctx, start, misses[i], req.single(misses[i].Key)) })
+		parallel.Each(len(misses), func(i int) { results[i] = e.loadSince(ctx, start, misses[i], req.single(misses[i].Key)) })
 		for i, r := range results {
 			each(misses[i].Key, r)
 		}

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/cached/cached/internal/clock"
-	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/fault"
+	"github.com/cached/cached/internal/parallel"
 	"github.com/cached/cached/internal/store"
 	"github.com/cached/cached/internal/wire"
 )
@@ -193,7 +193,7 @@ func (j *job[V]) start() {
 	}
 	j.drop()
 	go func() {
-		crew.GrowStack()
+		parallel.GrowStack()
 		j.load()
 	}()
 }

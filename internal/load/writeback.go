@@ -5,8 +5,8 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/event"
+	"github.com/cached/cached/internal/parallel"
 	"github.com/cached/cached/internal/store"
 )
 
@@ -17,7 +17,7 @@ func (j *job[V]) inParts(runs []*run[V], do func(*job[V], []*run[V])) {
 		return
 	}
 	parts := slices.Collect(slices.Chunk(runs, j.engine.PartSize))
-	crew.Each(len(parts), func(i int) { do(j, parts[i]) })
+	parallel.Each(len(parts), func(i int) { do(j, parts[i]) })
 }
 
 // writeBack stores the results that may be stored, and then settles their runs:

@@ -6,8 +6,8 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
-	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/guard"
+	"github.com/cached/cached/internal/parallel"
 )
 
 // perCore is the fewest entries whose decoding is worth waking another core for.
@@ -51,7 +51,7 @@ func (s *Remote[V]) GetWith(ctx context.Context, keys []string, prefix string, o
 // onIdleCores is for decoding and encoding, which take most of a large batch's time.
 func onIdleCores(n int, f func(i int)) {
 	if n >= 2*perCore {
-		crew.EachAtMost(min(n/perCore, runtime.GOMAXPROCS(0)), n, f)
+		parallel.EachAtMost(min(n/perCore, runtime.GOMAXPROCS(0)), n, f)
 		return
 	}
 	for i := range n {

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/cached/cached/internal/clock"
-	"github.com/cached/cached/internal/crew"
 	"github.com/cached/cached/internal/event"
 	"github.com/cached/cached/internal/guard"
+	"github.com/cached/cached/internal/parallel"
 	"github.com/cached/cached/internal/store"
 	"github.com/cached/cached/internal/token"
 )
@@ -41,7 +41,7 @@ type link struct {
 	self   sender
 
 	end     context.CancelFunc
-	workers crew.Crew
+	workers parallel.Group
 
 	mu       sync.Mutex
 	owed     notice

@@ -1,5 +1,5 @@
-// Package crew runs goroutines that somebody waits for.
-package crew
+// Package parallel runs goroutines that somebody waits for.
+package parallel
 
 import (
 	"sync"
@@ -10,42 +10,42 @@ import (
 // maxParallel bounds the goroutines of one Each.
 const maxParallel = 32
 
-// Crew counts running goroutines. Unlike a WaitGroup it may gain some while it
+// Group counts running goroutines. Unlike a WaitGroup it may gain some while it
 // is waited for, and the wait has a limit. The zero value is ready to use.
-type Crew struct {
+type Group struct {
 	mu      sync.Mutex
 	running int
 	idle    chan struct{}
 }
 
 // Go runs f in a goroutine.
-func (c *Crew) Go(f func()) {
-	c.mu.Lock()
-	c.running++
-	c.mu.Unlock()
+func (g *Group) Go(f func()) {
+	g.mu.Lock()
+	g.running++
+	g.mu.Unlock()
 	go func() {
-		defer c.done()
+		defer g.done()
 		f()
 	}()
 }
 
-func (c *Crew) done() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.running--; c.running == 0 && c.idle != nil {
-		close(c.idle)
-		c.idle = nil
+func (g *Group) done() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.running--; g.running == 0 && g.idle != nil {
+		close(g.idle)
+		g.idle = nil
 	}
 }
 
 // Wait returns when no goroutine is left, or after limit.
-func (c *Crew) Wait(limit time.Duration) {
-	c.mu.Lock()
-	if c.running > 0 && c.idle == nil {
-		c.idle = make(chan struct{})
+func (g *Group) Wait(limit time.Duration) {
+	g.mu.Lock()
+	if g.running > 0 && g.idle == nil {
+		g.idle = make(chan struct{})
 	}
-	idle := c.idle
-	c.mu.Unlock()
+	idle := g.idle
+	g.mu.Unlock()
 	if idle != nil {
 		select {
 		case <-idle:

@@ -1,4 +1,4 @@
-package crew
+package parallel
 
 import (
 	"sync/atomic"
@@ -11,7 +11,7 @@ import (
 
 func TestWaitEndsWithTheLastGoroutineOrTheLimit(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		var c Crew
+		var c Group
 		start := time.Now()
 		c.Go(func() {
 			time.Sleep(2 * time.Second)
