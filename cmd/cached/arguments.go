@@ -153,6 +153,9 @@ func operands(flags *flag.FlagSet, words []string) ([]string, error) {
 		return words[1:], nil
 	}
 	for _, word := range words {
+		if word == "--" {
+			return nil, errors.New("put -- straight after NAME, before every key or tag")
+		}
 		name, _, _ := strings.Cut(strings.TrimLeft(word, "-"), "=")
 		if strings.HasPrefix(word, "-") && (flags.Lookup(name) != nil || name == "h" || name == "help") {
 			return nil, fmt.Errorf("put -%s before NAME, or put -- after NAME if it is a key or a tag", name)

@@ -76,6 +76,8 @@ func TestBadArgumentsNameTheCauseAndDialNothing(t *testing.T) {
 		"-backend URL -yes clear n k":                    "clear takes NAME",
 		"-backend URL unset n:k k":                       "has no colon",
 		"-backend URL stale n t -tags":                   "put -tags before NAME",
+		"-backend URL unset n a -- b":                    "put -- straight after NAME",
+		"-backend redis://:a/b@" + addr + " ping":        "percent-encode",
 		"-backend URL unset n k -h":                      "put -h before NAME",
 		"-backend URL unset -tags n t":                   "use invalidate",
 		"-backend URL -timeout 0s ping":                  "above 0",

@@ -66,7 +66,7 @@ func (c *command) lookUp(ctx context.Context, key string) (e entry, _ error) {
 
 var reasons = map[cached.EntryState]string{
 	cached.EntryAbsent:       "the server has no entry, so a read loads it",
-	cached.EntryFresh:        "it is served, and nothing refreshes it",
+	cached.EntryFresh:        "it is served, and a read starts no refresh",
 	cached.EntryStale:        "it is served, and a read refreshes it",
 	cached.EntryNotFound:     "the origin had no value, and a read gets ErrNotFound",
 	cached.EntryKept:         "it has expired, and is served only if its load fails or passes SoftTimeout",

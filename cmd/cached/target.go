@@ -48,10 +48,13 @@ func checkNamesServer(url string) error {
 	if url == "" {
 		return fmt.Errorf("the file gives this cache no backend, and so %w", errNoServer)
 	}
-	u, err := splitURL(url)
+	// Parse knows when a host only seems to be missing, because a password has a slash in it.
+	_, err := dsn.Parse(url, func(u *dsn.URL) (struct{}, error) { return struct{}{}, checkHosts(u) })
+	return err
+}
+
+func checkHosts(u *dsn.URL) error {
 	switch {
-	case err != nil:
-		return err
 	case u.Scheme == "memory":
 		return fmt.Errorf("memory:// %w: its entries are inside each process", errNoServer)
 	case u.Scheme == "noop":
@@ -67,14 +70,10 @@ func checkNamesServer(url string) error {
 	return nil
 }
 
-func splitURL(url string) (*dsn.URL, error) {
-	return dsn.Parse(url, func(u *dsn.URL) (*dsn.URL, error) { return u, nil })
-}
-
 // withoutSecrets leaves out the user info, and every parameter but the database. The URL
 // must be one that a backend has accepted: in any other, a password could be anywhere.
 func withoutSecrets(url string) string {
-	u, err := splitURL(url)
+	u, err := dsn.Parse(url, func(u *dsn.URL) (*dsn.URL, error) { return u, nil })
 	if err != nil {
 		return "noop://" // The one such URL is the empty one.
 	}
