@@ -14,6 +14,7 @@ func Example_production() {
 		URL:          url,
 		FreshFor:     time.Minute,            // Then serve it stale, and refresh it.
 		Expire:       time.Hour,              // Then wait for a load.
+		NotFoundFor:  10 * time.Second,       // Remember ErrNotFound.
 		Jitter:       0.1,                    // Values stored together do not go stale together.
 		Timeout:      100 * time.Millisecond, // A slow cache server is a miss.
 		LoadTimeout:  5 * time.Second,        // A hung origin is an error.
@@ -21,7 +22,7 @@ func Example_production() {
 		SoftTimeout:  500 * time.Millisecond, // So does a slow one.
 		MaxLoads:     20,                     // What the origin can take from one instance.
 		StandbyFor:   10 * time.Second,       // Keep results here while the server is down.
-		Lease:        5 * time.Second,        // One instance loads for all.
+		Lease:        2 * time.Second,        // One instance loads for all. Keep it below LoadTimeout.
 	}
 	kittens := cached.MustNamed[string]("kittens", opts)
 	defer kittens.Close()

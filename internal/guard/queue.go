@@ -26,7 +26,7 @@ const (
 type queue[In, Out any] struct {
 	server *server
 	kind   *kind[In, Out]
-	spare  sync.Pool // of *waiter
+	idle   sync.Pool // of *waiter
 
 	mu       sync.Mutex
 	waiting  []*waiter[In, Out]

@@ -26,7 +26,7 @@ type waiter[In, Out any] struct {
 }
 
 func (q *queue[In, Out]) newWaiter(ctx context.Context, in []In, l limit) *waiter[In, Out] {
-	w, ok := q.spare.Get().(*waiter[In, Out])
+	w, ok := q.idle.Get().(*waiter[In, Out])
 	if !ok {
 		w = &waiter[In, Out]{bell: make(chan struct{}, 1)}
 	}
@@ -39,7 +39,7 @@ func (q *queue[In, Out]) recycle(w *waiter[In, Out]) {
 	clear(w.in)
 	w.ctx, w.in, w.batch = nil, w.in[:0], nil
 	w.ended.Store(false)
-	q.spare.Put(w)
+	q.idle.Put(w)
 }
 
 // gone reports whether the caller has left, or is about to.

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unsafe"
 )
 
 // maxMillis is a time far past any deadline, and safe to compute with.
@@ -97,7 +98,7 @@ func (f *fields) set(name, raw []byte) (err error) {
 	case "c":
 		f.Claim, err = parseEscaped(raw)
 	case "s":
-		f.Shape, err = parseEscaped(raw)
+		f.Shape, err = parseShape(raw)
 	case "v":
 		f.Version, err = parseEscaped(raw)
 	case "t":
@@ -133,6 +134,16 @@ func parseEscaped(raw []byte) (string, error) {
 	return url.QueryUnescape(text)
 }
 
+// parseShape is parseEscaped, but a hit allocates nothing for it: the shape shares raw's memory, as the value does.
+func parseShape(raw []byte) (string, error) {
+	if n := len(raw) - 1; n > 1 && raw[0] == '"' && raw[n] == '"' && !slices.ContainsFunc(raw[1:n], needsParser) {
+		return unsafe.String(&raw[1], n-1), nil //nolint:gosec // See above.
+	}
+	return parseEscaped(raw)
+}
+
+func needsParser(c byte) bool { return c < '-' || c > '~' || c == '\\' }
+
 func parseTags(raw []byte) ([]Tag, error) {
 	text, err := parseText(raw)
 	if err != nil || text == "" {
@@ -153,8 +164,7 @@ func parseTags(raw []byte) ([]Tag, error) {
 
 // parseMillis reads a time that may be null or fractional. Only 0 and null mean none.
 func parseMillis(raw []byte) (int64, error) {
-	// ParseInt is quick, but unlike JSON it takes a plus sign and leading zeros.
-	if ms, err := strconv.ParseInt(string(raw), 10, 64); err == nil && ms <= maxMillis && (raw[0] > '0' || string(raw) == "0") {
+	if ms, ok := parseDigits(raw); ok {
 		return ms, nil
 	}
 	var ms float64
@@ -162,6 +172,20 @@ func parseMillis(raw []byte) (int64, error) {
 		return 0, err
 	}
 	return int64(min(max(math.Floor(ms), 1), maxMillis)), nil
+}
+
+// parseDigits reads a whole number as JSON writes it, if it is too short to pass maxMillis.
+func parseDigits(raw []byte) (n int64, ok bool) {
+	if len(raw) > 15 || (raw[0] == '0' && len(raw) > 1) {
+		return 0, false
+	}
+	for _, c := range raw {
+		if c -= '0'; c > 9 {
+			return 0, false
+		}
+		n = n*10 + int64(c)
+	}
+	return n, true
 }
 
 // oneLine returns JSON without line breaks, which would crash a Node reader.

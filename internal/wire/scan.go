@@ -2,8 +2,10 @@ package wire
 
 import (
 	"bytes"
+	"encoding/binary"
 	"encoding/json"
 	"errors"
+	"math/bits"
 )
 
 var errSyntax = errors.New("not a JSON object")
@@ -20,11 +22,9 @@ func eachField(data []byte, visit func(name, raw []byte) error) error {
 		return atEnd(after)
 	}
 	for {
-		quoted, after := cutValue(rest)
-		name, named := unquote(quoted)
-		after, colon := cutByte(after, ':')
+		name, after, named := cutName(rest)
 		raw, after := cutValue(after)
-		if !named || !colon || len(raw) == 0 {
+		if !named || len(raw) == 0 {
 			return errSyntax
 		}
 		if err := visit(name, raw); err != nil {
@@ -47,23 +47,31 @@ func atEnd(rest []byte) error {
 	return nil
 }
 
-func unquote(quoted []byte) ([]byte, bool) {
-	if len(quoted) < 2 || quoted[0] != '"' || quoted[len(quoted)-1] != '"' {
-		return nil, false
+// cutName splits data after a field's name and its colon.
+func cutName(data []byte) (name, rest []byte, ok bool) {
+	if len(data) > 3 && data[0] == '"' && data[1] >= 'a' && data[2] == '"' && data[3] == ':' {
+		return data[1:2], data[4:], true
 	}
-	if len(quoted) == 3 {
-		return quoted[1:2], true
+	quoted, rest := cutValue(data)
+	if rest, ok = cutByte(rest, ':'); !ok || len(quoted) == 0 || quoted[0] != '"' {
+		return nil, nil, false
 	}
-	var name string
-	err := json.Unmarshal(quoted, &name)
-	return []byte(name), err == nil
+	var text string
+	err := json.Unmarshal(quoted, &text)
+	return []byte(text), rest, err == nil
 }
+
+// structural has the bytes that can start or end something, outside a string.
+var structural = [256]bool{'"': true, '{': true, '[': true, '}': true, ']': true, ',': true, ':': true, ' ': true, '\t': true, '\r': true, '\n': true}
 
 // cutValue splits data after its first JSON value. The value is empty if it does not end.
 func cutValue(data []byte) (value, rest []byte) {
 	data = skipSpace(data)
 	depth := 0
 	for i := 0; i < len(data); i++ {
+		if !structural[data[i]] {
+			continue
+		}
 		switch data[i] {
 		case '"':
 			if i = closingQuote(data, i); i < 0 {
@@ -76,7 +84,7 @@ func cutValue(data []byte) (value, rest []byte) {
 				return data[:i], data[i:]
 			}
 			depth--
-		case ',', ':', ' ', '\t', '\r', '\n':
+		default:
 			if depth == 0 {
 				return data[:i], data[i:]
 			}
@@ -88,7 +96,7 @@ func cutValue(data []byte) (value, rest []byte) {
 // closingQuote returns the index of the quote that ends the string opened at i, or -1.
 func closingQuote(data []byte, i int) int {
 	for {
-		n := bytes.IndexByte(data[i+1:], '"')
+		n := indexQuote(data[i+1:])
 		if n < 0 {
 			return -1
 		}
@@ -101,6 +109,18 @@ func closingQuote(data []byte, i int) int {
 			return i
 		}
 	}
+}
+
+// indexQuote looks at the first eight bytes itself, since most strings end before bytes.IndexByte has started.
+func indexQuote(data []byte) int {
+	if len(data) >= 8 {
+		const ones = 0x0101010101010101
+		word := binary.LittleEndian.Uint64(data) ^ '"'*ones
+		if zeros := (word - ones) &^ word & (0x80 * ones); zeros != 0 {
+			return bits.TrailingZeros64(zeros) / 8
+		}
+	}
+	return bytes.IndexByte(data, '"')
 }
 
 func cutByte(data []byte, c byte) (rest []byte, ok bool) {
