@@ -30,13 +30,11 @@ lint: $(LINT)
 $(LINT):
 	GOBIN=$(dir $(LINT)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
 
-# The test servers need Unix signals, so Windows leaves out the packages that start them.
+# The root module is what users build.
 cross:
-	GOOS=darwin GOARCH=arm64 go vet work
-	GOOS=linux GOARCH=386 go vet work
-	export GOOS=windows GOARCH=amd64; go vet $$($(WITHOUT_SERVERS))
+	for target in darwin/arm64 windows/amd64 linux/386; do GOWORK=off GOOS=$${target%/*} GOARCH=$${target#*/} go vet ./... || exit; done
 
-# What a new user does from an empty module, and the history check without its fence.
+# What a new user does from an empty module, the first release beside today's code, and the history check without its fence.
 thorough:
 	go test -count=1 -v -timeout 30m -tags thorough ./integration/thorough
 

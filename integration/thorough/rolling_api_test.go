@@ -23,7 +23,8 @@ func TestReleasedExamplesCompileAgainstToday(t *testing.T) {
 	release, dir := checkOutRelease(t), t.TempDir()
 	require.NoError(t, os.CopyFS(filepath.Join(dir, "examples"), os.DirFS(filepath.Join(release, "examples"))))
 	write(t, "module released\n\ngo 1.26.0\n", dir, "go.mod")
-	write(t, fmt.Sprintf("go 1.26.0\n\nuse .\nuse %q\n", testkit.Root()), dir, "go.work")
+	// The Prometheus example's module brings the client and the SDK, as a user's own go.mod would.
+	write(t, fmt.Sprintf("go 1.26.0\n\nuse .\nuse %q\nuse %q\n", testkit.Root(), filepath.Join(testkit.Root(), "examples", "prometheus")), dir, "go.work")
 	run(t, dir, []string{"GOWORK=" + filepath.Join(dir, "go.work")}, "go", "build", "-buildvcs=false", "./...")
 }
 
