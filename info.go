@@ -28,7 +28,7 @@ const (
 	Stale                      // the cache, past FreshFor
 	Loaded                     // this call's producer
 	Shared                     // another call's producer
-	Fallback                   // the cache, within StaleIfError, because the load failed
+	Fallback                   // the cache, within StaleIfError, because the load failed or passed SoftTimeout
 )
 
 // String returns the source's name in lower case.

@@ -99,7 +99,7 @@ const (
 	EventLoadError                          // a load or a refresh failed, other than with ErrNotFound
 	EventRefresh                            // a background producer ended
 	EventRefusal                            // a caller was refused with ErrHoldFull
-	EventFallback                           // an expired value stood in for a failed load
+	EventFallback                           // an expired value stood in for a failed or slow load
 	EventBackendError                       // an operation failed or was skipped, or its entry was unusable
 	EventTimeout                            // such an error was a timeout
 	EventRefusedValue                       // such an error was a value that is too large, or that the codec would not keep

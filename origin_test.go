@@ -173,6 +173,25 @@ func TestSoftTimeoutServesTheKeptValueAndTheLoadGoesOn(t *testing.T) {
 	})
 }
 
+func TestSlowLoadIsNotLoggedAsFailedAndHidesNoFailure(t *testing.T) {
+	everywhere(t, func(t *testing.T, opts cached.Options) {
+		var logs Logs
+		opts.Expire, opts.StaleIfError, opts.SoftTimeout, opts.Logger = time.Minute, time.Hour, 50*time.Millisecond, logs.Logger()
+		c, origin := New(t, opts), NewOrigin(t)
+		Set(t, c, "slow", "old")
+		Set(t, c, "failing", "old")
+		pass(time.Minute)
+		Ask(t.Context(), c, "slow", origin.Produce).Returns(t, "old", cached.Fallback)
+		origin.Next().Return("v")
+		assert.Equal(t, 1, logs.Count("load is slow"))
+		assert.Zero(t, logs.Count("load failed"))
+
+		Ask(t.Context(), c, "failing", Failure(ErrOrigin)).Returns(t, "old", cached.Fallback)
+		assert.Equal(t, 1, logs.Count("load failed"))
+		assert.Contains(t, logs.String(), ErrOrigin.Error())
+	})
+}
+
 func TestCoveredFailureAndUnstoredRefreshAreTriedOnceEachRetryAfter(t *testing.T) {
 	everywhere(t, func(t *testing.T, opts cached.Options) {
 		opts.StaleIfError = time.Hour

@@ -259,13 +259,15 @@ func (c *caller[V]) conclude(w *waiter[V]) Result[V] {
 	if r.Source == Shared {
 		events.Emit(c.ctx, event.SharedWait, c.start, r.Err)
 	}
+	// Each message has its own rate limit, so slow loads cannot hide failed ones.
+	warning := "load failed: serving an expired value"
 	if r.Err == errSoftTimeout { //nolint:errorlint // That very error.
-		r.Err = c.engine.named(r.Err)
+		r.Err, warning = c.engine.named(r.Err), "load is slow: serving an expired value"
 		events.Emit(c.ctx, event.SoftTimeout, c.start, r.Err)
 	}
 	if w.fallsBack || (r.failed() && old.Kept(clock.Now())) {
 		events.Emit(c.ctx, event.Fallback, c.start, r.Err)
-		events.WarnKey("load failed: serving an expired value", w.Key, "error", r.Err)
+		events.WarnKey(warning, w.Key, "error", r.Err)
 		return Result[V]{Entry: old, Err: r.Err, Source: Fallback}
 	}
 	return r
