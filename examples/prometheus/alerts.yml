@@ -14,6 +14,16 @@ groups:
           summary: "The backend of cache {{ $labels.cache_name }} is failing."
           description: "A read that fails is a miss, so the origin takes the load. The service's log has the cause."
 
+      # With StandbyFor, most reads in an outage are hits, so the rule above may not fire.
+      - alert: CacheOnStandby
+        expr: sum by (job, cache_name) (rate(cached_events_total{cache_event="standby_hit"}[2m])) > 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "A server of cache {{ $labels.cache_name }} is down."
+          description: "Each instance serves results that it keeps for itself, and does not see the writes of the others."
+
       - alert: CacheBackendSlow
         expr: |
           sum by (job, cache_name) (rate(cached_events_total{cache_event="timeout"}[5m]))
