@@ -12,8 +12,8 @@ func Example_production() {
 	url := "memory://" // In production, redis://… or memcached://…
 	opts := cached.Options{
 		URL:          url,
-		FreshFor:     time.Minute,            // Then serve it stale, and refresh it.
-		Expire:       time.Hour,              // Then wait for a load.
+		FreshFor:     time.Minute,            // An older value is served at once, and refreshed.
+		Expire:       time.Hour,              // After this, callers wait for a load.
 		NotFoundFor:  10 * time.Second,       // Remember ErrNotFound.
 		Jitter:       0.1,                    // Values stored together do not go stale together.
 		Timeout:      100 * time.Millisecond, // A slow cache server is a miss.

@@ -12,6 +12,7 @@ import (
 
 // These are the steps of docs/start.md: from one process's memory to a fleet on a server.
 func Example_start() {
+	ctx := context.Background()
 	cacheURL := "memory://" // A service has a URL such as redis://host here.
 	db := shelter{"tom": "Tom, a tabby"}
 
