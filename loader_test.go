@@ -3,6 +3,7 @@ package cached_test
 import (
 	"context"
 	"fmt"
+	"strconv"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -160,7 +161,7 @@ func TestKeyThatIsWrittenMoreOftenThanABatchGathersIsStillLoaded(t *testing.T) {
 	everywhere(t, func(t *testing.T, opts cached.Options) {
 		c := New(t, opts)
 		loader := cached.NewBatchLoader(c, Echo, cached.Batch{Wait: 50 * time.Millisecond})
-		call := parked(t, Go(func() error { _, err := loader.Load(t.Context(), "key"); return err }))
+		call := parked(t, loadOf(t.Context(), loader, "key"))
 		for range 10 {
 			require.NoError(t, c.Unset(t.Context(), "key"))
 			pass(15 * time.Millisecond)
@@ -168,5 +169,45 @@ func TestKeyThatIsWrittenMoreOftenThanABatchGathersIsStillLoaded(t *testing.T) {
 		require.False(t, call.Pending())
 		call.Ends(t, nil)
 		Holds(t, c, "key", "")
+	})
+}
+
+func loadOf(ctx context.Context, loader *cached.Loader[string, string], key string) *Call {
+	return Go(func() error { _, err := loader.Load(ctx, key); return err })
+}
+
+func TestKeyThatIsWrittenOftenIsGatheredWhileOthersKeepTheRoomBusy(t *testing.T) {
+	everywhere(t, func(t *testing.T, opts cached.Options) {
+		opts.MaxLoads = 1
+		c := New(t, opts)
+		slow := func(context.Context) (string, error) { time.Sleep(20 * time.Millisecond); return "v", nil }
+		for _, key := range Numbers(5) {
+			parked(t, Ask(t.Context(), c, key, slow))
+		}
+		call := parked(t, loadOf(t.Context(), cached.NewBatchLoader(c, Echo, cached.Batch{Wait: 50 * time.Millisecond}), "key"))
+		for i := range 20 {
+			require.NoError(t, c.Unset(t.Context(), "key"))
+			Ask(t.Context(), c, "more"+strconv.Itoa(i), slow)
+			pass(15 * time.Millisecond)
+		}
+		require.False(t, call.Pending())
+		call.Ends(t, nil)
+		pass(time.Second)
+	})
+}
+
+func TestBatchFunctionGetsAKeyOnceHoweverOftenItIsWritten(t *testing.T) {
+	everywhere(t, func(t *testing.T, opts cached.Options) {
+		c := New(t, opts)
+		loader := cached.NewBatchLoader(c, func(_ context.Context, keys []string) (map[string]string, error) {
+			assert.Equal(t, []string{"key"}, keys)
+			return nil, cached.ErrNotFound
+		}, cached.Batch{Wait: 50 * time.Millisecond})
+		first := parked(t, loadOf(t.Context(), loader, "key"))
+		require.NoError(t, c.Unset(t.Context(), "key"))
+		pass(60 * time.Millisecond)
+		require.NoError(t, c.Unset(t.Context(), "key"))
+		loadOf(t.Context(), loader, "key").Ends(t, cached.ErrNotFound)
+		first.Ends(t, cached.ErrNotFound)
 	})
 }

@@ -61,6 +61,7 @@ type run[V any] struct {
 	started  uint64          // when its producer, or the read that stood in for it, began; 0 before that
 	lateTags bool            // the producer added tags, which no waiter has verified
 	doubted  bool            // those may have been invalidated since it started
+	spared   bool            // a write has come since its read, and has not beaten it
 	retired  bool
 }
 

@@ -35,6 +35,7 @@ type job[V any] struct {
 	since    *invalidation // the last one before the versions were read
 
 	open     atomic.Int64 // runs not yet retired, and 1 until it starts
+	launched atomic.Bool  // it has all its runs, and has started
 	finished atomic.Bool  // it has a result or has ended, so it needs no telling that its runs are gone
 
 	queued atomic.Bool // it waits for room, and need not if its callers leave
@@ -89,9 +90,10 @@ func (j *job[V]) recheck(runs []*run[V]) []*run[V] {
 		defer f.shard.Unlock()
 		switch {
 		case r.retired:
-		case f.state == beaten && (j.reread || !r.again):
-			f.settle(r) // Its callers can start a load that may be stored, but a key that is written often must not keep them going round.
+		case f.state == beaten:
+			f.settle(r) // Its callers can start a load that may be stored.
 		case r.timedOut():
+			r.catchUp()
 		case j.reread || r.again || r.read.From == store.FromNear || f.shard.changedSince(r.mark):
 			r.mark.at = f.shard.now.Add(1)
 			doubtful, keys = append(doubtful, r), append(keys, f.key)
@@ -112,9 +114,18 @@ func (j *job[V]) recheck(runs []*run[V]) []*run[V] {
 			r.result, r.started, done[r] = Hit(read.Entry, Shared), r.mark.at, true
 			r.flight.settle(r)
 		}
+		r.catchUp()
 		r.flight.shard.Unlock()
 	}
 	return slices.DeleteFunc(runs, func(r *run[V]) bool { return done[r] })
+}
+
+// catchUp lets a write that spared r beat it after all, unless r's read has shown what the write left.
+func (r *run[V]) catchUp() {
+	if r.spared && r.read.Err != nil {
+		r.flight.beat()
+	}
+	r.spared = false
 }
 
 // timedOut reports whether r's callers have waited for its server in vain, and should not do so twice.
@@ -186,6 +197,7 @@ func (j *job[V]) todo() []*run[V] { return append(j.firstRuns[1:1], j.runs...) }
 
 // start begins the job, once it has all its runs.
 func (j *job[V]) start() {
+	j.launched.Store(true)
 	if j.deadline != clock.Never {
 		j.mu.Lock()
 		j.timer = time.AfterFunc(j.deadline.Left(), func() { j.end(fault.ErrTimeout) })
