@@ -211,3 +211,38 @@ func TestBatchFunctionGetsAKeyOnceHoweverOftenItIsWritten(t *testing.T) {
 		first.Ends(t, cached.ErrNotFound)
 	})
 }
+
+func TestLateKeyDoesNotInheritTheDeadlineOfAQueuedBatch(t *testing.T) {
+	everywhere(t, func(t *testing.T, opts cached.Options) {
+		opts.MaxLoads, opts.LoadTimeout = 1, 5*time.Second
+		c, origin := New(t, opts), NewOrigin(t)
+		loader := cached.NewBatchLoader(c, func(ctx context.Context, keys []string) (map[string]string, error) {
+			time.Sleep(time.Second)
+			return Echo(ctx, keys)
+		}, cached.Batch{})
+		parked(t, Ask(t.Context(), c, "busy", origin.Produce))
+		brief, cancel := context.WithTimeout(t.Context(), 10*time.Millisecond)
+		defer cancel()
+		loadOf(brief, loader, "first").Ends(t, context.DeadlineExceeded)
+		pass(4800 * time.Millisecond)
+		late := parked(t, loadOf(t.Context(), loader, "late"))
+		origin.Next().Return("done")
+		pass(2 * time.Second)
+		late.Ends(t, nil)
+	})
+}
+
+func TestQueuedBatchThatItsCallersLeftCountsAsSkipped(t *testing.T) {
+	everywhere(t, func(t *testing.T, opts cached.Options) {
+		opts.MaxLoads = 1
+		c, origin := New(t, opts), NewOrigin(t)
+		parked(t, Ask(t.Context(), c, "busy", origin.Produce))
+		brief, cancel := context.WithTimeout(t.Context(), 10*time.Millisecond)
+		defer cancel()
+		loadOf(brief, cached.NewBatchLoader(c, Echo, cached.Batch{}), "key").Ends(t, context.DeadlineExceeded)
+		origin.Next().Return("done")
+		pass(time.Hour)
+		assert.EqualValues(t, 1, c.Stats().SkippedLoads)
+		assert.EqualValues(t, 1, c.Stats().Loads)
+	})
+}

@@ -13,18 +13,21 @@ type Gatherer[V any] struct {
 	Max  int
 	Wait time.Duration
 
-	mu    sync.Mutex
-	job   *job[V] // the one that is still taking runs
-	timer *time.Timer
+	mu     sync.Mutex
+	job    *job[V]    // the one that is still taking runs
+	closes clock.Time // when it takes no more, since they would have too little of LoadTimeout left
+	timer  *time.Timer
 }
 
 // add gives r to the open job, as job.add does.
 func (g *Gatherer[V]) add(e *Engine[V], req *Request[V], r run[V]) *run[V] {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.job == nil || g.job.finished.Load() {
+	if g.job == nil || g.job.finished.Load() || g.closes.Left() == 0 {
+		due := clock.Now().Add(g.Wait)
+		g.closes = due.Deadline(req.LoadTimeout / 10)
 		// The keys are those of different callers, so the producer gets no caller's values.
-		j := e.newJob(context.Background(), req.own(), clock.Now().Add(g.Wait).Deadline(req.LoadTimeout))
+		j := e.newJob(context.Background(), req.own(), due.Deadline(req.LoadTimeout))
 		g.job, g.timer = j, time.AfterFunc(g.Wait, func() { g.launch(j) })
 	}
 	j := g.job

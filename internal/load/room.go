@@ -135,10 +135,19 @@ func (j *job[V]) awaitTurn(runs []*run[V]) bool {
 		j.end(fault.ErrClosed)
 	}
 	j.reread = !j.alone // The keys may have been written meanwhile.
-	if j.queued.Store(false); !j.finished.Load() && j.open.Load() > 0 {
+	if j.queued.Store(false); j.wanted() {
 		return true
 	}
 	e.room.leave(&j.seat)
 	e.Events.Emit(j.values, event.SkippedLoad, start, nil)
 	return false
+}
+
+// wanted reports whether the job has a run left to load.
+func (j *job[V]) wanted() bool {
+	runs := j.open.Load()
+	if !j.launched.Load() {
+		runs--
+	}
+	return runs > 0 && !j.finished.Load()
 }
