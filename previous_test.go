@@ -60,3 +60,18 @@ func TestPreviousIsTheValueBeingReplacedButNeverAnInvalidatedOne(t *testing.T) {
 		}
 	})
 }
+
+func TestPreviousOfALoadThatHasEndedIsNoRemovedValue(t *testing.T) {
+	everywhere(t, func(t *testing.T, opts cached.Options) {
+		opts.StaleIfError, opts.LoadTimeout = time.Hour, time.Second
+		c, origin := New(t, opts), NewOrigin(t)
+		Set(t, c, "key", "old", cached.Expire(time.Second))
+		pass(time.Second)
+		call := Ask(t.Context(), c, "key", origin.Produce)
+		load := origin.Next()
+		call.Returns(t, "old", cached.Fallback)
+		require.NoError(t, c.Unset(t.Context(), "key"))
+		_, found := cached.Previous[string](load.Ctx)
+		assert.False(t, found)
+	})
+}
