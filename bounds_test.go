@@ -65,19 +65,21 @@ func TestProgramOnMemoryLinksNoClientOrParser(t *testing.T) {
 }
 
 func TestFinishedLoadKeepsNoOlderValueAndNoLaterInvalidation(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		c, before := New(t, cached.Options{URL: "memory://", StaleIfError: time.Hour}), testkit.HeapInUse()
-		Set(t, c, "key", strings.Repeat("x", 8<<20), cached.Expire(time.Second))
-		pass(time.Second)
-		var kept context.Context // as by a value that holds its request
-		Serves(t, c, "key", func(ctx context.Context) (string, error) { kept = ctx; return "new", nil }, "new", cached.Loaded)
-		loader := cached.NewBatchLoader(c, Echo, cached.Batch{})
-		require.Equal(t, "v-other", must(loader.Load(t.Context(), "other")))
-		for range 256 {
-			require.NoError(t, c.InvalidateTags(t.Context(), strings.Repeat("t", 32<<10)))
-		}
-		pass(time.Second)
-		assert.Less(t, testkit.HeapInUse()-before, int64(4<<20))
-		runtime.KeepAlive([]any{kept, loader})
-	})
+	for _, lease := range []time.Duration{0, time.Second} {
+		synctest.Test(t, func(t *testing.T) {
+			c, before := New(t, cached.Options{URL: "memory://", StaleIfError: time.Hour, Lease: lease}), testkit.HeapInUse()
+			Set(t, c, "key", strings.Repeat("x", 8<<20), cached.Expire(time.Second))
+			pass(time.Second)
+			var kept context.Context // as by a value that holds its request
+			Serves(t, c, "key", func(ctx context.Context) (string, error) { kept = ctx; return "new", nil }, "new", cached.Loaded)
+			loader := cached.NewBatchLoader(c, Echo, cached.Batch{})
+			require.Equal(t, "v-other", must(loader.Load(t.Context(), "other")))
+			for range 256 {
+				require.NoError(t, c.InvalidateTags(t.Context(), strings.Repeat("t", 32<<10)))
+			}
+			pass(time.Second)
+			assert.Less(t, testkit.HeapInUse()-before, int64(4<<20), "Lease %v", lease)
+			runtime.KeepAlive([]any{kept, loader})
+		})
+	}
 }

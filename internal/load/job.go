@@ -261,7 +261,9 @@ func (j *job[V]) end(cause error) {
 func (j *job[V]) forget() {
 	for _, r := range j.runs {
 		r.flight.shard.Lock()
-		r.read, r.mark = store.Read[V]{}, Mark{}
+		if r.read, r.mark = (store.Read[V]{}), (Mark{}); r.claim != nil {
+			r.claim.Read = r.read
+		}
 		r.flight.shard.Unlock()
 	}
 	j.since = nil
