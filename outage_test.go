@@ -292,3 +292,15 @@ func TestNearCopyHiddenByAFailedUnsetVerifiesNoLoad(t *testing.T) {
 		require.NotEqual(t, "older than second", late.Ends(t, nil).Value)
 	})
 }
+
+func TestTagWhoseServerRefusesWritesHoldsUpNoOtherRepeat(t *testing.T) {
+	spied(t, func(t *testing.T, far *Spy) {
+		c := New(t, cached.Options{Backend: twoServers{NewSpy(t), far}})
+		far.Fail(ErrBackend, writes...)
+		require.Error(t, c.InvalidateTags(t.Context(), "far", "tag"))
+		pass(time.Second)
+		Set(t, c, "key", "v", cached.Tags("tag"))
+		pass(time.Second)
+		Holds(t, c, "key", "v")
+	})
+}

@@ -216,13 +216,13 @@ func (s *Store[V]) repeat(ctx context.Context, op store.Op) {
 	}
 }
 
-// invalidate returns those of tags that it reached. One whose server is down must not
-// keep the others owed, since their entries are hidden meanwhile.
+// invalidate returns those of tags that it reached. One whose server is down or refuses it must not keep the
+// others owed, since their entries are hidden meanwhile. After a timeout it leaves that to the breaker.
 func (s *Store[V]) invalidate(ctx context.Context, tags []string, how store.Mode, op store.Op) (landed []string) {
 	err := s.Store.Invalidate(ctx, tags, how, op)
 	if err == nil {
 		return tags
-	} else if len(tags) > 1 && errors.Is(err, fault.ErrUnavailable) {
+	} else if len(tags) > 1 && ctx.Err() == nil && !errors.Is(err, fault.ErrTimeout) {
 		for i := range min(len(tags), maxSingly) {
 			landed = append(landed, s.invalidate(ctx, tags[i:i+1], how, op)...)
 		}
