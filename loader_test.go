@@ -246,3 +246,14 @@ func TestQueuedBatchThatItsCallersLeftCountsAsSkipped(t *testing.T) {
 		assert.EqualValues(t, 1, c.Stats().Loads)
 	})
 }
+
+func TestUnsetCallsOffARefreshThatIsStillGathering(t *testing.T) {
+	everywhere(t, func(t *testing.T, opts cached.Options) {
+		c := withStale(t, opts, "key")
+		loadOf(t.Context(), cached.NewBatchLoader(c, Echo, cached.Batch{Wait: 50 * time.Millisecond}), "key").Ends(t, nil)
+		require.NoError(t, c.Unset(t.Context(), "key"))
+		pass(time.Second)
+		Holds(t, c, "key", "")
+		assert.Zero(t, c.Stats().Refreshes)
+	})
+}

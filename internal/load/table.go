@@ -80,12 +80,12 @@ func (s *slot[V]) beat() {
 	}
 }
 
-// written is beat after a write. It spares a flight that still waits for a batch to gather,
-// or for room: that will read the key again before it loads, and its callers would lose their turn.
+// written is beat after a write. It spares a flight whose callers still wait for a batch to gather,
+// or for room: that will read the key again before it loads, and they would lose their turn.
 func (s *slot[V]) written() {
 	for i := 0; s.flight != nil && i < len(s.flight.runs); i++ {
 		r := s.flight.runs[i]
-		if r.spared = !r.job.launched.Load() || r.job.queued.Load(); !r.spared {
+		if r.spared = r.waiter != nil && (!r.job.launched.Load() || r.job.queued.Load()); !r.spared {
 			s.beat()
 		}
 	}
