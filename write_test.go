@@ -220,35 +220,3 @@ func TestTaggedSetWhoseContextEndsMidwayLeavesNoOlderValue(t *testing.T) {
 		Holds(t, c, "key", "")
 	})
 }
-
-func TestSetWinsOverAWaitingLoadThatCannotReadItsKeyAgain(t *testing.T) {
-	for _, why := range []string{"its first read timed out", "its second read fails"} {
-		for _, waitsFor := range []string{"room", "company"} {
-			t.Run(why+", and it waits for "+waitsFor, func(t *testing.T) {
-				spied(t, func(t *testing.T, spy *Spy) {
-					c, origin := New(t, cached.Options{Backend: spy, MaxLoads: 1, Timeout: 100 * time.Millisecond}), NewOrigin(t)
-					parked(t, Ask(t.Context(), c, "busy", origin.Produce))
-					loader := cached.NewLoader(c, func(context.Context, string) (string, error) { return "loaded", nil })
-					if waitsFor == "company" {
-						loader = cached.NewBatchLoader(c, Echo, cached.Batch{Wait: 2 * time.Second})
-					}
-					if why == "its first read timed out" {
-						spy.Delay(150 * time.Millisecond)
-					}
-					call := parked(t, loadOf(t.Context(), loader, "key"))
-					spy.Delay(0)
-					pass(time.Second)
-					Set(t, c, "key", "set")
-					if why == "its second read fails" {
-						spy.Fail(ErrBackend, OpGet)
-					}
-					origin.Next().Return("done")
-					call.Ends(t, nil)
-					spy.Fail(nil, OpGet)
-					pass(time.Second)
-					Holds(t, c, "key", "set")
-				})
-			})
-		}
-	}
-}

@@ -61,7 +61,7 @@ type run[V any] struct {
 	started  uint64          // when its producer, or the read that stood in for it, began; 0 before that
 	lateTags bool            // the producer added tags, which no waiter has verified
 	doubted  bool            // those may have been invalidated since it started
-	spared   bool            // a write has come since its read, and has not beaten it
+	outdated bool            // a write may have come since its caller's read, and no later read has worked
 	retired  bool
 }
 
@@ -146,7 +146,7 @@ func (f *flight[V]) beginStore(r *run[V]) bool {
 		f.beat()
 	}
 	slot := f.shard.slots[f.key]
-	if f.winner != r || f.state != won || slot.writes > 0 || slot.writer != nil || f.engine.table.clearing.Load() > 0 {
+	if f.winner != r || f.state != won || r.outdated || slot.writes > 0 || slot.writer != nil || f.engine.table.clearing.Load() > 0 {
 		return false
 	}
 	slot.writer = f
@@ -203,7 +203,7 @@ func (f *flight[V]) free() {
 	slot := f.shard.slots[f.key]
 	if slot.writer == f {
 		slot.writer = nil
-		f.shard.touchLocked(f.hash)
+		f.shard.stored.note(f.hash, f.shard.now.Add(1))
 		if f.stored != nil {
 			close(f.stored)
 		}

@@ -88,13 +88,13 @@ func (j *job[V]) recheck(runs []*run[V]) []*run[V] {
 		f := r.flight
 		f.shard.Lock()
 		defer f.shard.Unlock()
+		r.outdated = r.outdated || f.shard.written.since(r.mark)
 		switch {
 		case r.retired:
 		case f.state == beaten:
 			f.settle(r) // Its callers can start a load that may be stored.
 		case r.timedOut():
-			r.catchUp()
-		case j.reread || r.again || r.read.From == store.FromNear || f.shard.changedSince(r.mark):
+		case j.reread || r.again || r.outdated || r.read.From == store.FromNear || f.shard.stored.since(r.mark):
 			r.mark.at = f.shard.now.Add(1)
 			doubtful, keys = append(doubtful, r), append(keys, f.key)
 		}
@@ -110,22 +110,14 @@ func (j *job[V]) recheck(runs []*run[V]) []*run[V] {
 			j.engine.Events.Swallowed(j, "read", keys[i], start, read.Err)
 		}
 		r.flight.shard.Lock()
+		r.outdated = r.outdated && read.Err != nil
 		if r.read = read; read.State() == store.Fresh || (read.State() == store.Stale && r.waiter != nil) {
 			r.result, r.started, done[r] = Hit(read.Entry, Shared), r.mark.at, true
 			r.flight.settle(r)
 		}
-		r.catchUp()
 		r.flight.shard.Unlock()
 	}
 	return slices.DeleteFunc(runs, func(r *run[V]) bool { return done[r] })
-}
-
-// catchUp lets a write that spared r beat it after all, unless r's read has shown what the write left.
-func (r *run[V]) catchUp() {
-	if r.spared && r.read.Err != nil {
-		r.flight.beat()
-	}
-	r.spared = false
 }
 
 // timedOut reports whether r's callers have waited for its server in vain, and should not do so twice.

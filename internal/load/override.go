@@ -80,7 +80,7 @@ func Previous[V any](ctx context.Context) (value V, found bool) {
 	}
 	r := p.runs[0]
 	r.flight.shard.Lock()
-	old, since, beaten := r.read.Entry, r.mark.since, r.flight.state == beaten || r.retired // No write finds a retired run.
+	old, since, beaten := r.read.Entry, r.mark.since, r.flight.state == beaten || r.outdated || r.retired // No write finds a retired run.
 	r.flight.shard.Unlock()
 	if beaten || !old.Kept(clock.Now()) {
 		return value, false

@@ -151,3 +151,6 @@ func (j *job[V]) wanted() bool {
 	}
 	return runs > 0 && !j.finished.Load()
 }
+
+// waiting reports whether the job has yet to get all its runs, or room.
+func (j *job[V]) waiting() bool { return !j.launched.Load() || j.queued.Load() }

@@ -21,9 +21,9 @@ type shard[V any] struct {
 	slots map[string]slot[V]
 	grown bool // a map never shrinks, so one that has been large is dropped once it is empty
 
-	// now orders the shard's events. changed has the last write of each group of its keys.
-	now     atomic.Uint64
-	changed [12]atomic.Uint64
+	now     atomic.Uint64 // orders the shard's events
+	written lastTimes     // by Set and its like
+	stored  lastTimes     // by a load
 }
 
 // slot is what is under way for one key.
@@ -49,14 +49,15 @@ func (e *Engine[V]) Mark(key string) Mark {
 
 func (t *table[V]) shard(hash uint64) *shard[V] { return &t.shards[hash%uint64(len(t.shards))] }
 
-func (s *shard[V]) lastChange(hash uint64) *atomic.Uint64 {
-	return &s.changed[hash>>32%uint64(len(s.changed))]
-}
+// lastTimes has when something last happened to each group of a shard's keys.
+type lastTimes [14]atomic.Uint64
 
-func (s *shard[V]) touchLocked(hash uint64) { s.lastChange(hash).Store(s.now.Add(1)) }
+func (t *lastTimes) of(hash uint64) *atomic.Uint64 { return &t[hash>>32%uint64(len(t))] }
 
-// changedSince reports whether this process may have written the key after m.
-func (s *shard[V]) changedSince(m Mark) bool { return s.lastChange(m.hash).Load() > m.at }
+func (t *lastTimes) note(hash, now uint64) { t.of(hash).Store(now) }
+
+// since reports whether it may have happened to m's key after m.
+func (t *lastTimes) since(m Mark) bool { return t.of(m.hash).Load() > m.at }
 
 func (s *shard[V]) putLocked(key string, to slot[V]) {
 	if to.flight == nil && len(to.beaten) == 0 && to.writes == 0 && to.writer == nil {
@@ -83,11 +84,10 @@ func (s *slot[V]) beat() {
 // written is beat after a write. It spares a flight whose callers still wait for a batch to gather,
 // or for room: that will read the key again before it loads, and they would lose their turn.
 func (s *slot[V]) written() {
-	for i := 0; s.flight != nil && i < len(s.flight.runs); i++ {
-		r := s.flight.runs[i]
-		if r.spared = r.waiter != nil && (!r.job.launched.Load() || r.job.queued.Load()); !r.spared {
-			s.beat()
-		}
+	if f := s.flight; f != nil && slices.ContainsFunc(f.runs, func(r *run[V]) bool {
+		return !r.job.waiting() || (r.waiter == nil && f.queue.Len() == 0)
+	}) {
+		s.beat()
 	}
 }
 

@@ -20,7 +20,7 @@ func (e *Engine[V]) Write(ctx context.Context, changes []store.Change[V], op sto
 	defer e.eachSlot(changes, func(shard *shard[V], hash uint64, s slot[V]) slot[V] {
 		s.writes--
 		s.written()
-		shard.touchLocked(hash)
+		shard.written.note(hash, shard.now.Add(1))
 		e.pauses.lift(hash)
 		return s
 	})
@@ -63,8 +63,8 @@ func (e *Engine[V]) Clear(ctx context.Context, op store.Op) error {
 			slot.written()
 			s.slots[key] = slot
 		}
-		for i, now := 0, s.now.Add(1); i < len(s.changed); i++ {
-			s.changed[i].Store(now)
+		for i, now := 0, s.now.Add(1); i < len(s.written); i++ {
+			s.written[i].Store(now)
 		}
 	})
 	if err := e.after(ctx, writeBacks); err != nil {
