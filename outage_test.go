@@ -304,3 +304,20 @@ func TestTagWhoseServerRefusesWritesHoldsUpNoOtherRepeat(t *testing.T) {
 		Holds(t, c, "key", "v")
 	})
 }
+
+func TestInvalidationDoesNotWaitForTheRepeatsOfOtherTags(t *testing.T) {
+	spied(t, func(t *testing.T, far *Spy) {
+		c := New(t, cached.Options{Backend: twoServers{NewSpy(t), far}, Timeout: 200 * time.Millisecond})
+		far.Fail(ErrBackend, writes...)
+		far.Delay(time.Millisecond)
+		tags := []string{"tag"}
+		for _, n := range Numbers(200) {
+			tags = append(tags, n+":far")
+		}
+		require.Error(t, c.InvalidateTags(t.Context(), tags...))
+		pass(100 * time.Millisecond)
+		assert.NoError(t, c.InvalidateTags(t.Context(), "tag"))
+		far.Fail(nil, writes...)
+		pass(time.Minute)
+	})
+}

@@ -3,6 +3,8 @@ package repeat
 import (
 	"context"
 	"errors"
+	"maps"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -115,14 +117,18 @@ func (d *debts) end(name string, began uint64, does debt, err error, op store.Op
 	return fits
 }
 
-// due starts a repeat of the names that have a debt and no write under way.
-func (d *debts) due() (names map[debt][]string, done func(landed []string)) {
+// due starts a repeat of the names that have a debt and no write under way, or only of some of them.
+func (d *debts) due(only ...string) (names map[debt][]string, done func(landed []string)) {
 	repeats := make(chan struct{})
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	names, began := map[debt][]string{}, d.now
-	for name, a := range d.accounts {
-		if a.debt != nothing && a.writes == 0 {
+	candidates := maps.Keys(d.accounts)
+	if len(only) > 0 {
+		candidates = slices.Values(only)
+	}
+	for name := range candidates {
+		if a := d.accounts[name]; a.debt != nothing && a.writes == 0 {
 			a.repeats, names[a.debt] = repeats, append(names[a.debt], name)
 			d.accounts[name] = a
 		}

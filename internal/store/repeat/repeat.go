@@ -203,31 +203,30 @@ func (s *Store[V]) repeat(ctx context.Context, op store.Op) {
 		}
 	}
 	done(landed)
-	count := len(landed)
-
-	tags, done := s.tags.due()
-	landed = nil
-	for debt, names := range tags {
-		landed = append(landed, s.invalidate(ctx, names, debt.mode(), op)...)
-	}
-	done(landed)
-	for range count + len(landed) {
+	for range len(landed) + s.repeatTags(ctx, op) {
 		s.events.Emit(ctx, event.RepeatedWrite, start, nil)
 	}
 }
 
-// invalidate returns those of tags that it reached. One whose server is down or refuses it must not keep the
-// others owed, since their entries are hidden meanwhile. After a timeout it leaves that to the breaker.
-func (s *Store[V]) invalidate(ctx context.Context, tags []string, how store.Mode, op store.Op) (landed []string) {
-	err := s.Store.Invalidate(ctx, tags, how, op)
-	if err == nil {
-		return tags
-	} else if len(tags) > 1 && ctx.Err() == nil && !errors.Is(err, fault.ErrTimeout) {
-		for i := range min(len(tags), maxSingly) {
-			landed = append(landed, s.invalidate(ctx, tags[i:i+1], how, op)...)
+// repeatTags tries the tags that are owed, or only some, and returns how many landed. One whose
+// server is down or refuses it must not keep the others owed, since their entries are hidden meanwhile.
+func (s *Store[V]) repeatTags(ctx context.Context, op store.Op, only ...string) int {
+	var landed, singly []string
+	tags, done := s.tags.due(only...)
+	for debt, names := range tags {
+		switch err := s.Store.Invalidate(ctx, names, debt.mode(), op); {
+		case err == nil:
+			landed = append(landed, names...)
+		case len(names) > 1 && ctx.Err() == nil && !errors.Is(err, fault.ErrTimeout): // Timeouts soon open the breaker.
+			singly = append(singly, names...)
 		}
 	}
-	return landed
+	done(landed)
+	count := len(landed)
+	for _, tag := range singly[:min(len(singly), maxSingly)] {
+		count += s.repeatTags(ctx, op, tag)
+	}
+	return count
 }
 
 // Close makes one last try, within grace.
