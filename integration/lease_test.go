@@ -29,13 +29,12 @@ func TestNobodyWaitsForALeaseOnAServerWithoutCAS(t *testing.T) {
 
 func TestNobodyWaitsForAClaimThatOnlyALaggingReplicaShows(t *testing.T) {
 	t.Parallel()
-	master := servers.Redis(t, "--cluster-enabled", "yes", "--repl-diskless-sync-delay", "0")
-	replica := servers.Redis(t, "--cluster-enabled", "yes")
+	master := servers.Join(t, nil)
+	replica := servers.Join(t, []*servers.Server{master})
 	says := func(s *servers.Server, want string, command ...any) {
 		Until(t, want, func() bool { return strings.Contains(s.Do(command...), want) })
 	}
 	master.Do("CLUSTER", "ADDSLOTSRANGE", 0, 16383)
-	replica.Do("CLUSTER", "MEET", master.Host, master.Port)
 	says(replica, master.Do("CLUSTER", "MYID"), "CLUSTER", "NODES")
 	replica.Do("CLUSTER", "REPLICATE", master.Do("CLUSTER", "MYID"))
 	for _, s := range []*servers.Server{master, replica} {
