@@ -10,7 +10,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
-	"github.com/cached/cached"
+	"github.com/cached/cached/internal/history"
 )
 
 // soakRounding allows for deadlines that are stored in milliseconds of the wall clock.
@@ -23,24 +23,34 @@ type soakJudge struct {
 	t       *testing.T
 	faults  map[string]int
 	shifted map[string]bool
-	// By value: when it surely existed, when it surely was on standby, and when it surely had left there.
-	born, kept, dropped map[string]time.Duration
+	nearFor []time.Duration // by instance
+	// By value: when it surely was on standby, and when it surely had left there.
+	kept, dropped map[string]time.Duration
 }
 
-func (l *soakLog) judge(t *testing.T) {
+func (l *soakLog) judge(t *testing.T, nearFor []time.Duration) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	j := &soakJudge{l, t, map[string]int{}, map[string]bool{}, map[string]time.Duration{}, map[string]time.Duration{}, map[string]time.Duration{}}
-	slices.SortFunc(l.reads, func(a, b soakRead) int { return cmp.Compare(a.end, b.end) })
-	for _, r := range l.reads {
-		v := l.values[r.value]
-		if v == nil || v.key != r.key || (v.loaded && v.err != nil) {
-			j.fault("a value that was never made for that key", r)
-			continue
+	j := &soakJudge{
+		soakLog: l,
+		t:       t,
+		faults:  map[string]int{},
+		shifted: map[string]bool{},
+		nearFor: nearFor,
+		kept:    map[string]time.Duration{},
+		dropped: map[string]time.Duration{},
+	}
+	slices.SortFunc(l.reads, func(a, b soakRead) int { return cmp.Compare(a.End, b.End) })
+	rules := history.Rules{Lease: true, StaleIfError: soakOptions.StaleIfError, Rounding: soakRounding, Unaware: j.unaware}
+	for _, fault := range history.Check(l.history(), rules) {
+		if !j.excused(fault) {
+			j.fault(string(fault.Kind), fault)
 		}
-		j.order(r, v)
-		j.age(r, v)
-		j.standby(r, v)
+	}
+	for _, r := range l.reads {
+		if v := l.values[r.Value]; v != nil {
+			j.standby(r, v)
+		}
 	}
 	claims := j.claims()
 	assert.False(t, l.crowded.Load(), "more producers than MaxLoads ran at once")
@@ -60,102 +70,89 @@ func (j *soakJudge) fault(what string, evidence ...any) {
 func soakEvidence(evidence any) string {
 	switch e := evidence.(type) {
 	case *soakValue:
-		return fmt.Sprintf("value of %s by %d, %v to %v: loaded %v, error %v", e.key, e.by, e.begin, e.end, e.loaded, e.err)
-	case soakWrite:
-		return fmt.Sprintf("%v by %d, %v to %v: error %v", e.kind, e.by, e.begin, e.end, e.err)
+		return fmt.Sprintf("%s by %d, %v: loaded %v, error %v", e.ID, e.By, e.Span, e.Loaded, e.err)
 	case soakRead:
-		return fmt.Sprintf("read of %s by %d, %v to %v: got %s, source %v, alone %v, peek %v, near %v, standby %v",
-			e.key, e.by, e.begin, e.end, e.value, e.source, e.alone, e.peek, e.near, e.standby)
+		return fmt.Sprintf("%v: got %s, alone %v, near %v, standby %v", e.Read, e.Value, e.alone, e.Near, e.Standby)
 	}
 	return fmt.Sprint(evidence)
 }
 
-// order checks that r got nothing older than a write that it must know of.
-func (j *soakJudge) order(r soakRead, v *soakValue) {
-	for _, w := range j.writes[r.key] {
-		if w.end >= r.begin || !j.older(v, w, r.end) || (w.kind.marks() && r.source != cached.Fresh) {
-			continue
-		}
-		switch {
-		case w.by == r.by:
-			j.fault("an instance served a value from before its own "+w.kind.String(), v, w, r)
-		case w.err != nil, r.near && r.begin < w.end+r.nearFor, j.mayBeFromStandby(r, v):
-			continue
-		default:
-			j.fault("an instance served a value from before another's "+w.kind.String(), v, w, r)
-		}
-		return
+// history leaves out the results of producers that failed, which no call may get.
+func (l *soakLog) history() history.History {
+	h := history.History{Writes: l.writes}
+	for _, r := range l.reads {
+		h.Reads = append(h.Reads, r.Read)
 	}
+	for _, v := range l.values {
+		switch value := v.Value; {
+		case v.err == nil:
+			h.Values = append(h.Values, value)
+		case !v.Loaded:
+			// A Set that failed may yet land, at any time that the server runs.
+			value.Stored = history.Span{Begin: l.mayRunFrom(v.End), End: history.Never}
+			value.Swept = history.Never
+			h.Values = append(h.Values, value)
+		}
+	}
+	return h
 }
 
-// mayBeFromStandby allows for a call that found v on standby after a wait, or as a fallback, which no event tells of.
-func (j *soakJudge) mayBeFromStandby(r soakRead, v *soakValue) bool {
-	hit := r.peek || r.source == cached.Fresh || r.source == cached.Stale
-	return v.by == r.by && (r.standby || (!hit && j.hadTrouble(r.by, r.begin-soakOptions.StandbyFor, r.end)))
-}
-
-// age checks that nothing has extended v's deadlines.
-func (j *soakJudge) age(r soakRead, v *soakValue) {
-	if _, known := j.born[r.value]; !known {
-		j.born[r.value] = r.end
+// unaware allows for near copies and for standby. A call may find v on
+// standby after a wait, or as a fallback, which no event tells of.
+func (j *soakJudge) unaware(r history.Read, v history.Value, w history.Write) bool {
+	if r.Near && r.Begin < w.End+j.nearFor[r.By] {
+		return true
 	}
-	limit := v.group.expire
-	switch {
-	case r.source == cached.Fresh:
-		limit = v.group.freshFor
-	case r.source == cached.Fallback, r.source == 0 && !r.peek:
-		limit += soakOptions.StaleIfError
-	}
-	if late := r.begin - j.born[r.value] - limit; late > soakRounding && (!r.near || !j.excused(r.value, late)) {
-		j.fault("a value was served past its deadline", v, r)
-	}
-	if early := v.begin + v.group.expire - r.end; r.source == cached.Fallback && early > soakRounding && !j.excused(r.value, early) {
-		j.fault("a value was a fallback before it had expired", v, r)
-	}
+	unseen := !r.Source.IsHit() && j.hadTrouble(r.By, r.Begin-soakOptions.StandbyFor, r.End)
+	return v.By == r.By && (r.Standby || unseen)
 }
 
 // excused allows for a thread that lost its core between the two clocks of one time.Now, which shifts
 // the deadlines of one stored entry or near copy. It is so rare that a third such value is a fault.
-func (j *soakJudge) excused(value string, shift time.Duration) bool {
-	j.shifted[value] = true
-	return len(j.shifted) < 3 && shift < soakOptions.Lease
+func (j *soakJudge) excused(fault history.Fault) bool {
+	overdueCopy := fault.Kind == history.Overdue && fault.Read.Near
+	if !overdueCopy && fault.Kind != history.EarlyFallback {
+		return false
+	}
+	j.shifted[fault.Value.ID] = true
+	return len(j.shifted) < 3 && fault.Excess < soakOptions.Lease
 }
 
 // standby checks that what an instance keeps in an outage stays there, and not for long.
 func (j *soakJudge) standby(r soakRead, v *soakValue) {
-	from := v.begin
-	if v.loaded {
-		from = v.end // Its claim, if it had one, died with the server.
+	from := v.Begin
+	if v.Loaded {
+		from = v.End // Its claim, if it had one, died with the server.
 	}
-	if r.by != v.by && j.stayed(from, v.end, serverKilled) {
+	if r.By != v.By && j.stayed(from, v.End, serverKilled) {
 		j.fault("a value that was made while the server was dead reached another instance", v, r)
 	}
 	if !r.alone {
 		return
 	}
-	if !r.standby {
-		if !r.near && (r.peek || r.source == cached.Fresh || r.source == cached.Stale) {
+	if !r.Standby {
+		if !r.Near && r.Source.IsHit() {
 			j.serverAnswered(r)
 		}
 		return
 	}
-	if _, known := j.kept[r.value]; !known {
-		j.kept[r.value] = r.end
+	if _, known := j.kept[r.Value]; !known {
+		j.kept[r.Value] = r.End
 	}
-	switch dropped, isDropped := j.dropped[r.value]; {
-	case r.by != v.by:
+	switch dropped, isDropped := j.dropped[r.Value]; {
+	case r.By != v.By:
 		j.fault("an instance had another's value on standby", v, r)
-	case r.begin > j.kept[r.value]+soakOptions.StandbyFor:
+	case r.Begin > j.kept[r.Value]+soakOptions.StandbyFor:
 		j.fault("a value was on standby for longer than StandbyFor", v, r)
-	case isDropped && r.begin > dropped:
+	case isDropped && r.Begin > dropped:
 		j.fault("a value was still on standby after its server was back", v, r)
 	}
 }
 
 func (j *soakJudge) serverAnswered(r soakRead) {
 	for value, since := range j.kept {
-		if _, known := j.dropped[value]; !known && since < r.begin && j.values[value].key == r.key && j.values[value].by == r.by {
-			j.dropped[value] = r.end
+		if _, known := j.dropped[value]; !known && since < r.Begin && j.values[value].Key == r.Key && j.values[value].By == r.By {
+			j.dropped[value] = r.End
 		}
 	}
 }
@@ -163,16 +160,19 @@ func (j *soakJudge) serverAnswered(r soakRead) {
 // claims checks that no two loads of a key overlap while the server answers and nobody writes it. It returns how many it judged.
 func (j *soakJudge) claims() (judged int) {
 	last := map[string]*soakValue{}
-	for _, v := range slices.SortedFunc(maps.Values(j.values), func(a, b *soakValue) int { return cmp.Compare(a.begin, b.begin) }) {
-		before := last[v.key]
-		if last[v.key] = v; !v.group.quiet || before == nil || soakHolds[before.by].Fetches > 1 {
+	byBegin := func(a, b *soakValue) int { return cmp.Compare(a.Begin, b.Begin) }
+	for _, v := range slices.SortedFunc(maps.Values(j.values), byBegin) {
+		before := last[v.Key]
+		last[v.Key] = v
+		if !v.group.quiet || before == nil || soakHolds[before.By].Fetches > 1 {
 			continue // The loser of two fetches runs on without a claim.
 		}
-		from, to := before.begin-soakOptions.Lease, v.begin+soakOptions.Timeout
-		if !j.stayed(from, to, serverUp) || j.hadTrouble(v.by, from, to) || j.hadTrouble(before.by, from, to) {
+		from, to := before.Begin-soakOptions.Lease, v.Begin+soakOptions.Timeout
+		if !j.stayed(from, to, serverUp) || j.hadTrouble(v.By, from, to) || j.hadTrouble(before.By, from, to) {
 			continue
 		}
-		if judged++; v.begin < before.end {
+		judged++
+		if v.Begin < before.End {
 			j.fault("two loads of one key ran at once", before, v)
 		}
 	}

@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/cached/cached"
+	"github.com/cached/cached/internal/history"
 )
 
 // soakLog is what happened in a soak. Its times count from the start.
@@ -18,7 +18,7 @@ type soakLog struct {
 
 	mu       sync.Mutex
 	values   map[string]*soakValue
-	writes   map[string][]soakWrite // by key
+	writes   []history.Write
 	reads    []soakRead
 	states   []serverChange
 	troubles [len(soakHolds)][]time.Duration // when each instance's server failed it, or the process stalled
@@ -40,12 +40,9 @@ type serverChange struct {
 
 // soakValue is what one producer or Set made for one key.
 type soakValue struct {
-	key        string
-	group      *soakGroup
-	by         int
-	loaded     bool
-	begin, end time.Duration
-	err        error
+	history.Value
+	group *soakGroup
+	err   error
 }
 
 type soakWriteKind int
@@ -63,24 +60,19 @@ func (k soakWriteKind) String() string {
 	return [...]string{"UnsetMany", "MarkStale", "SetMany", "InvalidateTags", "MarkTagsStale"}[k]
 }
 
-func (k soakWriteKind) marks() bool { return k == soakMark || k == soakMarkTags }
-
-type soakWrite struct {
-	by         int
-	kind       soakWriteKind
-	begin, end time.Duration
-	err        error
+func (k soakWriteKind) effect() history.Effect {
+	switch k {
+	case soakMark, soakMarkTags:
+		return history.Marks
+	case soakSet:
+		return history.Replaces
+	}
+	return history.Removes
 }
 
 type soakRead struct {
-	key, value    string
-	by            int
-	nearFor       time.Duration
-	begin, end    time.Duration
-	alone         bool          // the call had one key, so near and standby are about this one
-	peek          bool          // the call loads nothing
-	source        cached.Source // zero if the call does not tell
-	near, standby bool
+	history.Read
+	alone bool // the call had one key, so Near and Standby are about this one
 }
 
 func (l *soakLog) now() time.Duration { return time.Since(l.start) }
@@ -108,12 +100,16 @@ func (l *soakLog) watchForStalls(ctx context.Context) {
 }
 
 func (l *soakLog) newValues(by int, g *soakGroup, keys []string, loaded bool) map[string]string {
-	begin, values := l.now(), map[string]string{}
+	v := history.Value{By: by, Loaded: loaded, FreshFor: g.freshFor, Expire: g.expire, Done: history.Never}
+	v.Begin = l.now()
+	values := map[string]string{}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, key := range keys {
-		values[key] = fmt.Sprint(key, "#", len(l.values))
-		l.values[values[key]] = &soakValue{key: key, group: g, by: by, loaded: loaded, begin: begin}
+		v.Key = key
+		v.ID = fmt.Sprint(key, "#", len(l.values))
+		values[key] = v.ID
+		l.values[v.ID] = &soakValue{Value: v, group: g}
 	}
 	return values
 }
@@ -122,25 +118,34 @@ func (l *soakLog) finish(values map[string]string, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, value := range values {
-		l.values[value].end, l.values[value].err = l.now(), err
+		l.values[value].End = l.now()
+		l.values[value].err = err
 	}
 }
 
-func (l *soakLog) wrote(keys []string, w soakWrite) {
-	w.end = l.now()
+// wrote records w for each key. A group's tag is on all its values, so a write of the tag is one of its keys.
+func (l *soakLog) wrote(keys []string, w history.Write, err error) {
+	w.End = l.now()
+	w.Landed = w.End
+	if err != nil {
+		w.Landed = history.Never
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, key := range keys {
-		l.writes[key] = append(l.writes[key], w)
+		w.Key = key
+		l.writes = append(l.writes, w)
 	}
 }
 
 func (l *soakLog) saw(values map[string]string, r soakRead) {
-	r.end = l.now()
+	r.End = l.now()
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for r.key, r.value = range values {
-		if r.value != "" {
+	for key, value := range values {
+		if value != "" {
+			r.Key = key
+			r.Value = value
 			l.reads = append(l.reads, r)
 		}
 	}
@@ -150,18 +155,26 @@ func (l *soakLog) saw(values map[string]string, r soakRead) {
 func (l *soakLog) replaced(key, value string) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return slices.ContainsFunc(l.writes[key], func(w soakWrite) bool {
-		return !w.kind.marks() && l.older(l.values[value], w, l.now())
+	v := l.values[value]
+	if !v.Loaded && v.err != nil && l.mayRunFrom(v.End) <= l.now() {
+		return false // A Set that failed may yet land, at any time that the server runs.
+	}
+	return slices.ContainsFunc(l.writes, func(w history.Write) bool {
+		return w.Key == key && w.Effect != history.Marks && v.Before(w)
 	})
 }
 
-// older reports whether v is surely older than w, to a call that ends at seen.
-func (l *soakLog) older(v *soakValue, w soakWrite, seen time.Duration) bool {
-	if v.loaded {
-		return v.begin < w.begin
+// mayRunFrom returns the first time, from t on, at which the server is not surely down.
+func (l *soakLog) mayRunFrom(t time.Duration) time.Duration {
+	if l.stayed(t, t, serverUp) {
+		return t
 	}
-	// A Set that failed may yet land, at any time that the server runs.
-	return v.end < w.begin && (v.err == nil || l.stayed(v.end, seen, serverFrozen) || l.stayed(v.end, seen, serverKilled))
+	for _, change := range l.states {
+		if change.at > t {
+			return change.at
+		}
+	}
+	return history.Never
 }
 
 // stayed reports whether the server was in that state at one time, and still at another.

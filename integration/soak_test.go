@@ -15,6 +15,7 @@ import (
 
 	"github.com/cached/cached"
 	. "github.com/cached/cached/internal/cachetest"
+	"github.com/cached/cached/internal/history"
 )
 
 var (
@@ -88,7 +89,11 @@ func runSoak(t *testing.T, seed uint64, k kind, args ...string) {
 	s.outage(freeze, func() { kill(); restart() })
 	s.calm(2 * soakOptions.Lease)
 	s.stop()
-	s.judge(t)
+	var nearFor []time.Duration
+	for _, in := range s.fleet {
+		nearFor = append(nearFor, in.nearFor)
+	}
+	s.judge(t, nearFor)
 }
 
 type soak struct {
@@ -114,7 +119,7 @@ type soakTrace struct{ near, standby atomic.Bool }
 type soakTraceKey struct{}
 
 func startSoak(t *testing.T, seed uint64, url string, broadcasts bool) *soak {
-	s := &soak{t: t, seed: seed, soakLog: soakLog{start: time.Now(), values: map[string]*soakValue{}, writes: map[string][]soakWrite{}}}
+	s := &soak{t: t, seed: seed, soakLog: soakLog{start: time.Now(), values: map[string]*soakValue{}}}
 	for id, hold := range soakHolds {
 		opts := soakOptions
 		if opts.URL, opts.Hold = url, hold; id == 0 && broadcasts {
@@ -228,23 +233,27 @@ func (s *soak) write(ctx context.Context, in *soakInstance, g *soakGroup, keys [
 	if len(g.tags) == 0 && kind >= soakInvalidate {
 		kind -= soakInvalidate
 	}
-	w := soakWrite{by: in.id, kind: kind, begin: s.now()}
-	var values map[string]string
+	w := history.Write{Call: kind.String(), By: in.id, Effect: kind.effect()}
+	w.Begin = s.now()
+	var (
+		values map[string]string
+		err    error
+	)
 	switch kind {
 	case soakSet:
 		values = s.newValues(in.id, g, keys, false)
-		w.err = in.SetMany(ctx, values, g.options()...)
+		err = in.SetMany(ctx, values, g.options()...)
 	case soakUnset:
-		w.err = in.UnsetMany(ctx, keys...)
+		err = in.UnsetMany(ctx, keys...)
 	case soakMark:
-		w.err = in.MarkStale(ctx, keys...)
+		err = in.MarkStale(ctx, keys...)
 	case soakInvalidate:
-		keys, w.err = g.keys, in.InvalidateTags(ctx, g.tags...)
+		keys, err = g.keys, in.InvalidateTags(ctx, g.tags...)
 	default:
-		keys, w.err = g.keys, in.MarkTagsStale(ctx, g.tags...)
+		keys, err = g.keys, in.MarkTagsStale(ctx, g.tags...)
 	}
-	s.finish(values, w.err)
-	s.wrote(keys, w)
+	s.finish(values, err)
+	s.wrote(keys, w, err)
 }
 
 func (s *soak) read(ctx context.Context, in *soakInstance, g *soakGroup, keys []string, peek bool) {
@@ -270,10 +279,18 @@ func (s *soak) read(ctx context.Context, in *soakInstance, g *soakGroup, keys []
 	if !errors.Is(err, ErrOrigin) && !refused && !left {
 		assert.NoError(s.t, err, "a load failed, though its origin had not")
 	}
-	s.saw(saw, soakRead{
-		by: in.id, nearFor: in.nearFor, begin: begin, alone: len(keys) == 1, peek: peek, source: info.Source,
-		near: trace.near.Load(), standby: trace.standby.Load(),
-	})
+	r := history.Read{
+		Call:    fmt.Sprintf("a read (%v)", info.Source),
+		By:      in.id,
+		Source:  history.SourceOf(info.Source),
+		Near:    trace.near.Load(),
+		Standby: trace.standby.Load(),
+	}
+	r.Begin = begin
+	if peek {
+		r.Source = history.Cached
+	}
+	s.saw(saw, soakRead{Read: r, alone: len(keys) == 1})
 }
 
 // produce often outlasts SoftTimeout, and sometimes fails.

@@ -9,10 +9,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/anishathalye/porcupine"
 	"github.com/stretchr/testify/assert"
 
 	"github.com/cached/cached"
+	"github.com/cached/cached/internal/history"
 )
 
 // Workload says which concurrent calls a history has.
@@ -25,12 +25,12 @@ type Workload struct {
 	MaxLoads int           // the instances' option
 }
 
-// CheckHistory runs a workload, and checks with porcupine that once a write has returned, no
-// call that starts later sees an older value, or after a mark, is told that one is fresh.
+// CheckHistory runs a workload, and checks that once a write has returned, no call
+// that starts later sees an older value, or after a mark, is told that one is fresh.
 func CheckHistory(t testing.TB, w Workload) {
 	t.Helper()
 	const workers, steps = 8, 120
-	h := &history{Workload: w, t: t, start: time.Now()}
+	h := &recorder{Workload: w, t: t, start: time.Now()}
 	var fleet []*actor
 	for id, c := range w.Fleet {
 		fleet = append(fleet, newActor(h, id, c))
@@ -39,7 +39,8 @@ func CheckHistory(t testing.TB, w Workload) {
 	// that a tag which it names itself was invalidated, so in a fleet the two take a half each.
 	together := len(fleet) == 1 || !w.Clear
 	for half := range 2 {
-		h.clears, h.producersTag = w.Clear && (together || !w.Tags || half == 0), w.Tags && (together || half == 1)
+		h.clears = w.Clear && (together || !w.Tags || half == 0)
+		h.producersTag = w.Tags && (together || half == 1)
 		var wg sync.WaitGroup
 		for worker := range workers {
 			wg.Go(func() {
@@ -51,11 +52,7 @@ func CheckHistory(t testing.TB, w Workload) {
 		}
 		wg.Wait()
 	}
-	for _, key := range historyKeys {
-		assert.True(t, slices.ContainsFunc(h.events, func(e event) bool { return e.key == key && e.saw != "" }), "no call saw a value of key %s", key)
-		h.check(key, "a call saw a value that a write had already replaced", func(e event) bool { return !e.mark })
-		h.check(key, "a call got a value as fresh that had already been marked stale", func(e event) bool { return e.mark || e.fresh })
-	}
+	h.check()
 	for _, a := range fleet {
 		assert.False(t, a.crowded.Load(), "more producers than MaxLoads ran at once")
 	}
@@ -63,26 +60,8 @@ func CheckHistory(t testing.TB, w Workload) {
 
 var historyKeys = []string{"a", "b"}
 
-// A write's input is when it began. A read's is when its value was made: when
-// the producer began, or the Set returned. The state is the latest write's input.
-type (
-	wroteAt int64
-	madeAt  int64
-)
-
-var noOlderValue = porcupine.Model{
-	Init: func() any { return wroteAt(0) },
-	Step: func(state, input, _ any) (bool, any) {
-		floor, _ := state.(wroteAt)
-		if made, ok := input.(madeAt); ok {
-			return int64(made) >= int64(floor), floor
-		}
-		wrote, _ := input.(wroteAt)
-		return true, max(floor, wrote)
-	},
-}
-
-type history struct {
+// recorder keeps the history of a workload.
+type recorder struct {
 	Workload
 	t     testing.TB
 	start time.Time
@@ -90,37 +69,13 @@ type history struct {
 
 	clears, producersTag bool // in this half
 
-	mu     sync.Mutex
-	events []event
-	made   sync.Map // by value, its madeAt
+	mu  sync.Mutex // guards log, which a refresh may add to after the workers have ended
+	log history.History
 }
 
-// event is a write, or a read that saw a value.
-type event struct {
-	key, saw   string
-	call       string
-	by         int  // the instance
-	mark       bool // the write leaves older values stale
-	fresh      bool // the read was told that its value is fresh
-	begin, end int64
-}
+func (h *recorder) now() time.Duration { return time.Since(h.start) }
 
-func (e event) String() string {
-	return fmt.Sprintf("%s on instance %d from %v to %v", e.call, e.by, time.Duration(e.begin), time.Duration(e.end))
-}
-
-func (h *history) now() int64 { return int64(time.Since(h.start)) }
-
-func (h *history) record(e event) {
-	if e.end = h.now(); e.saw == "" {
-		e.end += int64(h.Lag)
-	}
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	h.events = append(h.events, e)
-}
-
-func (h *history) newValues(keys []string) map[string]string {
+func (h *recorder) newValues(keys []string) map[string]string {
 	values := map[string]string{}
 	for _, key := range keys {
 		values[key] = fmt.Sprint(key, h.ids.Add(1))
@@ -128,42 +83,56 @@ func (h *history) newValues(keys []string) map[string]string {
 	return values
 }
 
-func (h *history) date(values map[string]string, made int64) {
-	for _, value := range values {
-		h.made.Store(value, madeAt(made))
+// made records values that are like v, and whose producer or Set ends now.
+func (h *recorder) made(values map[string]string, v history.Value) {
+	v.End = h.now()
+	v.Done = history.Never
+	v.Stored = history.Span{Begin: v.Begin, End: history.Never}
+	if h.Tags {
+		v.Tags = []string{historyTag}
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for key, id := range values {
+		v.Key = key
+		v.ID = id
+		h.log.Values = append(h.log.Values, v)
 	}
 }
 
-func (h *history) check(key, fault string, wanted func(event) bool) {
-	var ops []porcupine.Operation
-	for _, e := range h.events {
-		if e.key != key || !wanted(e) {
-			continue
-		}
-		op := porcupine.Operation{Input: wroteAt(e.begin), Call: e.begin, Return: e.end, Metadata: e}
-		if e.saw != "" {
-			made, ok := h.made.Load(e.saw)
-			assert.True(h.t, ok, "nobody made the value %q", e.saw)
-			op.Input = made
-		}
-		ops = append(ops, op)
-	}
-	if porcupine.CheckOperationsTimeout(noOlderValue, ops, Patience) != porcupine.Ok {
-		h.t.Errorf("%s: %s", fault, witness(ops))
-	}
+// wrote records a write that ends now.
+func (h *recorder) wrote(w history.Write) {
+	w.End = h.now()
+	w.Landed = w.End
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.log.Writes = append(h.log.Writes, w)
 }
 
-// witness describes the first read that a write rules out.
-func witness(ops []porcupine.Operation) string {
-	for _, read := range ops {
-		for _, write := range ops {
-			made, isRead := read.Input.(madeAt)
-			if wrote, isWrite := write.Input.(wroteAt); isRead && isWrite && int64(made) < int64(wrote) && write.Return < read.Call {
-				return fmt.Sprintf("it was made at %v, before %v, and served by %v", time.Duration(made), write.Metadata, read.Metadata)
-			}
-		}
+// saw records a read that ends now.
+func (h *recorder) saw(r history.Read) {
+	r.End = h.now()
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.log.Reads = append(h.log.Reads, r)
+}
+
+func (h *recorder) check() {
+	h.t.Helper()
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for _, key := range historyKeys {
+		seen := slices.ContainsFunc(h.log.Reads, func(r history.Read) bool { return r.Key == key })
+		assert.True(h.t, seen, "no call saw a value of key %s", key)
 	}
-	return "the check ran out of time"
+	faults := history.Check(h.log, history.Rules{
+		Lease:   h.Ordered,
+		Unaware: func(r history.Read, _ history.Value, w history.Write) bool { return r.Begin <= w.End+h.Lag },
+	})
+	const enough = 10
+	for _, fault := range faults[:min(len(faults), enough)] {
+		h.t.Error(fault)
+	}
 }
 
 // Matrix calls run with every mix of Lease, Near and tags, each once plain and

@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/assert"
 
 	"github.com/cached/cached"
+	"github.com/cached/cached/internal/history"
 )
 
 const historyTag = "tag"
@@ -20,7 +21,7 @@ var errNothing = fmt.Errorf("%w: %w", ErrOrigin, cached.ErrNotFound)
 
 // actor makes one instance's calls of a history.
 type actor struct {
-	*history
+	*recorder
 	id      int
 	cache   *Cache
 	styles  []style
@@ -28,15 +29,17 @@ type actor struct {
 	crowded atomic.Bool
 }
 
+type batchProducer = func(context.Context, []string) (map[string]string, error)
+
 // style is a way to tag a load: the caller names the tag, or only the producer does.
 type style struct {
 	opts    []cached.Option
-	produce func(context.Context, []string) (map[string]string, error)
+	produce batchProducer
 	loader  *cached.Loader[string, string]
 }
 
-func newActor(h *history, id int, c *Cache) *actor {
-	a := &actor{history: h, id: id, cache: c}
+func newActor(h *recorder, id int, c *Cache) *actor {
+	a := &actor{recorder: h, id: id, cache: c}
 	add := func(opts []cached.Option, tag func(context.Context, string)) {
 		produce := a.producer(tag)
 		loader := cached.NewBatchLoader(c, produce, cached.Batch{Wait: 200 * time.Microsecond}, opts...)
@@ -59,9 +62,10 @@ func newActor(h *history, id int, c *Cache) *actor {
 }
 
 // producer is slow, so that writes overtake it, and sometimes has no value.
-func (a *actor) producer(tag func(context.Context, string)) func(context.Context, []string) (map[string]string, error) {
+func (a *actor) producer(tag func(context.Context, string)) batchProducer {
 	return func(ctx context.Context, keys []string) (map[string]string, error) {
-		made := a.now()
+		made := history.Value{By: a.id, Loaded: true}
+		made.Begin = a.now()
 		defer a.running.Add(-1)
 		if running := a.running.Add(1); a.MaxLoads > 0 && running > int64(a.MaxLoads) {
 			a.crowded.Store(true)
@@ -75,7 +79,7 @@ func (a *actor) producer(tag func(context.Context, string)) func(context.Context
 			return nil, err
 		}
 		values := a.newValues(keys)
-		a.date(values, made)
+		a.made(values, made)
 		return values, nil
 	}
 }
@@ -96,62 +100,80 @@ func (a *actor) step(random *rand.Rand) {
 }
 
 func (a *actor) write(keys []string, kind int) {
-	c, ctx, opts, ordered := a.cache, a.t.Context(), a.styles[0].opts, a.Ordered
-	e := event{by: a.id, begin: a.now()}
+	c, ctx := a.cache, a.t.Context()
+	opts := a.styles[0].opts
+	w := history.Write{By: a.id}
+	w.Begin = a.now()
 	var (
 		values map[string]string
 		err    error
 	)
 	switch many := len(keys) > 1; {
 	case kind == 0 && a.clears:
-		e.call, keys, err = "Clear", historyKeys, c.Clear(ctx)
+		keys = historyKeys
+		w.Call, err = "Clear", c.Clear(ctx)
 	case kind < 3 && a.Tags:
-		e.call, keys, ordered, err = "InvalidateTags", historyKeys, true, c.InvalidateTags(ctx, historyTag)
+		w.Tag = historyTag
+		w.Call, err = "InvalidateTags", c.InvalidateTags(ctx, historyTag)
 	case kind < 5 && a.Tags:
-		e.call, e.mark, keys, ordered, err = "MarkTagsStale", true, historyKeys, true, c.MarkTagsStale(ctx, historyTag)
+		w.Tag = historyTag
+		w.Effect = history.Marks
+		w.Call, err = "MarkTagsStale", c.MarkTagsStale(ctx, historyTag)
 	case kind%3 == 0 && many:
 		values = a.newValues(keys)
-		e.call, err = "SetMany", c.SetMany(ctx, values, opts...)
+		w.Effect = history.Replaces
+		w.Call, err = "SetMany", c.SetMany(ctx, values, opts...)
 	case kind%3 == 0:
 		values = a.newValues(keys)
-		e.call, err = "Set", c.Set(ctx, keys[0], values[keys[0]], opts...)
+		w.Effect = history.Replaces
+		w.Call, err = "Set", c.Set(ctx, keys[0], values[keys[0]], opts...)
 	case kind%3 == 1:
-		e.call, e.mark, err = "MarkStale", true, c.MarkStale(ctx, keys...)
+		w.Effect = history.Marks
+		w.Call, err = "MarkStale", c.MarkStale(ctx, keys...)
 	case many:
-		e.call, err = "UnsetMany", c.UnsetMany(ctx, keys...)
+		w.Call, err = "UnsetMany", c.UnsetMany(ctx, keys...)
 	default:
-		e.call, err = "Unset", c.Unset(ctx, keys[0])
+		w.Call, err = "Unset", c.Unset(ctx, keys[0])
 	}
-	a.date(values, a.now())
-	if assert.NoError(a.t, err, e.call) && ordered {
-		for _, e.key = range keys {
-			a.record(e)
-		}
+	a.made(values, history.Value{Span: w.Span, By: a.id})
+	if !assert.NoError(a.t, err, w.Call) {
+		return
+	}
+	if w.Tag != "" {
+		a.wrote(w)
+		return
+	}
+	for _, key := range keys {
+		w.Key = key
+		a.wrote(w)
 	}
 }
 
 func (a *actor) read(keys []string, kind int, s style) {
-	c, ctx, key, saw := a.cache, a.t.Context(), keys[0], map[string]string{}
-	e := event{by: a.id, begin: a.now()}
+	c, ctx := a.cache, a.t.Context()
+	key := keys[0]
+	saw := map[string]string{}
+	r := history.Read{By: a.id}
+	r.Begin = a.now()
 	var err error
 	if kind == 3 {
 		s.opts = append([]cached.Option{cached.NoStore()}, s.opts...)
 	}
 	switch many := len(keys) > 1; {
 	case kind == 0 && many:
-		e.call = "GetMany"
+		r.Call = "GetMany"
 		saw, err = c.GetMany(ctx, keys)
 	case kind == 0:
-		e.call = "Get"
+		r.Call = "Get"
 		saw[key], _, err = c.Get(ctx, key)
 	case kind < 3 && many:
-		e.call = "LoadMany"
+		r.Call = "LoadMany"
 		saw, err = s.loader.LoadMany(ctx, keys)
 	case kind < 3:
-		e.call = "Load"
+		r.Call = "Load"
 		saw[key], err = s.loader.Load(ctx, key)
 	case many:
-		e.call = "GetManyOrElse"
+		r.Call = "GetManyOrElse"
 		saw, err = c.GetManyOrElse(ctx, keys, s.produce, s.opts...)
 	default:
 		var info cached.Info
@@ -159,14 +181,19 @@ func (a *actor) read(keys []string, kind int, s style) {
 			values, err := s.produce(ctx, keys)
 			return values[key], err
 		}, s.opts...)
-		e.call, e.fresh = fmt.Sprintf("GetOrElse (%v)", info.Source), info.Source == cached.Fresh
+		r.Call = fmt.Sprintf("GetOrElse (%v)", info.Source)
+		if info.Source == cached.Fresh {
+			r.Source = history.Fresh
+		}
 	}
 	if !errors.Is(err, ErrOrigin) && !errors.Is(err, cached.ErrNotFound) && !errors.Is(err, cached.ErrHoldFull) {
-		assert.NoError(a.t, err, e.call)
+		assert.NoError(a.t, err, r.Call)
 	}
-	for e.key, e.saw = range saw {
-		if e.saw != "" && assert.Equal(a.t, e.key, e.saw[:1], "another key's value") {
-			a.record(e)
+	for key, value := range saw {
+		if value != "" {
+			r.Key = key
+			r.Value = value
+			a.saw(r)
 		}
 	}
 }
