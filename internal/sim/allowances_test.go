@@ -1,0 +1,194 @@
+package sim
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/cached/cached/internal/history"
+)
+
+// The times that the docs give, or that follow from them.
+const (
+	// healthyTrip bounds an operation on a healthy server, with its wait behind another.
+	healthyTrip = 4 * latency
+	// loadTrips bounds the trips from a producer's return to the end of its load.
+	loadTrips = 8
+	// noticedWithin is how long a breaker may stay open: a probe that was under way, a pause, and the next probe.
+	noticedWithin = clientTimeout + 300*ms
+	// repeatedWithin bounds a repeat once its server is well: a try that was under way, a pause, and the next try.
+	repeatedWithin = 2*clientTimeout + 500*ms
+	// resentWithin bounds the retry of an eviction whose caller has left.
+	resentWithin = 250 * ms
+	// relinkedWithin is the same once a failing channel is well again.
+	relinkedWithin = 3*time.Second + noticedWithin
+	// trustedFor is how long near copies are served after the last heartbeat.
+	trustedFor = time.Second
+	// watchedFor is how long a writer looks for a value whose write timed out.
+	watchedFor = 30 * time.Second
+	// sweptWithin is how soon it then removes that value, once it can reach the server.
+	sweptWithin = 5*time.Second + 500*ms
+	// skew is how long after an invalidation a load may still be taken for an older one.
+	skew = 100*ms + ms
+)
+
+// trips bounds n operations of an instance, one after the other, that begin at a time.
+func (w *world) trips(n, instance int, begin time.Duration) time.Duration {
+	healthy := time.Duration(n) * healthyTrip
+	switch {
+	case !w.backend.remote():
+		return 0
+	case !w.faults.of(instance).ofNetwork().during(begin-clientTimeout, begin+healthy).exist():
+		return healthy
+	}
+	return time.Duration(n) * w.longestTimeout()
+}
+
+// longestTimeout allows for an operation that waits for, or shares a trip with, one of a call with a longer Timeout.
+func (s *scenario) longestTimeout() time.Duration {
+	timeout := cmp.Or(s.opts.Timeout, clientTimeout)
+	if s.habits.CallOptions {
+		return max(timeout, 200*ms)
+	}
+	return timeout
+}
+
+// landed returns when the server surely has a write, or its repeat.
+func (w *world) landed(write write) time.Duration {
+	if !write.failed {
+		return write.End
+	}
+	stored := entryKey(write.Key)
+	if write.Tag != "" {
+		stored = recordKey(write.Tag)
+	}
+	obstacles := w.faults.of(write.By).on(w.serverOf(stored)).where(func(f fault) bool {
+		return f.kind != full || write.Effect == history.Marks
+	})
+	return w.ifStillOpen(write.By, obstacles.calmFor(repeatedWithin, write.End))
+}
+
+// swept returns when a value that landed late is surely gone again.
+func (w *world) swept(l landing) time.Duration {
+	if l.at > l.sent+watchedFor {
+		return history.Never
+	}
+	obstacles := w.faults.of(l.by).on(w.serverOf(l.key))
+	return w.ifStillOpen(l.by, obstacles.calmFor(sweptWithin, l.at))
+}
+
+// ifStillOpen returns the time by which an instance will have done something, or Never if it closes first.
+func (w *world) ifStillOpen(instance int, by time.Duration) time.Duration {
+	if w.closedAt(instance) <= by {
+		return history.Never
+	}
+	return by
+}
+
+// unaware reports whether r may get v from a near copy or from standby, in spite of a write that has landed.
+func (w *world) unaware(r history.Read, v history.Value, write history.Write) bool {
+	if !w.backend.remote() {
+		return false
+	}
+	// current is the last time at which the reader can have known a copy to be current.
+	current := time.Duration(0)
+	if w.opts.Near.MaxEntries > 0 {
+		// The reply to a read from before the write may still have been on its way.
+		current = write.Landed + w.trips(1, r.By, write.Landed)
+		servedUntil := current + cmp.Or(w.opts.Near.For, 10*time.Second)
+		if w.backend == likeRedis && !w.displacedUnseen(v) {
+			heard, silence := w.evicted(write, r.By)
+			servedUntil = min(servedUntil, heard+silence)
+			current = max(current, min(servedUntil, heard))
+		}
+		if r.Begin <= servedUntil {
+			return true
+		}
+	}
+	if v.By == r.By {
+		current = max(current, v.Done)
+	} else if w.opts.Near.MaxEntries == 0 {
+		return false
+	}
+	return r.Begin <= current+w.opts.StandbyFor && w.onStandby(r, v)
+}
+
+// displacedUnseen reports whether v landed late, and another late write then took its place. Its
+// writer finds nothing to remove, and nobody knows of the other write, so no eviction is sent.
+func (w *world) displacedUnseen(v history.Value) bool {
+	if v.Swept == 0 {
+		return false
+	}
+	return slices.ContainsFunc(w.cluster.landings, func(l landing) bool {
+		return l.key == entryKey(v.Key) && l.abandoned && v.Stored.End < l.at && l.at < v.Swept
+	})
+}
+
+// evicted returns the last time at which a reader can hear a heartbeat but
+// not yet the eviction of a write, and for how long it may then trust its copies.
+func (w *world) evicted(write history.Write, reader int) (heard, silence time.Duration) {
+	channel := w.faults.on(channelServer).ofNetwork()
+	sent := write.Landed
+	if w.leftEarly(write) {
+		sent = w.ifStillOpen(write.By, sent+resentWithin)
+	}
+	if troubles := channel.of(write.By); troubles.during(write.Begin-relinkedWithin, sent).exist() {
+		sent = w.ifStillOpen(write.By, troubles.calmFor(relinkedWithin, write.Landed))
+	}
+	if w.closedAt(write.By) <= sent {
+		return history.Never, 0
+	}
+	if channel.of(reader).during(sent-trustedFor-longestDelay, sent+latency).exist() {
+		return sent + longestDelay, trustedFor
+	}
+	return sent + latency, 0
+}
+
+func (w *world) leftEarly(wanted history.Write) bool {
+	return slices.ContainsFunc(w.writes, func(write write) bool {
+		return write.left && write.By == wanted.By && write.Span == wanted.Span
+	})
+}
+
+// onStandby reports whether the reader may take the server of v, or of one of the tags, to be out.
+func (w *world) onStandby(r history.Read, v history.Value) bool {
+	if w.opts.StandbyFor == 0 {
+		return false
+	}
+	servers := w.serversOf(r.Key, slices.Concat(r.Tags, v.Tags, v.ProducerTags))
+	outages := w.faults.of(r.By).on(servers...).lasting(func(f fault) time.Duration {
+		// Copies outlast a server that comes back empty. And only a write shows that one takes writes again.
+		if f.empties || f.refusesWrites() {
+			return noticedWithin + w.opts.StandbyFor
+		}
+		return noticedWithin
+	})
+	return outages.during(r.Begin, r.End).exist()
+}
+
+// forgot reports whether a tag's record may have lost the time of its last write: it was
+// cleared, the server lost or refused it, or an older record landed on top of it.
+func (w *world) forgot(tag string, during history.Span) bool {
+	cleared := slices.ContainsFunc(w.writes, func(write write) bool {
+		return write.Key == "" && write.Tag == "" && w.disturbs(write).Overlaps(during)
+	})
+	overwritten := slices.ContainsFunc(w.cluster.landings, func(l landing) bool {
+		// Without swaps, making a missing record is a plain write too.
+		blind := !l.swap && (l.abandoned || w.backend == bareServers)
+		return l.key == recordKey(tag) && blind && during.Overlaps(history.Span{Begin: l.at, End: l.at})
+	})
+	lost := w.faults.on(w.serverOf(recordKey(tag))).where(func(f fault) bool { return f.empties || f.kind == full })
+	return cleared || overwritten || lost.during(during.Begin, during.End).exist()
+}
+
+// disturbs returns the time during which a write, or its repeat, may change the server.
+func (w *world) disturbs(write write) history.Span {
+	span := history.Span{Begin: write.Begin, End: write.End}
+	if write.failed {
+		span.End = min(w.landed(write), max(w.closedAt(write.By), write.End)+clientTimeout)
+		for _, f := range w.faults.of(write.By).during(span.Begin, span.End) {
+			span.End = max(span.End, f.End+f.lateBy+latency)
+		}
+	}
+	return span
+}

@@ -1,0 +1,17 @@
+// Package sim runs a fleet of caches in virtual time, and checks what they did. It is all tests.
+//
+// A seed picks a scenario: the options, the backend, the calls, how producers behave, and the faults.
+// The instances run it in one testing/synctest bubble, through the public API alone. Then come four checks:
+//
+//   - Safety: no call gets an older value than the docs allow.
+//   - Progress: each call ends within its bound, and once all is quiet every key becomes a hit.
+//   - Economy: each load has a cause.
+//   - Leftovers: no goroutine, claim or journal entry stays.
+//
+// A failure prints its seed, and this runs that seed again:
+//
+//	go test ./internal/sim -run TestFleet -sim.seed 17
+//
+// Each random choice depends only on the seed, the actor and the virtual time. But goroutines that wake at one
+// instant run in any order, and the cache has randomness of its own, so a rare failure may need -count.
+package sim

@@ -1,0 +1,68 @@
+package sim
+
+import (
+	"context"
+	"errors"
+
+	"github.com/cached/cached"
+	"github.com/cached/cached/internal/history"
+)
+
+// read makes a call that reads, and records its answer for each key.
+func (in *instance) read(ctx context.Context, c *call) error {
+	values, info, err := in.ask(ctx, c)
+	r := history.Read{Call: c.method, By: in.id, Tags: c.settings.Tags, Source: history.SourceOf(info.Source)}
+	r.Span = history.Span{Begin: c.Begin, End: in.now()}
+	if c.role == reads {
+		r.Source = history.Cached
+	}
+	if info.Source != 0 {
+		r.Call += " (" + info.Source.String() + ")"
+	}
+	saysNotFound := errors.Is(err, cached.ErrNotFound)
+	if c.many {
+		saysNotFound = c.role == loads && err == nil
+	}
+	in.update(func() {
+		c.source = info.Source
+		for _, key := range c.keys {
+			r.Key = key
+			r.Value = idOf(values[key])
+			if r.Value != "" || saysNotFound {
+				in.reads = append(in.reads, r)
+			}
+		}
+	})
+	return err
+}
+
+func (in *instance) ask(ctx context.Context, c *call) (values map[string]string, info cached.Info, err error) {
+	key := c.keys[0]
+	produce := func(ctx context.Context) (string, error) { return in.produceOne(ctx, key) }
+	values = map[string]string{}
+	switch c.method {
+	case "Cache.GetOrElse":
+		values[key], err = in.cache.GetOrElse(ctx, key, produce, c.opts...)
+	case "Cache.GetOrElseInfo":
+		values[key], info, err = in.cache.GetOrElseInfo(ctx, key, produce, c.opts...)
+	case "Cache.GetManyOrElse":
+		values, err = in.cache.GetManyOrElse(ctx, c.keys, in.produce, c.opts...)
+	case "Loader.Load":
+		values[key], err = in.loader.Load(ctx, key)
+	case "Loader.LoadMany":
+		values, err = in.loader.LoadMany(ctx, c.keys)
+	case "BatchLoader.Load":
+		values[key], err = in.batchLoader.Load(ctx, key)
+	case "BatchLoader.LoadMany":
+		values, err = in.batchLoader.LoadMany(ctx, c.keys)
+	case "Cache.Get":
+		values[key], _, err = in.cache.Get(ctx, key)
+	case "Cache.GetMany":
+		values, err = in.cache.GetMany(ctx, c.keys)
+	case "Cache.Inspect":
+		_, err = in.cache.Inspect(ctx, key)
+	default:
+		panic("no way to call " + c.method)
+	}
+	return values, info, err
+}

@@ -1,0 +1,124 @@
+package sim
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/cached/cached/internal/history"
+)
+
+// checkSafety has the history checker judge each answer.
+func (w *world) checkSafety() {
+	w.dateValues()
+	h := history.History{Reads: w.reads, Writes: w.removalsByProducers()}
+	for _, v := range w.values {
+		h.Values = append(h.Values, *v)
+	}
+	for _, write := range w.writes {
+		// Clear is the one write that is not repeated, so one that failed promises nothing.
+		if !write.failed || write.Key != "" || write.Tag != "" {
+			write.Landed = w.landed(write)
+			h.Writes = append(h.Writes, write.Write)
+		}
+	}
+	faults := history.Check(h, history.Rules{
+		Lease:        w.leased(),
+		Apart:        w.backend.apart(),
+		StaleIfError: w.opts.StaleIfError,
+		Jitter:       w.opts.Jitter,
+		Rounding:     ms,
+		Instant:      true,
+		Unaware:      w.unaware,
+		Forgot:       w.forgot,
+	})
+	for _, fault := range faults {
+		w.reportFrom(fault.Value.Begin, safety, w.kindOf(fault), fault.Read.Key, fault.Read.End, "%v", fault)
+	}
+}
+
+// kindOf tells faults apart by their likely cause, for the tally.
+func (w *world) kindOf(fault history.Fault) string {
+	write := fault.Write
+	var notes []string
+	note := func(applies bool, text string) {
+		if applies {
+			notes = append(notes, text)
+		}
+	}
+	mistaken := slices.ContainsFunc(w.calls, func(c *call) bool { return c.mistaken && c.Span == write.Span })
+	note(fault.Read.Source == history.Previous, "by Previous")
+	note(fault.Value.NotFound, "not found")
+	note(write.Call == notFoundCall, "after ErrNotFound")
+	note(mistaken, "after a bad argument")
+	note(write.Tag != "", "by a tag")
+	note(write.Call != "" && write.By != fault.Read.By, "from elsewhere")
+	note(fault.Value.Swept > 0, "landed late")
+	return string(fault.Kind) + " [" + strings.Join(notes, ", ") + "]"
+}
+
+// dateValues adds to each value what the servers saw of it.
+func (w *world) dateValues() {
+	byID := map[string]*history.Value{}
+	for _, v := range w.values {
+		byID[v.ID] = v
+		v.Done = v.End
+		if v.Loaded {
+			v.Done += w.trips(loadTrips, v.By, v.End)
+		}
+		if !w.backend.remote() {
+			v.Stored = history.Span{Begin: v.End, End: v.Done}
+		}
+	}
+	for _, l := range w.cluster.landings {
+		v := byID[l.content.id]
+		if l.content.notFound {
+			v = w.lastNotFound(l)
+		}
+		if v == nil || !l.brings {
+			continue
+		}
+		if v.Stored.Begin == 0 {
+			v.Stored.Begin = l.at
+		}
+		v.Stored.End = l.at
+		// A swap cannot land on top of a later write.
+		if !l.swap && (l.abandoned || l.at > v.Done) {
+			v.Swept = w.swept(l)
+		}
+	}
+}
+
+// lastNotFound returns the answer that an entry with no value stands for.
+func (w *world) lastNotFound(l landing) *history.Value {
+	for _, v := range slices.Backward(w.values) {
+		if v.NotFound && v.Loaded && v.By == l.by && entryKey(v.Key) == l.key && v.End <= l.sent {
+			return v
+		}
+	}
+	return nil
+}
+
+const notFoundCall = "ErrNotFound"
+
+// removalsByProducers returns a removal for each ErrNotFound that no write or other load may have superseded.
+// Nobody learns whether such a removal failed, so it has as long to land as a repeat.
+func (w *world) removalsByProducers() []history.Write {
+	var removals []history.Write
+	for _, key := range w.allKeys() {
+		k := w.historyOf(key)
+		for _, r := range k.loads {
+			if r.outcome != answered || r.noStore || !r.values[key].NotFound {
+				continue
+			}
+			span := history.Span{Begin: r.asked, End: r.values[key].Done}
+			if k.written(span, anyWrite) || k.rivalled(r) || w.closedAt(r.by) <= span.End {
+				continue
+			}
+			removal := history.Write{Call: notFoundCall, By: r.by, Key: key}
+			removal.Span = history.Span{Begin: r.Begin, End: span.End}
+			removal.Landed = w.landed(write{Write: removal, failed: true})
+			removals = append(removals, removal)
+		}
+	}
+	return removals
+}

@@ -1,0 +1,137 @@
+package sim
+
+import (
+	"flag"
+	"fmt"
+	"log/slog"
+	"maps"
+	"os"
+	"runtime"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+)
+
+var (
+	onlySeed  = flag.Uint64("sim.seed", 0, "run this seed alone")
+	firstSeed = flag.Uint64("sim.from", 1, "the first seed")
+	seedCount = flag.Uint64("sim.seeds", 600, "how many seeds to run")
+	tally     = flag.Bool("sim.tally", false, "go on after a failure, and count the failing seeds of each kind")
+	onlyKind  = flag.String("sim.kind", "", "heed only the failures whose kind has this text in it")
+	maxLines  = flag.Int("sim.lines", 60, "how many lines of a key's history to print")
+)
+
+func TestMain(m *testing.M) {
+	slog.SetDefault(slog.New(slog.DiscardHandler))
+	os.Exit(m.Run())
+}
+
+func TestFleet(t *testing.T) {
+	s := &search{end: *firstSeed + *seedCount, failing: map[string][]uint64{}}
+	s.next.Store(*firstSeed)
+	if *onlySeed != 0 {
+		s.next.Store(*onlySeed)
+		s.end = *onlySeed + 1
+	}
+	t.Run("seeds", func(t *testing.T) {
+		for range runtime.GOMAXPROCS(0) {
+			t.Run("worker", func(t *testing.T) {
+				t.Parallel()
+				s.work(t)
+			})
+		}
+	})
+	for _, kind := range slices.Sorted(maps.Keys(s.failing)) {
+		seeds := slices.Sorted(slices.Values(s.failing[kind]))
+		t.Errorf("%5d seeds: %s, such as %v", len(seeds), kind, seeds[:min(len(seeds), 4)])
+	}
+}
+
+// search hands out seeds, and gathers their failures.
+type search struct {
+	next    atomic.Uint64
+	end     uint64
+	stopped atomic.Bool
+
+	mu      sync.Mutex
+	failing map[string][]uint64 // by kind, the seeds
+}
+
+func (s *search) work(t *testing.T) {
+	for !s.stopped.Load() {
+		seed := s.next.Add(1) - 1
+		if seed >= s.end {
+			return
+		}
+		w := simulate(t, seed)
+		seen := map[string]bool{}
+		for _, f := range w.found {
+			if seen[f.kind] || !strings.Contains(f.kind, *onlyKind) {
+				continue
+			}
+			seen[f.kind] = true
+			if *tally {
+				s.count(f.kind, seed)
+			} else {
+				s.stopped.Store(true)
+				t.Error(w.describe(f, *maxLines))
+			}
+		}
+	}
+}
+
+func (s *search) count(kind string, seed uint64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.failing[kind] = append(s.failing[kind], seed)
+}
+
+// simulate runs a seed, and checks it.
+func simulate(t *testing.T, seed uint64) *world {
+	// Virtual time stands still while a goroutine spins or waits for a mutex, so only real time can end that.
+	watchdog := time.AfterFunc(2*time.Minute, func() {
+		debug.SetTraceback("all")
+		panic(fmt.Sprintf("seed %d is stuck", seed))
+	})
+	defer watchdog.Stop()
+	var w *world
+	stuck := inBubble(t, func() {
+		w = newWorld(newScenario(seed))
+		w.run()
+	})
+	if stuck != "" {
+		w.report(leftovers, "a goroutine outlived Close", "", 0, "%s", stuck)
+	}
+	w.checkSafety()
+	w.checkProgress()
+	w.checkEconomy()
+	return w
+}
+
+// inBubble runs f in virtual time. If f leaves goroutines behind, it returns their stacks.
+func inBubble(t *testing.T, f func()) (stacks string) {
+	defer func() {
+		cause := recover()
+		if cause == nil {
+			return
+		}
+		if !strings.HasPrefix(fmt.Sprint(cause), "deadlock") {
+			panic(cause)
+		}
+		stacks = fmt.Sprintln(cause)
+		dump := make([]byte, 1<<20)
+		dump = dump[:runtime.Stack(dump, true)]
+		for stack := range strings.SplitSeq(string(dump), "\n\n") {
+			if strings.Contains(stack, "synctest bubble") {
+				stacks += stack + "\n"
+			}
+		}
+	}()
+	synctest.Test(t, func(*testing.T) { f() })
+	return ""
+}
