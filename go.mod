@@ -5,7 +5,6 @@ go 1.26.0
 // Getting this module raises a user's copy of each module here to this version.
 // So a test or an example that needs a large one belongs in a module of its own.
 require (
-	github.com/anishathalye/porcupine v1.3.1
 	github.com/bradfitz/gomemcache v0.0.0-20260422231931-4d751bb6e37c
 	github.com/fxamacker/cbor/v2 v2.10.0
 	github.com/goccy/go-json v0.12.0
