@@ -1,4 +1,4 @@
-.PHONY: test lint cross thorough bench cover fuzz tidy
+.PHONY: test soak lint cross thorough bench cover fuzz tidy
 
 LINT_VERSION := v2.15.0
 LINT := $(CURDIR)/.bin/$(LINT_VERSION)/golangci-lint
@@ -21,6 +21,10 @@ test:
 	GOWORK=off $(TEST) ./cachedotel ./codec/protobuf
 	cd cachedotel/sdktest && GOWORK=off $(TEST) .
 	$(TEST) -p 1 $$($(WITH_SERVERS))
+
+# The simulation of a fleet, on far more seeds than the tests give it. SOAKFLAGS=-sim.tally counts failures instead of stopping.
+soak:
+	go test -count=1 -timeout 0 -run TestFleet ./internal/sim -sim.seeds 30000 $(SOAKFLAGS)
 
 lint: $(LINT)
 	go build work

@@ -41,7 +41,12 @@ func (l *soakLog) judge(t *testing.T, nearFor []time.Duration) {
 		dropped: map[string]time.Duration{},
 	}
 	slices.SortFunc(l.reads, func(a, b soakRead) int { return cmp.Compare(a.End, b.End) })
-	rules := history.Rules{Lease: true, StaleIfError: soakOptions.StaleIfError, Rounding: soakRounding, Unaware: j.unaware}
+	rules := history.Rules{
+		Lease:        true,
+		StaleIfError: soakOptions.StaleIfError,
+		Rounding:     soakRounding,
+		Unaware:      j.unaware,
+	}
 	for _, fault := range history.Check(l.history(), rules) {
 		if !j.excused(fault) {
 			j.fault(string(fault.Kind), fault)
@@ -55,7 +60,8 @@ func (l *soakLog) judge(t *testing.T, nearFor []time.Duration) {
 	claims := j.claims()
 	assert.False(t, l.crowded.Load(), "more producers than MaxLoads ran at once")
 	assert.Empty(t, j.faults, "the server's states were %v", l.states)
-	t.Logf("judged %d reads of %d values, %d of them on standby, and %d claims", len(l.reads), len(l.values), len(j.kept), claims)
+	t.Logf("judged %d reads of %d values, %d of them on standby, and %d claims",
+		len(l.reads), len(l.values), len(j.kept), claims)
 }
 
 func (j *soakJudge) fault(what string, evidence ...any) {
@@ -151,13 +157,15 @@ func (j *soakJudge) standby(r soakRead, v *soakValue) {
 
 func (j *soakJudge) serverAnswered(r soakRead) {
 	for value, since := range j.kept {
-		if _, known := j.dropped[value]; !known && since < r.Begin && j.values[value].Key == r.Key && j.values[value].By == r.By {
+		v := j.values[value]
+		if _, known := j.dropped[value]; !known && since < r.Begin && v.Key == r.Key && v.By == r.By {
 			j.dropped[value] = r.End
 		}
 	}
 }
 
-// claims checks that no two loads of a key overlap while the server answers and nobody writes it. It returns how many it judged.
+// claims checks that no two loads of a key overlap while the server answers and nobody writes it.
+// It returns how many it judged.
 func (j *soakJudge) claims() (judged int) {
 	last := map[string]*soakValue{}
 	byBegin := func(a, b *soakValue) int { return cmp.Compare(a.Begin, b.Begin) }

@@ -121,9 +121,12 @@ func (c *checker) checkNotFound(r Read) *Fault {
 		if v.End > r.End {
 			continue
 		}
-		fault = c.checkValue(r, v)
-		if fault == nil {
-			break
+		own := c.checkValue(r, v)
+		if own == nil {
+			return nil
+		}
+		if v.Begin >= fault.Value.Begin {
+			fault = own // The newest is the likeliest to have been served.
 		}
 	}
 	return fault

@@ -48,7 +48,8 @@ type Value struct {
 	Done time.Duration
 	// Stored is when it may have reached the server. It is zero if it never did.
 	Stored Span
-	// Swept is when its writer has surely removed it, if it was stored after the writer had given up. Otherwise it is zero.
+	// Swept is when its writer has surely removed it, if it was stored
+	// after the writer had given up. Otherwise it is zero.
 	Swept time.Duration
 }
 

@@ -78,7 +78,8 @@ func TestEveryMethodIsCalled(t *testing.T) {
 	for _, kind := range callKinds {
 		known = append(known, kind.method)
 	}
-	for name, value := range map[string]any{"Cache": &cached.Cache[string]{}, "Loader": &cached.Loader[string, string]{}} {
+	types := map[string]any{"Cache": &cached.Cache[string]{}, "Loader": &cached.Loader[string, string]{}}
+	for name, value := range types {
 		for method := range reflect.TypeOf(value).Methods() {
 			assert.Contains(t, known, name+"."+method.Name, "add it to callKinds, and teach it to the checks")
 		}

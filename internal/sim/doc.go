@@ -13,5 +13,6 @@
 //	go test ./internal/sim -run TestFleet -sim.seed 17
 //
 // Each random choice depends only on the seed, the actor and the virtual time. But goroutines that wake at one
-// instant run in any order, and the cache has randomness of its own, so a rare failure may need -count.
+// instant run in any order, and Jitter and a lease's polls are random. So the seed is tried until it fails, up to
+// -sim.tries times. With -sim.tally a run goes on after a failure, and counts the failing seeds of each kind.
 package sim

@@ -213,10 +213,15 @@ func (w *world) checkMaxLoads() {
 	}
 }
 
+// servesAProducer reports whether a producer was waiting for a key of r's batch before r began.
 func (w *world) servesAProducer(r *run) bool {
+	keys := r.keys
+	if r.call != nil {
+		keys = r.call.keys
+	}
 	return slices.ContainsFunc(w.calls, func(c *call) bool {
 		waits := c.nested && c.by == r.by && c.Overlaps(history.Span{Begin: r.asked, End: r.Begin})
-		return waits && (slices.Contains(r.keys, c.keys[0]) || (r.call != nil && slices.Contains(r.call.keys, c.keys[0])))
+		return waits && slices.Contains(keys, c.keys[0])
 	})
 }
 

@@ -50,7 +50,7 @@ func pickFaults(d dice, s *scenario) faults {
 	for range 1 + d.IntN(3) {
 		f := fault{server: d.IntN(s.servers), instance: every}
 		f.Begin = d.between(200*ms, s.length)
-		f.End = f.Begin + d.between(250*ms, pick(d, 500*ms, 2*time.Second, 6*time.Second))
+		f.End = f.Begin + d.between(250*ms, pick(d, 500*ms, 4*time.Second, 8*time.Second))
 		switch d.IntN(7) {
 		case 0, 1:
 			f.kind = flaky

@@ -84,7 +84,7 @@ func (w *world) explains(c *call) bool {
 	switch {
 	case c.err == nil:
 		return c.role == manages || c.Begin <= closed
-	case closed <= c.End, c.mistaken:
+	case closed <= c.End, c.mistake != "":
 		return true
 	case c.left && (is(context.Canceled) || is(context.DeadlineExceeded)):
 		return true

@@ -43,10 +43,10 @@ type call struct {
 	nested   bool          // a producer makes it
 	deadline time.Duration // of its context
 
-	mistaken bool // it has a bad argument
-	left     bool // its context had ended when it returned
-	source   cached.Source
-	err      error
+	mistake string // the bad argument that it has, if any
+	left    bool   // its context had ended when it returned
+	source  cached.Source
+	err     error
 }
 
 // write is one key or tag of a call that writes.

@@ -33,7 +33,9 @@ func (w *world) report(c check, kind, key string, at time.Duration, format strin
 }
 
 // reportFrom is report for a finding whose story begins at a known time.
-func (w *world) reportFrom(from time.Duration, c check, kind, key string, at time.Duration, format string, args ...any) {
+func (w *world) reportFrom(
+	from time.Duration, c check, kind, key string, at time.Duration, format string, args ...any,
+) {
 	f := finding{kind: string(c) + ": " + kind, key: key, detail: fmt.Sprintf(format, args...)}
 	f.during = history.Span{Begin: from, End: at}
 	w.update(func() { w.found = append(w.found, f) })
@@ -145,7 +147,8 @@ func (w *world) describeCall(c *call, key string) string {
 func (w *world) describeOptions(c *call) string {
 	defaults := strings.Fields(fieldsThatAreSet(w.opts))
 	words := strings.Fields(fieldsThatAreSet(c.settings))
-	return strings.Join(slices.DeleteFunc(words, func(word string) bool { return slices.Contains(defaults, word) }), " ")
+	words = slices.DeleteFunc(words, func(word string) bool { return slices.Contains(defaults, word) })
+	return strings.Join(words, " ")
 }
 
 func describeRun(r *run, key string) string {

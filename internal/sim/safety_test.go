@@ -2,14 +2,18 @@ package sim
 
 import (
 	"slices"
-	"strings"
 
 	"github.com/cached/cached/internal/history"
 )
 
 // checkSafety has the history checker judge each answer.
 func (w *world) checkSafety() {
-	w.dateValues()
+	byID := map[string]*history.Value{}
+	for _, v := range w.values {
+		byID[v.ID] = v
+	}
+	w.dateValues(byID)
+	w.checkCopies(byID)
 	h := history.History{Reads: w.reads, Writes: w.removalsByProducers()}
 	for _, v := range w.values {
 		h.Values = append(h.Values, *v)
@@ -39,28 +43,28 @@ func (w *world) checkSafety() {
 // kindOf tells faults apart by their likely cause, for the tally.
 func (w *world) kindOf(fault history.Fault) string {
 	write := fault.Write
-	var notes []string
-	note := func(applies bool, text string) {
-		if applies {
-			notes = append(notes, text)
-		}
+	mistaken := slices.IndexFunc(w.calls, func(c *call) bool { return c.mistake != "" && c.Span == write.Span })
+	var cause string
+	switch {
+	case write.Call == "":
+		return string(fault.Kind)
+	case mistaken >= 0:
+		cause = "after " + w.calls[mistaken].mistake
+	case fault.Value.Swept > 0:
+		cause = "landed late"
+	case write.Call == notFoundCall:
+		cause = "after ErrNotFound"
+	case write.By == fault.Read.By:
+		cause = "its own write"
+	default:
+		cause = "another's write"
 	}
-	mistaken := slices.ContainsFunc(w.calls, func(c *call) bool { return c.mistaken && c.Span == write.Span })
-	note(fault.Read.Source == history.Previous, "by Previous")
-	note(fault.Value.NotFound, "not found")
-	note(write.Call == notFoundCall, "after ErrNotFound")
-	note(mistaken, "after a bad argument")
-	note(write.Tag != "", "by a tag")
-	note(write.Call != "" && write.By != fault.Read.By, "from elsewhere")
-	note(fault.Value.Swept > 0, "landed late")
-	return string(fault.Kind) + " [" + strings.Join(notes, ", ") + "]"
+	return string(fault.Kind) + " [" + cause + "]"
 }
 
 // dateValues adds to each value what the servers saw of it.
-func (w *world) dateValues() {
-	byID := map[string]*history.Value{}
+func (w *world) dateValues(byID map[string]*history.Value) {
 	for _, v := range w.values {
-		byID[v.ID] = v
 		v.Done = v.End
 		if v.Loaded {
 			v.Done += w.trips(loadTrips, v.By, v.End)

@@ -18,9 +18,10 @@ import (
 )
 
 var (
-	onlySeed  = flag.Uint64("sim.seed", 0, "run this seed alone")
+	onlySeed  = flag.Uint64("sim.seed", 0, "run this seed alone, until it fails or has had its tries")
+	tries     = flag.Uint64("sim.tries", 100, "how often to try that seed, since the cache has randomness of its own")
 	firstSeed = flag.Uint64("sim.from", 1, "the first seed")
-	seedCount = flag.Uint64("sim.seeds", 600, "how many seeds to run")
+	seedCount = flag.Uint64("sim.seeds", 350, "how many seeds to run")
 	tally     = flag.Bool("sim.tally", false, "go on after a failure, and count the failing seeds of each kind")
 	onlyKind  = flag.String("sim.kind", "", "heed only the failures whose kind has this text in it")
 	maxLines  = flag.Int("sim.lines", 60, "how many lines of a key's history to print")
@@ -32,14 +33,13 @@ func TestMain(m *testing.M) {
 }
 
 func TestFleet(t *testing.T) {
-	s := &search{end: *firstSeed + *seedCount, failing: map[string][]uint64{}}
-	s.next.Store(*firstSeed)
+	s := &search{failing: map[string][]uint64{}}
+	workers := runtime.GOMAXPROCS(0)
 	if *onlySeed != 0 {
-		s.next.Store(*onlySeed)
-		s.end = *onlySeed + 1
+		workers = 1
 	}
 	t.Run("seeds", func(t *testing.T) {
-		for range runtime.GOMAXPROCS(0) {
+		for range workers {
 			t.Run("worker", func(t *testing.T) {
 				t.Parallel()
 				s.work(t)
@@ -54,18 +54,25 @@ func TestFleet(t *testing.T) {
 
 // search hands out seeds, and gathers their failures.
 type search struct {
-	next    atomic.Uint64
-	end     uint64
+	runs    atomic.Uint64
 	stopped atomic.Bool
 
 	mu      sync.Mutex
 	failing map[string][]uint64 // by kind, the seeds
 }
 
+func (s *search) next() (seed uint64, ok bool) {
+	n := s.runs.Add(1) - 1
+	if *onlySeed != 0 {
+		return *onlySeed, n < *tries
+	}
+	return *firstSeed + n, n < *seedCount
+}
+
 func (s *search) work(t *testing.T) {
 	for !s.stopped.Load() {
-		seed := s.next.Add(1) - 1
-		if seed >= s.end {
+		seed, ok := s.next()
+		if !ok {
 			return
 		}
 		w := simulate(t, seed)

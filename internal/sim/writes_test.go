@@ -37,7 +37,7 @@ func (in *instance) write(ctx context.Context, d dice, c *call) error {
 		err = in.loader.Clear(ctx, keys[0])
 	case "Cache.UnsetMany":
 		if mistaken {
-			c.mistaken = true
+			c.mistake = "too long a key"
 			keys = append(slices.Clone(keys), tooLongKey)
 		}
 		err = in.cache.UnsetMany(ctx, keys...)
@@ -71,14 +71,16 @@ func (in *instance) set(ctx context.Context, d dice, c *call, mistaken bool) err
 	in.update(func() { in.values = append(in.values, made...) })
 	key := c.keys[0]
 	opts := c.opts
-	c.mistaken = mistaken
 	switch {
 	case !mistaken:
 	case c.many && d.oneIn(2):
+		c.mistake = "too long a key"
 		values[tooLongKey] = valueOf("none")
 	case c.options && d.oneIn(2):
+		c.mistake = "a negative Expire"
 		opts = append(slices.Clone(opts), cached.Expire(-1))
 	default:
+		c.mistake = "too large a value"
 		values[key] += tooLargePadding
 	}
 	var err error
