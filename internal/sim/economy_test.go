@@ -215,7 +215,7 @@ func (w *world) checkMaxLoads() {
 
 // servesAProducer reports whether a producer was waiting for a key of r's batch before r began.
 func (w *world) servesAProducer(r *run) bool {
-	keys := r.keys
+	keys := w.keys // A gathered batch may have had others than those that it came to load.
 	if r.call != nil {
 		keys = r.call.keys
 	}

@@ -48,10 +48,10 @@ func (w *world) kindOf(fault history.Fault) string {
 	switch {
 	case write.Call == "":
 		return string(fault.Kind)
-	case mistaken >= 0:
-		cause = "after " + w.calls[mistaken].mistake
 	case fault.Value.Swept > 0:
 		cause = "landed late"
+	case mistaken >= 0:
+		cause = "after " + w.calls[mistaken].mistake
 	case write.Call == notFoundCall:
 		cause = "after ErrNotFound"
 	case write.By == fault.Read.By:
