@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/load"
 	"github.com/cached/cached/internal/store"
 )
@@ -13,20 +14,7 @@ import (
 // GetMany is [Cache.Get] for many keys, in one trip per server. The map has the
 // keys that were found, also when others failed with an error.
 func (c *Cache[V]) GetMany(ctx context.Context, keys []string) (map[string]V, error) {
-	if err := c.admit(ctx, keys...); err != nil {
-		return nil, err
-	}
-	keys = withoutRepeats(keys)
-	values := make(map[string]V, len(keys))
-	reads, start := c.readMany(ctx, keys, c.defaults.Load())
-	var readErr, copyErr error
-	for i, r := range reads {
-		if r.State() != store.Missing {
-			copyErr = cmp.Or(copyErr, c.collect(values, keys[i], load.Hit(r.Entry, load.Fresh)))
-		}
-		readErr = cmp.Or(readErr, r.Err)
-	}
-	return values, cmp.Or(c.failed(ctx, "get", start, readErr), copyErr)
+	return valuesOf[V](c.core.getMany(ctx, keys))
 }
 
 // GetManyOrElse is [Cache.GetOrElse] for many keys. It reads them in one trip per
@@ -40,61 +28,105 @@ func (c *Cache[V]) GetMany(ctx context.Context, keys []string) (map[string]V, er
 func (c *Cache[V]) GetManyOrElse(ctx context.Context, keys []string,
 	produce func(ctx context.Context, missing []string) (map[string]V, error), opts ...Option,
 ) (map[string]V, error) {
-	return c.getManyOrElse(ctx, keys, &load.Request[V]{Many: produce}, opts)
+	return valuesOf[V](c.core.getManyOrElse(ctx, keys, &load.Request{Many: boxingMany(produce)}, opts))
 }
 
-func (c *Cache[V]) getManyOrElse(ctx context.Context, keys []string, req *load.Request[V], opts []Option) (map[string]V, error) {
-	err := c.prepare(ctx, req, opts, keys...)
-	if err != nil {
-		return nil, err
+// batchResult is what a batch has found so far.
+type batchResult struct {
+	keys    []string
+	entries []*store.Entry // of those keys; nil if the call could not go ahead
+	err     error          // the first
+}
+
+// add takes the result of one key.
+func (b *batchResult) add(c *core, key string, r load.Result) {
+	if r.Absent() {
+		return
 	}
-	keys = withoutRepeats(keys)
-	values, marks := make(map[string]V, len(keys)), make([]load.Mark, len(keys))
-	collect := func(key string, r load.Result[V]) { err = cmp.Or(err, c.collect(values, key, r)) }
-	for i, key := range keys {
-		marks[i] = c.loads.Mark(key)
+	e, err := c.deliver(r)
+	if e != nil && (err == nil || r.Partial()) {
+		b.keys = append(b.keys, key)
+		b.entries = append(b.entries, e)
 	}
-	reads, start := c.readMany(ctx, keys, &req.Settings)
-	if i := slices.IndexFunc(reads, func(r store.Read[V]) bool { return r.Err != nil }); i >= 0 {
-		c.events.Swallowed(ctx, "read", keys[i], start, reads[i].Err)
-	}
-	var stales, misses []load.Miss[V]
-	for i, r := range reads {
-		switch miss := (load.Miss[V]{Key: keys[i], Mark: marks[i], Read: r}); r.State() {
-		case store.Missing:
-			misses = append(misses, miss)
-		case store.Stale:
-			stales = append(stales, miss)
-			fallthrough
-		case store.Fresh:
-			collect(keys[i], load.Hit(r.Entry, load.Fresh))
+	b.err = cmp.Or(b.err, err)
+}
+
+// startBatch opens a watch on each of keys once. One that is too long fails for itself.
+func (c *core) startBatch(keys []string) (*batchResult, []journal.Watch) {
+	watches, err := c.watchAll(withoutRepeats(keys))
+	return &batchResult{keys: make([]string, 0, len(watches)), entries: make([]*store.Entry, 0, len(watches)), err: err}, watches
+}
+
+// watchAll opens a watch on each of keys but those that are too long, and returns the error of one of those.
+func (c *core) watchAll(keys []string) (watches []journal.Watch, err error) {
+	watches = make([]journal.Watch, 0, len(keys))
+	for _, key := range keys {
+		if tooLong := c.checkKey(key); tooLong != nil {
+			err = tooLong
+		} else {
+			watches = append(watches, c.journal.Watch(key))
 		}
 	}
-	if c.loads.Refresh(ctx, stales, req); len(misses) > 0 {
-		c.loads.LoadMany(ctx, misses, req, collect)
-	}
-	return values, err
+	return watches, err
 }
 
-func (c *Cache[V]) readMany(ctx context.Context, keys []string, s *load.Settings) ([]store.Read[V], clock.Time) {
+func (c *core) getMany(ctx context.Context, keys []string) *batchResult {
+	if err := c.admit(ctx); err != nil {
+		return &batchResult{err: err}
+	}
+	b, watches := c.startBatch(keys)
+	defer journal.CloseAll(watches)
+	reads, start := c.readMany(ctx, watches, c.defaults.Load())
+	var readErr error
+	for i := range reads {
+		r := &reads[i]
+		if r.State() != store.Missing {
+			b.add(c, watches[i].Name(), load.Hit(r.Entry, load.Fresh))
+		}
+		readErr = cmp.Or(readErr, r.Failure())
+	}
+	b.err = cmp.Or(c.failed(ctx, "get", start, readErr), b.err)
+	return b
+}
+
+func (c *core) getManyOrElse(ctx context.Context, keys []string, req *load.Request, opts []Option) *batchResult {
+	if err := c.prepare(ctx, req, opts); err != nil {
+		return &batchResult{err: err}
+	}
+	b, watches := c.startBatch(keys)
+	defer journal.CloseAll(watches)
+	reads, start := c.readMany(ctx, watches, &req.Settings)
+	if i := slices.IndexFunc(reads, func(r store.Read) bool { return r.Failure() != nil }); i >= 0 {
+		c.events.Swallowed(ctx, "read", watches[i].Name(), start, reads[i].Err)
+	}
+	var stales, misses []load.Miss
+	for i := range reads {
+		switch r := &reads[i]; r.State() {
+		case store.Missing:
+			misses = append(misses, load.Miss{Key: watches[i], Read: *r})
+		case store.Stale:
+			stales = append(stales, load.Miss{Key: watches[i], Read: *r})
+			fallthrough
+		case store.Fresh:
+			b.add(c, watches[i].Name(), load.Hit(r.Entry, load.Fresh))
+		}
+	}
+	c.loads.Refresh(ctx, stales, req)
+	if len(misses) > 0 {
+		for i, r := range c.loads.LoadMany(ctx, misses, req) {
+			b.add(c, misses[i].Key.Name(), r)
+		}
+	}
+	return b
+}
+
+func (c *core) readMany(ctx context.Context, keys []journal.Watch, s *load.Settings) ([]store.Read, clock.Time) {
 	start := c.events.Start()
 	reads := c.store.GetMany(ctx, keys, s.ReadOp())
-	for _, r := range reads {
-		c.count(ctx, r, start)
+	for i := range reads {
+		c.count(ctx, &reads[i], start)
 	}
 	return reads, start
-}
-
-// collect adds the value of a result to values, if it has one, and returns its error.
-func (c *Cache[V]) collect(values map[string]V, key string, r load.Result[V]) error {
-	if r.Absent() {
-		return nil
-	}
-	value, err := c.deliver(r)
-	if err == nil || r.Partial() {
-		values[key] = value
-	}
-	return err
 }
 
 // withoutRepeats returns keys in their order, each once.

@@ -12,6 +12,7 @@ import (
 	"github.com/cached/cached/internal/coder"
 	"github.com/cached/cached/internal/event"
 	"github.com/cached/cached/internal/guard"
+	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/load"
 	"github.com/cached/cached/internal/store"
 	"github.com/cached/cached/internal/wire"
@@ -22,22 +23,29 @@ const maxKey = 64 << 10
 // Cache is a cache of values of type V. Its methods are safe for concurrent use.
 //
 // Any string of up to 64 KiB is a key. In the backend it stands as name:key.
-type Cache[V any] struct {
+type Cache[V any] struct{ core core }
+
+// core is all of a cache that does not depend on V. Each type that a program
+// caches gets its own copy of generic code, so the methods of Cache only convert values.
+type core struct {
 	name     string
 	defaults atomic.Pointer[load.Settings]
 	closed   atomic.Bool
 
 	longestSpan atomic.Int64
 
-	store     store.Store[V]
-	loads     *load.Engine[V]
-	guard     *guard.Guard
-	coder     *coder.Coder[V]
-	events    *event.Recorder
+	values  valueType
+	journal *journal.Journal
+	peeker  store.Peeker // the layer of store that has entries at hand
+	store   store.Store
+	loads   *load.Engine
+	guard   *guard.Guard
+	coder   *coder.Coder
+	events  *event.Recorder
+
 	copies    copies
 	inProcess bool
 	canMark   bool
-	quick     bool // a hit in this process needs no copy
 
 	closers  []func()
 	closing  sync.Once
@@ -47,11 +55,19 @@ type Cache[V any] struct {
 // New returns a cache outside the registry that [Named] keeps. The name is not
 // empty and has no colon. The backend's server need not be up.
 func New[V any](name string, opts Options) (*Cache[V], error) {
+	c := &Cache[V]{}
+	if err := c.core.init(name, opts, typeOf[V]()); err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+func (c *core) init(name string, opts Options, values valueType) error {
 	if err := cmp.Or(checkName(name), opts.validate()); err != nil {
-		return nil, named(name, err)
+		return named(name, err)
 	}
 	opts = opts.withDefaults()
-	c := &Cache[V]{name: strings.Clone(name)}
+	c.name, c.values = strings.Clone(name), values
 	c.defaults.Store(&load.Settings{
 		FreshFor:    opts.FreshFor,
 		Expire:      opts.Expire,
@@ -61,10 +77,10 @@ func New[V any](name string, opts Options) (*Cache[V], error) {
 		Tags:        load.Distinct(opts.Tags),
 	})
 	if err := c.wire(opts); err != nil {
-		return nil, errors.Join(named(name, err), c.Close())
+		return errors.Join(named(name, err), c.close())
 	}
 	c.warnOfUnits(opts.durations())
-	return c, nil
+	return nil
 }
 
 func checkName(name string) error {
@@ -75,33 +91,26 @@ func checkName(name string) error {
 }
 
 // Name returns the cache's name.
-func (c *Cache[V]) Name() string { return c.name }
+func (c *Cache[V]) Name() string { return c.core.name }
 
 // admit returns the reason that a call cannot go ahead, if there is one.
-func (c *Cache[V]) admit(ctx context.Context, keys ...string) error {
-	if err := c.check(keys...); err != nil {
-		return err
-	}
-	return ctx.Err()
-}
+func (c *core) admit(ctx context.Context) error { return cmp.Or(c.checkOpen(), ctx.Err()) }
 
-// check is admit for a write, which goes ahead even if its context has ended.
-func (c *Cache[V]) check(keys ...string) error {
+func (c *core) checkOpen() error {
 	if c.closed.Load() {
 		return named(c.name, ErrClosed)
-	}
-	for _, key := range keys {
-		if err := checkLength("key", key); err != nil {
-			return named(c.name, err)
-		}
 	}
 	return nil
 }
 
+func (c *core) checkKey(key string) error { return named(c.name, checkLength("key", key)) }
+
 // Close cancels the cache's loads, releases those who wait with [ErrClosed],
 // closes a backend opened from a URL, and takes the cache out of the registry.
 // It does not wait for producers to notice. It is idempotent.
-func (c *Cache[V]) Close() error {
+func (c *Cache[V]) Close() error { return c.core.close() }
+
+func (c *core) close() error {
 	c.closing.Do(func() {
 		c.closed.Store(true)
 		unregister(c)

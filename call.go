@@ -79,7 +79,8 @@ func apply(s *load.Settings, opts []Option) error {
 		case loadTimeoutOption:
 			s.LoadTimeout = cmp.Or(opt.duration, load.DefaultTimeout)
 		case tagsOption:
-			if err = checkTags(opt.tags); len(s.Tags) == 0 {
+			err = checkTags(opt.tags)
+			if len(s.Tags) == 0 {
 				s.Tags = opt.tags
 			} else {
 				s.Tags = slices.Concat(s.Tags, opt.tags)
@@ -104,7 +105,7 @@ func own(opts []Option) []Option {
 }
 
 // settings returns the defaults, with opts.
-func (c *Cache[V]) settings(opts []Option) (load.Settings, error) {
+func (c *core) settings(opts []Option) (load.Settings, error) {
 	s := *c.defaults.Load()
 	if len(opts) == 0 {
 		return s, nil
@@ -116,9 +117,11 @@ func (c *Cache[V]) settings(opts []Option) (load.Settings, error) {
 
 // SetDefaults applies opts to the cache's defaults, and leaves the rest as they
 // are. It is safe while the cache is in use. On an error nothing changes.
-func (c *Cache[V]) SetDefaults(opts ...Option) error {
-	if c.closed.Load() {
-		return named(c.name, ErrClosed)
+func (c *Cache[V]) SetDefaults(opts ...Option) error { return c.core.setDefaults(opts) }
+
+func (c *core) setDefaults(opts []Option) error {
+	if err := c.checkOpen(); err != nil {
+		return err
 	}
 	c.warnOfCallUnits(opts)
 	for {
@@ -128,7 +131,8 @@ func (c *Cache[V]) SetDefaults(opts ...Option) error {
 			return named(c.name, err)
 		}
 		c.noteSpan(&next)
-		if next.Tags = load.Distinct(next.Tags); c.defaults.CompareAndSwap(old, &next) {
+		next.Tags = load.Distinct(next.Tags)
+		if c.defaults.CompareAndSwap(old, &next) {
 			return nil
 		}
 	}
@@ -136,7 +140,7 @@ func (c *Cache[V]) SetDefaults(opts ...Option) error {
 
 // Defaults returns the cache's current defaults.
 func (c *Cache[V]) Defaults() Defaults {
-	defaults := Defaults(*c.defaults.Load())
+	defaults := Defaults(*c.core.defaults.Load())
 	defaults.Tags = slices.Clone(defaults.Tags)
 	return defaults
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/cached/cached/internal/coder"
 	"github.com/cached/cached/internal/load"
+	"github.com/cached/cached/internal/store"
 )
 
 // copies says which values [Options.Copy] applies to.
@@ -29,37 +30,34 @@ func newCopies(wanted, keepsLive bool) copies {
 	}
 }
 
-// isolate returns what to keep of a value that its maker may go on to change.
-func (c *Cache[V]) isolate(value V) (V, error) {
+// isolate returns what to keep of a new entry, whose value its maker may go on to change.
+func (c *core) isolate(e *store.Entry) (*store.Entry, error) {
 	if c.copies != copyAll {
-		return value, nil
+		return e, nil
 	}
-	return c.clone(value)
+	return c.clone(e)
 }
 
-// deliver returns what the caller gets for a result.
-func (c *Cache[V]) deliver(r load.Result[V]) (value V, err error) {
+// deliver returns what the caller gets for a result: an entry with its value, if there is one, and its error.
+func (c *core) deliver(r load.Result) (_ *store.Entry, err error) {
 	if r.Source != load.Fallback {
 		err = r.Err
 	}
-	switch {
-	case r.Entry == nil:
-		return value, err
-	case c.copies == copyNone, c.copies == copyLoaded && r.Source != load.Loaded && r.Source != load.Shared:
-		return r.Entry.Value, err
+	shared := c.copies == copyAll || (c.copies == copyLoaded && (r.Source == load.Loaded || r.Source == load.Shared))
+	if r.Entry == nil || !shared {
+		return r.Entry, err
 	}
-	value, copyErr := c.clone(r.Entry.Value)
+	own, copyErr := c.clone(r.Entry)
 	if errors.Is(copyErr, coder.ErrAltered) {
-		return r.Entry.Value, err // A value that is shared is better than one that is wrong.
+		return r.Entry, err // A value that is shared is better than one that is wrong.
 	}
-	return value, cmp.Or(err, named(c.name, copyErr))
+	return own, cmp.Or(err, named(c.name, copyErr))
 }
 
-func (c *Cache[V]) clone(value V) (V, error) {
-	clone, err := c.coder.Clone(value)
+func (c *core) clone(e *store.Entry) (*store.Entry, error) {
+	own, err := c.values.clone(c.coder, e)
 	if err != nil {
-		var zero V
-		return zero, fmt.Errorf("copy: %w", err)
+		return nil, fmt.Errorf("copy: %w", err)
 	}
-	return clone, nil
+	return own, nil
 }

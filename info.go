@@ -43,7 +43,7 @@ func nameOf(i int, names ...string) string {
 	return names[i]
 }
 
-func infoOf[V any](r load.Result[V]) Info {
+func infoOf(r load.Result) Info {
 	info := Info{Source: Source(r.Source)}
 	if info.Source == Fallback {
 		info.LoadErr = r.Err

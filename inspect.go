@@ -1,6 +1,7 @@
 package cached
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -65,12 +66,18 @@ const (
 // Inspect says what the backend holds for key, and why it would or would not be
 // served. It reads past the near tier, and changes and counts nothing.
 func (c *Cache[V]) Inspect(ctx context.Context, key string) (EntryInfo, error) {
-	if err := c.admit(ctx, key); err != nil {
+	return c.core.inspect(ctx, key)
+}
+
+func (c *core) inspect(ctx context.Context, key string) (EntryInfo, error) {
+	if err := cmp.Or(c.checkKey(key), c.admit(ctx)); err != nil {
 		return EntryInfo{}, err
 	}
 	op := c.defaults.Load().ReadOp()
 	op.Insist, op.Direct = true, true
-	r, err := c.store.Inspect(ctx, key, op)
+	watch := c.journal.Watch(key)
+	defer watch.Close()
+	r, err := c.store.Inspect(ctx, watch, op)
 	if err != nil {
 		return EntryInfo{}, named(c.name, fmt.Errorf("inspect: %w", err))
 	} else if !r.Found {
@@ -121,7 +128,9 @@ func stateOf(r *store.Report, now clock.Time) EntryState {
 
 // Ping asks every server now, even one that is being skipped, and returns the
 // errors of those that do not answer within Timeout. It counts as no read.
-func (c *Cache[V]) Ping(ctx context.Context) error {
+func (c *Cache[V]) Ping(ctx context.Context) error { return c.core.ping(ctx) }
+
+func (c *core) ping(ctx context.Context) error {
 	if err := c.admit(ctx); err != nil {
 		return err
 	}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 	"unsafe"
@@ -17,8 +18,8 @@ type Loader[K Key, V any] struct {
 	cache *Cache[V]
 	opts  []Option
 	load  func(context.Context, K) (V, error)
-	batch load.Request[V] // in place of load
-	err   error           // what is wrong with its arguments
+	batch load.Request // in place of load
+	err   error        // what is wrong with its arguments
 
 	byName bool // K is a string
 }
@@ -47,25 +48,26 @@ type Batch struct {
 // A key that load leaves out is [ErrNotFound] to its own caller. An error goes to all of them.
 func NewBatchLoader[K Key, V any](c *Cache[V], load func(context.Context, []K) (map[K]V, error), batch Batch, opts ...Option) *Loader[K, V] {
 	l := &Loader[K, V]{cache: c, opts: own(opts), batch: gathering(load, batch), byName: isString[K]()}
-	if l.err = cmp.Or(notNegative("Batch.Max", batch.Max), notNegative("Batch.Wait", batch.Wait)); load == nil {
+	l.err = cmp.Or(notNegative("Batch.Max", batch.Max), notNegative("Batch.Wait", batch.Wait))
+	if load == nil {
 		l.err = errNilProducer
 	}
 	return l
 }
 
-func gathering[K Key, V any](many func(context.Context, []K) (map[K]V, error), batch Batch) load.Request[V] {
-	return load.Request[V]{
-		Gather: &load.Gatherer[V]{Max: cmp.Or(batch.Max, 100), Wait: cmp.Or(batch.Wait, time.Millisecond)},
-		Many: func(ctx context.Context, names []string) (map[string]V, error) {
+func gathering[K Key, V any](many func(context.Context, []K) (map[K]V, error), batch Batch) load.Request {
+	return load.Request{
+		Gather: &load.Gatherer{Max: cmp.Or(batch.Max, 100), Wait: cmp.Or(batch.Wait, time.Millisecond)},
+		Many: func(ctx context.Context, names []string) ([]*store.Entry, error) {
 			keys := make([]K, len(names))
 			for i, name := range names {
 				keys[i] = keyOf[K](name)
 			}
-			values, err := many(ctx, keys)
+			values, err := many(ctx, slices.Clone(keys)) // The function may sort its keys.
 			if len(names) > 1 && errors.Is(err, ErrNotFound) {
 				err = batchError{err}
 			}
-			return mapKeys(values, keyString[K]), err
+			return boxAll(keys, values), err
 		},
 	}
 }
@@ -76,54 +78,40 @@ type batchError struct{ error }
 func (e batchError) Is(target error) bool { return target != ErrNotFound && errors.Is(e.error, target) }
 func (e batchError) As(target any) bool   { return errors.As(e.error, target) }
 
-func mapKeys[From, To comparable, V any](values map[From]V, convert func(From) To) map[To]V {
-	converted := make(map[To]V, len(values))
-	for key, value := range values {
-		converted[convert(key)] = value
-	}
-	return converted
-}
-
 // Load is [Cache.GetOrElse] with the loader's function.
 func (l *Loader[K, V]) Load(ctx context.Context, key K) (V, error) {
 	if e := l.freshAtHand(ctx, key); e != nil {
-		return e.Value, nil
+		return valueOf[V](e), nil
 	}
-	return l.cache.deliver(l.getOrElse(ctx, key))
+	return unbox[V](l.cache.core.deliver(l.getOrElse(ctx, key)))
 }
 
-func (l *Loader[K, V]) getOrElse(ctx context.Context, key K) load.Result[V] {
+func (l *Loader[K, V]) getOrElse(ctx context.Context, key K) load.Result {
 	if l.err != nil {
-		return load.Result[V]{Err: named(l.cache.name, l.err)}
+		return load.Failure(named(l.cache.Name(), l.err))
 	}
 	name, req := keyString(key), l.batch
 	if l.load != nil {
-		req.One = bind(l.load, keyOf[K](name)) // A refresh outlives the call, and key may not.
+		req.One = boxing(bind(l.load, keyOf[K](name))) // A refresh outlives the call, and key may not.
 	}
-	return l.cache.getOrElse(ctx, name, &req, l.opts)
+	return l.cache.core.getOrElse(ctx, name, &req, l.opts)
 }
 
 // digits holds room for an integer in decimal, so that a hit allocates nothing.
 var digits = sync.Pool{New: func() any { return new([20]byte) }}
 
-func (l *Loader[K, V]) freshAtHand(ctx context.Context, key K) *store.Entry[V] {
-	c := l.cache
-	tags := c.defaults.Load().Tags
+func (l *Loader[K, V]) freshAtHand(ctx context.Context, key K) *store.Entry {
+	c := &l.cache.core
 	if l.err != nil {
 		return nil
-	} else if len(l.opts) > 0 {
-		s, err := c.settings(l.opts)
-		if tags = s.Tags; err != nil {
-			return nil
-		}
 	}
 	// A read keeps no reference to its key, so both of these views are safe.
 	if l.byName {
-		return c.freshAtHand(ctx, *(*string)(unsafe.Pointer(&key)), tags) //nolint:gosec // K is a string.
+		return c.freshAtHand(ctx, *(*string)(unsafe.Pointer(&key)), l.opts) //nolint:gosec // K is a string.
 	}
 	buffer := digits.Get().(*[20]byte) //nolint:forcetypeassert // Nothing else is pooled.
 	name := appendKey(buffer[:0], key)
-	e := c.freshAtHand(ctx, unsafe.String(&name[0], len(name)), tags) //nolint:gosec // See above.
+	e := c.freshAtHand(ctx, unsafe.String(&name[0], len(name)), l.opts) //nolint:gosec // See above.
 	digits.Put(buffer)
 	return e
 }
@@ -132,17 +120,24 @@ func (l *Loader[K, V]) freshAtHand(ctx context.Context, key K) *store.Entry[V] {
 // calls that for each key that is due, several at a time. A key that is not found is left out.
 func (l *Loader[K, V]) LoadMany(ctx context.Context, keys []K) (map[K]V, error) {
 	if l.err != nil {
-		return nil, named(l.cache.name, l.err)
+		return nil, named(l.cache.Name(), l.err)
 	}
 	names, req := make([]string, len(keys)), l.batch
 	for i, key := range keys {
 		names[i] = keyString(key)
 	}
 	if l.load != nil {
-		req.Each = func(ctx context.Context, name string) (V, error) { return l.load(ctx, keyOf[K](name)) }
+		req.Each = func(ctx context.Context, name string) (*store.Entry, error) {
+			value, err := l.load(ctx, keyOf[K](name))
+			return box(value), err
+		}
 	}
-	values, err := l.cache.getManyOrElse(ctx, names, &req, l.opts)
-	return mapKeys(values, keyOf[K]), err
+	found := l.cache.core.getManyOrElse(ctx, names, &req, l.opts)
+	values := make(map[K]V, len(found.keys))
+	for i, name := range found.keys {
+		values[keyOf[K](name)] = valueOf[V](found.entries[i])
+	}
+	return values, found.err
 }
 
 // Prime is [Cache.Set].

@@ -30,7 +30,9 @@ type Stats struct {
 }
 
 // Stats returns a snapshot of the cache's counters.
-func (c *Cache[V]) Stats() Stats {
+func (c *Cache[V]) Stats() Stats { return c.core.stats() }
+
+func (c *core) stats() Stats {
 	count := func(kind EventKind) uint64 { return c.events.Count(event.Kind(kind)) }
 	return Stats{
 		FreshHits:      count(EventFreshHit),

@@ -55,22 +55,22 @@ func TestBadOptionsNameTheCacheAndTheCause(t *testing.T) {
 	}
 }
 
-func TestBadCallsAreErrorsAndChangeNothing(t *testing.T) {
+func TestBadCallsAreErrorsAndOnlyASetRemovesAnything(t *testing.T) {
 	c, ctx, long := Open[string](t, "kittens", cached.Options{URL: "memory://"}), t.Context(), strings.Repeat("k", 64<<10+1)
-	Set(t, c, "key", "v")
+	require.NoError(t, c.SetMany(ctx, values{"key": "v", "set": "v", "tagged": "v"}))
 	second := func(_ any, err error) error { return err }
 	for cause, errs := range map[string][]error{
 		"producer is nil": {
 			second(c.GetOrElse(ctx, "key", nil)), second(c.SetFunc(ctx, "key", nil)), second(c.GetManyOrElse(ctx, nil, nil)),
 		},
 		"is negative": {
-			second(c.GetOrElse(ctx, "key", Value("w"), cached.Expire(-1))), c.Set(ctx, "key", "w", cached.FreshFor(-1)),
+			second(c.GetOrElse(ctx, "key", Value("w"), cached.Expire(-1))), c.Set(ctx, "set", "w", cached.FreshFor(-1)),
 			second(c.SetFunc(ctx, "key", Value("w"), cached.Timeout(-1))), c.SetDefaults(cached.FreshFor(1), cached.Expire(-1)),
 			second(c.GetManyOrElse(ctx, nil, Echo, cached.Expire(-1))),
 		},
 		"the limit is 64 KiB": {
 			second(c.GetOrElse(ctx, long, Value("w"))), c.Unset(ctx, long), c.InvalidateTags(ctx, long),
-			second(c.GetMany(ctx, []string{long})), c.Set(ctx, "key", "w", cached.Tags(long)),
+			second(c.GetMany(ctx, []string{long})), c.Set(ctx, "tagged", "w", cached.Tags(long)),
 		},
 	} {
 		for _, err := range errs {
@@ -78,7 +78,7 @@ func TestBadCallsAreErrorsAndChangeNothing(t *testing.T) {
 			require.ErrorContains(t, err, cause)
 		}
 	}
-	Holds(t, c, "key", "v")
+	assert.Equal(t, values{"key": "v"}, must(c.GetMany(ctx, []string{"key", "set", "tagged"})))
 	assert.Zero(t, c.Defaults().FreshFor)
 }
 

@@ -248,12 +248,13 @@ func TestMarkedValueIsServedWhileOneRefreshRuns(t *testing.T) {
 	}
 }
 
-func TestMarkBeatsALeasedLoadInAnotherProcess(t *testing.T) {
+func TestMarkMakesALeasedLoadInAnotherProcessStale(t *testing.T) {
 	leased(t, cached.Options{}, func(t *testing.T, _ *Spy, a, b *Cache, origin *Origin) {
 		call := parked(t, Ask(t.Context(), a, "key", origin.Produce))
 		require.NoError(t, b.MarkStale(t.Context(), "key"))
+		pass(3 * time.Second) // Renewals keep the mark.
 		origin.Next().Return("old")
 		call.Ends(t, nil)
-		Holds(t, b, "key", "")
+		Serves(t, b, "key", Value("new"), "old", cached.Stale)
 	})
 }

@@ -28,7 +28,8 @@ func TestPreviousIsNotAValueThatAnotherInstanceInvalidatedAfterTheRead(t *testin
 		second := parked(t, Ask(t.Context(), fleet[0], "key", appending))
 		require.NoError(t, fleet[1].InvalidateTags(t.Context(), "tag"))
 		origin.Next().Fail(down)
-		first.Ends(t, nil)
+		Receive(t, first.Done)
+		assert.Equal(t, opts.Near.MaxEntries > 0, errors.Is(first.Err, down), "an eviction takes the fallback away")
 		second.Returns(t, "+", cached.Loaded)
 	})
 }

@@ -45,4 +45,11 @@ func edit(opts []Option) load.Edit {
 // removed or invalidated, and finds none in [Cache.SetFunc] or in a batch of several keys.
 //
 // Other callers may be reading that value, so do not change it unless [Options.Copy] is set.
-func Previous[V any](ctx context.Context) (V, bool) { return load.Previous[V](ctx) }
+func Previous[V any](ctx context.Context) (value V, found bool) {
+	if e := load.Previous(ctx); e != nil {
+		if pointer, ok := e.Value.(*V); ok {
+			return *pointer, true
+		}
+	}
+	return value, false
+}

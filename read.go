@@ -1,6 +1,7 @@
 package cached
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/cached/cached/internal/clock"
@@ -16,75 +17,114 @@ import (
 // A backend that fails is a miss. If ctx ends, GetOrElse returns at once, and
 // the load goes on for those who come later.
 func (c *Cache[V]) GetOrElse(ctx context.Context, key string, produce Producer[V], opts ...Option) (V, error) {
-	if len(opts) == 0 && produce != nil {
-		if e := c.freshAtHand(ctx, key, c.defaults.Load().Tags); e != nil {
-			return e.Value, nil
+	if produce != nil {
+		if e := c.core.freshAtHand(ctx, key, opts); e != nil {
+			return valueOf[V](e), nil
 		}
 	}
-	return c.deliver(c.getOne(ctx, key, produce, opts))
+	return unbox[V](c.core.deliver(c.core.getOrElse(ctx, key, &load.Request{One: boxing(produce)}, opts)))
 }
 
-// freshAtHand is a short cut to a fresh value in this process, which getOrElse
-// would find too, in half as long again. It returns nil for anything else.
-func (c *Cache[V]) freshAtHand(ctx context.Context, key string, tags []string) *store.Entry[V] {
-	if !c.quick || c.closed.Load() || ctx.Err() != nil {
+// GetOrElseInfo is [Cache.GetOrElse], and also tells how the call was served.
+func (c *Cache[V]) GetOrElseInfo(ctx context.Context, key string, produce Producer[V], opts ...Option) (V, Info, error) {
+	var r load.Result
+	if produce != nil {
+		r = load.Result{Entry: c.core.freshAtHand(ctx, key, opts), Source: load.Fresh}
+	}
+	if r.Entry == nil {
+		r = c.core.getOrElse(ctx, key, &load.Request{One: boxing(produce)}, opts)
+	}
+	value, err := unbox[V](c.core.deliver(r))
+	return value, infoOf(r), err
+}
+
+// Get returns the value of key, fresh or stale, and loads nothing. Unlike
+// [Cache.GetOrElse], it returns the error of a backend or of a corrupt entry.
+func (c *Cache[V]) Get(ctx context.Context, key string) (value V, found bool, err error) {
+	e, err := c.core.get(ctx, key)
+	value, err = unbox[V](e, err)
+	return value, e != nil, err
+}
+
+// freshAtHand is a short cut to a fresh value in this process that needs
+// no copy. It asks no journal and allocates nothing. It returns nil for anything else.
+func (c *core) freshAtHand(ctx context.Context, key string, opts []Option) *store.Entry {
+	if c.copies != copyNone || c.closed.Load() || ctx.Err() != nil {
 		return nil
 	}
+	tags := c.defaults.Load().Tags
+	if len(opts) > 0 {
+		s, err := c.settings(opts)
+		if err != nil {
+			return nil
+		}
+		tags = s.Tags
+	}
 	start := c.events.StartLocal()
-	e, now, from := c.store.Peek(key, tags)
+	e, now, from := c.peeker.Peek(key, tags)
 	if e.State(now) != store.Fresh || e.Kind != store.HasValue {
 		return nil
 	}
-	if c.events.LocalHit(ctx, event.FreshHit, start, now); from == store.FromNear {
+	c.events.LocalHit(ctx, event.FreshHit, start, now)
+	if from == store.FromNear {
 		c.events.LocalHit(ctx, event.NearHit, start, now)
 	}
 	return e
 }
 
-// GetOrElseInfo is [Cache.GetOrElse], and also tells how the call was served.
-func (c *Cache[V]) GetOrElseInfo(ctx context.Context, key string, produce Producer[V], opts ...Option) (V, Info, error) {
-	r := c.getOne(ctx, key, produce, opts)
-	value, err := c.deliver(r)
-	return value, infoOf(r), err
-}
-
-func (c *Cache[V]) getOne(ctx context.Context, key string, produce Producer[V], opts []Option) load.Result[V] {
-	return c.getOrElse(ctx, key, &load.Request[V]{One: produce}, opts)
-}
-
 // prepare completes req, or returns the reason that a call cannot go ahead.
-func (c *Cache[V]) prepare(ctx context.Context, req *load.Request[V], opts []Option, keys ...string) (err error) {
+func (c *core) prepare(ctx context.Context, req *load.Request, opts []Option) (err error) {
 	if req.One == nil && req.Many == nil && req.Each == nil {
 		return named(c.name, errNilProducer)
 	}
 	if req.Settings, err = c.settings(opts); err != nil {
 		return err
 	}
-	return c.admit(ctx, keys...)
+	return c.admit(ctx)
 }
 
-func (c *Cache[V]) getOrElse(ctx context.Context, key string, req *load.Request[V], opts []Option) load.Result[V] {
-	if err := c.prepare(ctx, req, opts, key); err != nil {
-		return load.Result[V]{Err: err}
+func (c *core) getOrElse(ctx context.Context, key string, req *load.Request, opts []Option) load.Result {
+	if err := cmp.Or(c.checkKey(key), c.prepare(ctx, req, opts)); err != nil {
+		return load.Failure(err)
 	}
-	start, mark := c.events.Start(), c.loads.Mark(key)
-	r := c.store.Get(ctx, key, req.ReadOp())
-	if c.count(ctx, r, start); r.Err != nil {
-		c.events.Swallowed(ctx, "read", key, start, r.Err)
+	start, watch := c.events.Start(), c.journal.Watch(key)
+	defer watch.Close()
+	r := c.store.Get(ctx, watch, req.ReadOp())
+	c.count(ctx, &r, start)
+	if err := r.Failure(); err != nil {
+		c.events.Swallowed(ctx, "read", key, start, err)
 	}
 	switch r.State() {
 	case store.Fresh:
 		return load.Hit(r.Entry, load.Fresh)
 	case store.Stale:
-		c.loads.Refresh(ctx, []load.Miss[V]{{Key: key, Mark: mark, Read: r}}, req)
+		c.loads.Refresh(ctx, []load.Miss{{Key: watch, Read: r}}, req)
 		return load.Hit(r.Entry, load.Stale)
 	default:
-		return c.loads.Load(ctx, load.Miss[V]{Key: key, Mark: mark, Read: r}, req)
+		return c.loads.Load(ctx, load.Miss{Key: watch, Read: r}, req)
 	}
 }
 
+// get returns nil if there is no value.
+func (c *core) get(ctx context.Context, key string) (*store.Entry, error) {
+	if e := c.freshAtHand(ctx, key, nil); e != nil {
+		return e, nil
+	}
+	if err := cmp.Or(c.checkKey(key), c.admit(ctx)); err != nil {
+		return nil, err
+	}
+	start, watch := c.events.Start(), c.journal.Watch(key)
+	defer watch.Close()
+	r := c.store.Get(ctx, watch, c.defaults.Load().ReadOp())
+	c.count(ctx, &r, start)
+	if r.State() == store.Missing || r.Entry.Kind != store.HasValue {
+		return nil, c.failed(ctx, "get", start, r.Failure())
+	}
+	return c.deliver(load.Hit(r.Entry, load.Fresh))
+}
+
 // count records a read.
-func (c *Cache[V]) count(ctx context.Context, r store.Read[V], start clock.Time) {
+func (c *core) count(ctx context.Context, r *store.Read, start clock.Time) {
 	record := func(kind event.Kind) { c.events.Emit(ctx, kind, start, nil) }
 	state := r.State()
 	if state == store.Missing {
@@ -97,19 +137,4 @@ func (c *Cache[V]) count(ctx context.Context, r store.Read[V], start clock.Time)
 	if r.From != store.FromBackend {
 		record([...]event.Kind{store.FromNear: event.NearHit, store.FromStandby: event.StandbyHit}[r.From])
 	}
-}
-
-// Get returns the value of key, fresh or stale, and loads nothing. Unlike
-// [Cache.GetOrElse], it returns the error of a backend or of a corrupt entry.
-func (c *Cache[V]) Get(ctx context.Context, key string) (value V, found bool, err error) {
-	if err := c.admit(ctx, key); err != nil {
-		return value, false, err
-	}
-	start := c.events.Start()
-	r := c.store.Get(ctx, key, c.defaults.Load().ReadOp())
-	if c.count(ctx, r, start); r.State() == store.Missing || r.Entry.Kind != store.HasValue {
-		return value, false, c.failed(ctx, "get", start, r.Err)
-	}
-	value, err = c.deliver(load.Hit(r.Entry, load.Fresh))
-	return value, err == nil, err
 }

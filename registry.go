@@ -9,14 +9,9 @@ import (
 	"sync"
 )
 
-// anyCache is a *Cache of any type.
-type anyCache interface {
-	Name() string
-	Close() error
-}
-
 type registration struct {
-	cache anyCache
+	cache any // a *Cache of some type
+	core  *core
 	opts  Options
 }
 
@@ -34,25 +29,40 @@ var (
 // error if it has another V, another URL, or a backend where the first named
 // none, so that caching is never off by accident. Other differences are logged.
 func Named[V any](name string, opts Options) (*Cache[V], error) {
+	first, err := findOrRegister(name, opts, typeOf[V](), func() (any, *core) {
+		c := &Cache[V]{}
+		return c, &c.core
+	})
+	c, _ := first.(*Cache[V])
+	return c, err
+}
+
+// findOrRegister returns the cache of that name. If there is none, it makes one of what allocate returns.
+func findOrRegister(name string, opts Options, values valueType, allocate func() (any, *core)) (any, error) {
 	first, ok := registered(name)
 	if !ok {
 		opening.Lock()
 		defer opening.Unlock()
-		if first, ok = registered(name); !ok {
-			return register[V](name, opts)
-		}
+		first, ok = registered(name)
 	}
-	c, ok := first.cache.(*Cache[V])
 	if !ok {
-		return nil, named(name, fmt.Errorf("it is already a %T, not a cache of %v", first.cache, reflect.TypeFor[V]()))
+		cache, core := allocate()
+		if err := core.init(name, opts, values); err != nil {
+			return nil, err
+		}
+		register(registration{cache, core, opts})
+		return cache, nil
+	}
+	if first.core.values.typ != values.typ {
+		return nil, named(name, fmt.Errorf("it is already a %T, not a cache of %v", first.cache, values.typ))
 	}
 	if err := errors.Join(opts.validate(), checkSameBackend(first.opts, opts)); err != nil {
 		return nil, named(name, err)
 	}
 	if ignored := differences(first.opts, opts); len(ignored) > 0 {
-		c.events.Warn("cache already exists: keeping its first options", "ignored", ignored)
+		first.core.events.Warn("cache already exists: keeping its first options", "ignored", ignored)
 	}
-	return c, nil
+	return first.cache, nil
 }
 
 // MustNamed is [Named] for package-level variables. It panics on an error.
@@ -74,7 +84,7 @@ func Names() []string {
 // Drop closes the cache of that name, which frees the name. An unknown name is no error.
 func Drop(name string) error {
 	if r, ok := registered(name); ok {
-		return r.cache.Close()
+		return r.core.close()
 	}
 	return nil
 }
@@ -95,22 +105,17 @@ func registered(name string) (registration, bool) {
 	return r, ok
 }
 
-func register[V any](name string, opts Options) (*Cache[V], error) {
-	c, err := New[V](name, opts)
-	if err != nil {
-		return nil, err
-	}
+func register(r registration) {
 	registryMu.Lock()
 	defer registryMu.Unlock()
-	registry[c.name] = registration{c, opts}
-	return c, nil
+	registry[r.core.name] = r
 }
 
-func unregister(c anyCache) {
+func unregister(c *core) {
 	registryMu.Lock()
 	defer registryMu.Unlock()
-	if registry[c.Name()].cache == c {
-		delete(registry, c.Name())
+	if registry[c.name].core == c {
+		delete(registry, c.name)
 	}
 }
 

@@ -30,7 +30,7 @@ func (o *Options) durations() []duration {
 }
 
 // warnOfCallUnits is warnOfUnits for the options of a call.
-func (c *Cache[V]) warnOfCallUnits(opts []Option) {
+func (c *core) warnOfCallUnits(opts []Option) {
 	var short []duration
 	for _, opt := range opts {
 		if d := (duration{string(opt.kind), opt.duration}); d.lacksUnit() {
@@ -40,7 +40,7 @@ func (c *Cache[V]) warnOfCallUnits(opts []Option) {
 	c.warnOfUnits(short)
 }
 
-func (c *Cache[V]) warnOfUnits(all []duration) {
+func (c *core) warnOfUnits(all []duration) {
 	var short []string
 	for _, d := range all {
 		if d.lacksUnit() {

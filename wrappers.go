@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/cached/cached/internal/load"
+	"github.com/cached/cached/internal/store"
 )
 
 // Memoize returns fn with a memory cache of its own, of up to 100,000 results.
@@ -43,9 +44,16 @@ func OnDemand[A, V any](fn func(context.Context, A) (V, error), key func(A) (str
 		if k, merge := key(arg); merge {
 			return c.GetOrElse(ctx, k, bind(fn, arg))
 		}
-		r, _ := c.loads.Alone(ctx, "", &load.Request[V]{Settings: *c.defaults.Load(), One: bind(fn, arg)})
-		return c.deliver(r)
+		return unbox[V](c.core.runAlone(ctx, boxing(bind(fn, arg))))
 	}
+}
+
+// runAlone runs a producer whose result is neither shared nor stored.
+func (c *core) runAlone(ctx context.Context, produce producer) (*store.Entry, error) {
+	key := c.journal.Watch("")
+	defer key.Close()
+	r, _ := c.loads.Alone(ctx, key, &load.Request{Settings: *c.defaults.Load(), One: produce})
+	return c.deliver(r)
 }
 
 // bind returns the producer that calls fn with arg, or nil if fn is nil.

@@ -5,12 +5,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
-	"strings"
 
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/event"
+	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/load"
 	"github.com/cached/cached/internal/store"
 	"github.com/cached/cached/internal/wire"
@@ -19,53 +17,78 @@ import (
 // Set stores value under key. It beats a load of the key that is under way:
 // that load's result is not stored, and later callers do not get it.
 //
-// A value that is too large ([ErrTooLarge]), or that the codec would empty or
-// alter, is an error, and removes the older one. If the backend fails or ctx has
-// ended, Set returns that error, and the older value goes as after a failed [Cache.Unset].
+// If Set fails for any reason but [ErrClosed], the older value goes as after [Cache.Unset].
+// That includes a value that is too large ([ErrTooLarge]), or that the codec would empty or alter.
 func (c *Cache[V]) Set(ctx context.Context, key string, value V, opts ...Option) error {
-	return c.set(ctx, []string{key}, func(string) V { return value }, opts)
+	return c.core.set(ctx, []string{key}, []*store.Entry{box(value)}, opts)
 }
 
 // SetMany is [Cache.Set] for many keys, in one trip per server where the backend can.
 // It is not atomic: each key is written or fails for itself, and one of the errors is returned.
 func (c *Cache[V]) SetMany(ctx context.Context, values map[string]V, opts ...Option) error {
-	return c.set(ctx, slices.Collect(maps.Keys(values)), func(key string) V { return values[key] }, opts)
+	keys, entries := make([]string, 0, len(values)), make([]*store.Entry, 0, len(values))
+	for key, value := range values {
+		keys = append(keys, key)
+		entries = append(entries, box(value))
+	}
+	return c.core.set(ctx, keys, entries, opts)
 }
 
-func (c *Cache[V]) set(ctx context.Context, keys []string, valueOf func(key string) V, opts []Option) error {
-	s, err := c.settings(opts)
-	if err = cmp.Or(err, c.check(keys...)); err != nil {
+// set writes each entry under its key. Whatever keeps one from being written, the older value is removed.
+func (c *core) set(ctx context.Context, keys []string, entries []*store.Entry, opts []Option) error {
+	if err := c.checkOpen(); err != nil {
 		return err
 	}
-	start, changes := c.events.Start(), changesOf[V](keys, store.Put)
-	if s.NoStore || ctx.Err() != nil {
-		return c.write(ctx, "set", start, changes, &s, nil)
+	start := c.events.Start()
+	s, badOption := c.settings(opts)
+	if badOption != nil {
+		s = *c.defaults.Load()
 	}
+	changes, badKey := c.removals(keys, journal.Removed, c.journal.Watch, "key")
+	defer closeAll(changes)
+	var err error
+	if badOption == nil && !s.NoStore && ctx.Err() == nil && len(changes) > 0 {
+		if badKey != nil {
+			entries = withGoodKeys(keys, entries)
+		}
+		err = c.fill(ctx, changes, entries, &s)
+	}
+	for i := range changes {
+		changes[i].Expendable = true
+	}
+	return cmp.Or(badOption, c.write(ctx, "set", start, changes, &s, err), badKey)
+}
+
+func withGoodKeys(keys []string, entries []*store.Entry) (kept []*store.Entry) {
+	for i, key := range keys {
+		if len(key) <= maxKey {
+			kept = append(kept, entries[i])
+		}
+	}
+	return kept
+}
+
+// fill gives each of changes its entry, and returns the error of a value that cannot be kept.
+func (c *core) fill(ctx context.Context, changes []store.Change, entries []*store.Entry, s *load.Settings) (err error) {
 	var (
 		versions []wire.Tag
 		tagErr   error
 	)
-	if op := s.WriteOp(); len(s.Tags) > 0 && len(keys) > 0 {
-		op.Span = c.loads.Span(&s)
+	if len(s.Tags) > 0 {
+		op := s.WriteOp()
+		op.Span = c.loads.Span(s)
 		versions, tagErr = c.store.Versions(ctx, load.Distinct(s.Tags), op)
 	}
-	var uncopied error // of a value that changes nothing
-	ready := changes[:0]
-	for _, change := range changes {
-		switch value, copyErr := c.isolate(valueOf(change.Key)); {
-		case store.Refused(copyErr):
+	for i, e := range entries {
+		own, copyErr := c.isolate(e)
+		if copyErr != nil {
 			err = copyErr
-		case copyErr != nil:
-			uncopied = copyErr
 			continue
-		default:
-			if change.Entry = c.loads.NewEntry(value, &s, versions); tagErr != nil {
-				change.Mode = store.Local
-			}
 		}
-		ready = append(ready, change)
+		c.loads.Date(own, s, versions)
+		changes[i].Entry, changes[i].Err = own, tagErr
 	}
-	return cmp.Or(c.write(ctx, "set", start, ready, &s, cmp.Or(err, tagErr)), named(c.name, uncopied))
+	return cmp.Or(err, tagErr)
 }
 
 // SetFunc runs produce, whatever the cache holds, and stores its value as
@@ -73,17 +96,22 @@ func (c *Cache[V]) set(ctx context.Context, keys []string, valueOf func(key stri
 // produce is cancelled if ctx ends. If produce fails, nothing changes. If the
 // write fails, the value comes with its error.
 func (c *Cache[V]) SetFunc(ctx context.Context, key string, produce Producer[V], opts ...Option) (value V, err error) {
-	req := &load.Request[V]{One: produce}
-	if err := c.prepare(ctx, req, opts, key); err != nil {
-		return value, err
+	return unbox[V](c.core.setFunc(ctx, key, &load.Request{One: boxing(produce)}, opts))
+}
+
+func (c *core) setFunc(ctx context.Context, key string, req *load.Request, opts []Option) (*store.Entry, error) {
+	if err := cmp.Or(c.checkKey(key), c.prepare(ctx, req, opts)); err != nil {
+		return nil, err
 	}
-	r, change := c.loads.Alone(ctx, key, req)
-	if value, err = c.deliver(r); err != nil {
-		return value, err
+	watch := c.journal.Watch(key)
+	defer watch.Close()
+	r, change := c.loads.Alone(ctx, watch, req)
+	e, err := c.deliver(r)
+	if r.Err != nil {
+		return e, err
 	}
-	unsent := change.Err
-	change.Err = nil
-	return value, c.write(ctx, "set", c.events.Start(), []store.Change[V]{change}, &req.Settings, unsent)
+	change.Expendable = true
+	return e, cmp.Or(c.write(ctx, "set", c.events.Start(), []store.Change{change}, &req.Settings, change.Err), err)
 }
 
 // Unset removes key, and beats a load of it as [Cache.Set] does. A missing key is no error.
@@ -91,42 +119,61 @@ func (c *Cache[V]) SetFunc(ctx context.Context, key string, produce Producer[V],
 // If the backend fails or ctx has ended, Unset returns that error, and is repeated in the
 // background until it lands. Until then this cache does not serve the value.
 func (c *Cache[V]) Unset(ctx context.Context, key string) error {
-	return c.change(ctx, "unset", []string{key}, store.Put)
+	return c.core.remove(ctx, "unset", []string{key}, journal.Removed)
 }
 
 // UnsetMany is [Cache.Unset] for many keys, in one trip per server where the backend can.
 func (c *Cache[V]) UnsetMany(ctx context.Context, keys ...string) error {
-	return c.change(ctx, "unset", withoutRepeats(keys), store.Put)
+	return c.core.remove(ctx, "unset", withoutRepeats(keys), journal.Removed)
 }
 
 // MarkStale is [Cache.UnsetMany], but leaves the values stale instead of absent: the next read
 // gets the old value at once, and starts a refresh. No deadline is extended.
 // On a backend that cannot swap, it fails with [errors.ErrUnsupported].
 func (c *Cache[V]) MarkStale(ctx context.Context, keys ...string) error {
-	return c.change(ctx, "mark stale", withoutRepeats(keys), store.MarkStale)
+	return c.core.remove(ctx, "mark stale", withoutRepeats(keys), journal.Marked)
 }
 
-func (c *Cache[V]) change(ctx context.Context, what string, keys []string, how store.Mode) error {
-	if err := cmp.Or(c.check(keys...), c.supports(how)); err != nil {
+func (c *core) remove(ctx context.Context, what string, keys []string, effect journal.Change) error {
+	if err := cmp.Or(c.checkOpen(), c.supports(effect)); err != nil {
 		return err
 	}
-	return c.write(ctx, what, c.events.Start(), changesOf[V](keys, how), c.defaults.Load(), nil)
+	start := c.events.Start()
+	changes, badKey := c.removals(keys, effect, c.journal.Watch, "key")
+	defer closeAll(changes)
+	return cmp.Or(c.write(ctx, what, start, changes, c.defaults.Load(), nil), badKey)
 }
 
-func changesOf[V any](keys []string, how store.Mode) []store.Change[V] {
-	changes := make([]store.Change[V], len(keys))
-	for i, key := range keys {
-		changes[i].Key, changes[i].Mode = strings.Clone(key), how
+// removals returns a change for each key or tag, with an open watch. One that is too long fails for itself.
+func (c *core) removals(names []string, effect journal.Change, watch func(string) journal.Watch, kind string,
+) (changes []store.Change, err error) {
+	changes = make([]store.Change, 0, len(names))
+	for _, name := range names {
+		if tooLong := checkLength(kind, name); tooLong != nil {
+			err = named(c.name, tooLong)
+		} else {
+			changes = append(changes, store.Removal(watch(name), effect))
+		}
 	}
-	return changes
+	return changes, err
+}
+
+func closeAll(changes []store.Change) {
+	for i := range changes {
+		changes[i].Key.Close()
+	}
 }
 
 // write makes changes even if ctx has ended or err is set, since the older values must still go.
-func (c *Cache[V]) write(ctx context.Context, what string, start clock.Time, changes []store.Change[V], s *load.Settings, err error) error {
+func (c *core) write(ctx context.Context, what string, start clock.Time, changes []store.Change, s *load.Settings, err error) error {
 	ended := ctx.Err()
-	c.loads.Write(ctx, changes, s.WriteOp())
-	for i := 0; err == nil && i < len(changes); i++ {
-		err = changes[i].Err
+	for i := 0; ended != nil && i < len(changes); i++ {
+		changes[i].Entry = nil
+	}
+	c.store.Write(ctx, changes, s.WriteOp())
+	for i := range changes {
+		c.loads.Written(changes[i].Key.Name())
+		err = cmp.Or(err, changes[i].Err)
 	}
 	if ended != nil {
 		return ended
@@ -139,29 +186,39 @@ func (c *Cache[V]) write(ctx context.Context, what string, start clock.Time, cha
 // entry that lacks the tag, to a reader that names it. It costs one write a tag,
 // however many entries there are, and is repeated if it fails, as [Cache.Unset] is.
 func (c *Cache[V]) InvalidateTags(ctx context.Context, tags ...string) error {
-	return c.invalidate(ctx, "invalidate tags", tags, store.Put)
+	return c.core.invalidate(ctx, "invalidate tags", tags, journal.Removed)
 }
 
 // MarkTagsStale is [Cache.InvalidateTags], but leaves the values stale, as [Cache.MarkStale] does.
 func (c *Cache[V]) MarkTagsStale(ctx context.Context, tags ...string) error {
-	return c.invalidate(ctx, "mark tags stale", tags, store.MarkStale)
+	return c.core.invalidate(ctx, "mark tags stale", tags, journal.Marked)
 }
 
-func (c *Cache[V]) invalidate(ctx context.Context, what string, tags []string, how store.Mode) error {
-	if err := cmp.Or(c.check(), named(c.name, checkTags(tags)), c.supports(how)); err != nil {
+func (c *core) invalidate(ctx context.Context, what string, tags []string, effect journal.Change) error {
+	if err := cmp.Or(c.checkOpen(), c.supports(effect)); err != nil {
 		return err
 	}
 	start, ended := c.events.Start(), ctx.Err()
-	err := c.loads.Invalidate(ctx, load.Distinct(tags), how, c.defaults.Load().WriteOp())
+	changes, badTag := c.removals(withoutRepeats(tags), effect, c.journal.WatchTag, "tag")
+	defer closeAll(changes)
+	c.store.Invalidate(ctx, changes, c.defaults.Load().WriteOp())
+	c.loads.WrittenMany()
 	if ended != nil {
 		return ended
 	}
-	return c.failed(ctx, what, start, err)
+	var err error
+	for i := range changes {
+		if !errors.Is(changes[i].Err, store.ErrUndated) {
+			err = cmp.Or(err, changes[i].Err)
+		}
+	}
+	return cmp.Or(c.failed(ctx, what, start, err), badTag)
 }
 
-func (c *Cache[V]) supports(how store.Mode) error {
-	if how == store.MarkStale && !c.canMark {
-		return named(c.name, fmt.Errorf("marking stale needs compare-and-swap, which the backend lacks: %w", errors.ErrUnsupported))
+func (c *core) supports(effect journal.Change) error {
+	if effect == journal.Marked && !c.canMark {
+		const why = "marking stale needs compare-and-swap, which the backend lacks"
+		return named(c.name, fmt.Errorf("%s: %w", why, errors.ErrUnsupported))
 	}
 	return nil
 }
@@ -171,23 +228,28 @@ func (c *Cache[V]) supports(how store.Mode) error {
 //
 // memcached cannot list keys, so there Clear fails with [errors.ErrUnsupported].
 // Set [Options.Tags] and call [Cache.InvalidateTags] instead.
-func (c *Cache[V]) Clear(ctx context.Context) error {
+func (c *Cache[V]) Clear(ctx context.Context) error { return c.core.clear(ctx) }
+
+func (c *core) clear(ctx context.Context) error {
 	if err := c.admit(ctx); err != nil {
 		return err
 	}
 	if !c.guard.CanDeletePrefix() {
-		return named(c.name, fmt.Errorf("clear: the backend cannot list its keys: set Options.Tags and call InvalidateTags: %w", errors.ErrUnsupported))
+		const why = "clear: the backend cannot list its keys: set Options.Tags and call InvalidateTags"
+		return named(c.name, fmt.Errorf("%s: %w", why, errors.ErrUnsupported))
 	}
 	start := c.events.Start()
-	return c.failed(ctx, "clear", start, c.loads.Clear(ctx, c.defaults.Load().WriteOp()))
+	defer c.loads.WrittenMany()
+	return c.failed(ctx, "clear", start, c.store.Clear(ctx, c.defaults.Load().WriteOp()))
 }
 
 // failed counts a store's error, if there is one, and returns it as the caller should see it.
-func (c *Cache[V]) failed(ctx context.Context, what string, start clock.Time, err error) error {
+func (c *core) failed(ctx context.Context, what string, start clock.Time, err error) error {
 	if err == nil {
 		return nil
 	}
-	if c.events.Failed(ctx, start, err); store.Refused(err) {
+	c.events.Failed(ctx, start, err)
+	if store.Refused(err) {
 		c.events.Emit(ctx, event.RefusedValue, start, err)
 	}
 	return named(c.name, fmt.Errorf("%s: %w", what, err))

@@ -138,19 +138,17 @@ func TestValueThatIsTooLargeIsReturnedAndRemovesTheOlderOne(t *testing.T) {
 	})
 }
 
-func TestValueThatCannotBeEncodedIsAnErrorAndLosesNothing(t *testing.T) {
+func TestValueThatCannotBeEncodedIsAnErrorAndRemovesTheOlderOne(t *testing.T) {
 	c := Open[any](t, "kittens", cached.Options{Backend: NewSpy(t)})
-	require.NoError(t, c.Set(t.Context(), "key", "old"))
 	for cause, bad := range map[string]any{"unsupported type": func() {}, "panic: boom": bomb{}} {
+		require.NoError(t, c.Set(t.Context(), "key", "old"))
 		err := c.Set(t.Context(), "key", bad)
 		require.ErrorContains(t, err, `cached: "kittens"`)
 		require.ErrorContains(t, err, cause)
+		assert.Empty(t, must(c.GetMany(t.Context(), []string{"key"})))
 		_, err = c.GetOrElse(t.Context(), "other", Value(bad))
 		require.NoError(t, err)
 	}
-	got, _, err := c.Get(t.Context(), "key")
-	require.NoError(t, err)
-	assert.Equal(t, "old", got)
 }
 
 type bomb struct{}

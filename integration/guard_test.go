@@ -20,6 +20,7 @@ import (
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/integration/servers"
 	. "github.com/cached/cached/internal/cachetest"
+	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/guard"
 	"github.com/cached/cached/internal/parallel"
 )
@@ -32,9 +33,10 @@ func guarding(t *testing.T, b backend.Backend, timeout time.Duration) *guard.Gua
 	return g
 }
 
+// everOpened is for a guard of one server.
 func everOpened(g *guard.Guard) bool {
-	recoveries, down := g.Outage()
-	return down || recoveries > 0
+	health := g.Health("key")
+	return health.Failing || health.BackAt != clock.LongAgo
 }
 
 // crowd has n callers repeat call until stop is called.

@@ -2,6 +2,7 @@ package protobuf_test
 
 import (
 	"math"
+	"reflect"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -20,8 +21,8 @@ import (
 )
 
 func through[V any](c codec.Codec, value V) (got V, err error) {
-	k := coder.New[V](c, func(message string, _ ...any) { panic(message) })
-	data, err := k.Encode(value)
+	k := coder.New(reflect.TypeFor[V](), c, func(message string, _ ...any) { panic(message) })
+	data, err := k.Encode(&value)
 	if err == nil {
 		_, err = k.Decode(data, k.Shape(), &got)
 		clear(data) // A decoded value must not point into its bytes.

@@ -7,7 +7,6 @@ import (
 
 	"github.com/cached/cached/codec"
 	"github.com/cached/cached/codec/cbor"
-	"github.com/cached/cached/internal/coder"
 )
 
 type profile struct {
@@ -30,7 +29,7 @@ func BenchmarkEncode(b *testing.B) {
 }
 
 func benchmarkEncode[V any](b *testing.B, name string, c codec.Codec, value V) {
-	k := coder.New[V](c, func(string, ...any) {})
+	k := newTyped[V](c, func(string, ...any) {})
 	if guarded, ok := c.(interface{ Unchecked() codec.Codec }); ok {
 		c = guarded.Unchecked()
 	}

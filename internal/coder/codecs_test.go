@@ -60,8 +60,8 @@ type warnings []string
 
 func (w *warnings) add(message string, args ...any) { *w = append(*w, fmt.Sprintln(message, args)) }
 
-func quiet[V any](t *testing.T, c codec.Codec) *coder.Coder[V] {
-	return coder.New[V](c, func(message string, args ...any) { t.Errorf("%s warned: %s %v", c.Name(), message, args) })
+func quiet[V any](t *testing.T, c codec.Codec) typed[V] {
+	return newTyped[V](c, func(message string, args ...any) { t.Errorf("%s warned: %s %v", c.Name(), message, args) })
 }
 
 // comesBack checks that value is stored with no warning, and is read and copied as want.
@@ -104,7 +104,7 @@ func warnsOnce[V any](t *testing.T, on codecs, value V, fields ...string) {
 	t.Helper()
 	for name, c := range on {
 		var log warnings
-		k := coder.New[V](c, log.add)
+		k := newTyped[V](c, log.add)
 		for range 3 {
 			_, err := k.Encode(value)
 			assert.NoError(t, err, name)

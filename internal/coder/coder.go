@@ -20,8 +20,9 @@ import (
 // alter, or refuses for what it holds. That error never shows the value.
 var ErrAltered = check.ErrAltered
 
-// Coder encodes, decodes and copies values of V. It is safe for concurrent use.
-type Coder[V any] struct {
+// Coder encodes, decodes and copies values of one type, which it is given by pointer. It is safe for concurrent use.
+type Coder struct {
+	typ    reflect.Type
 	codec  codec.Codec
 	format layout.Format
 	ours   bool           // a codec of this module, whose rules are certain
@@ -33,7 +34,7 @@ type Coder[V any] struct {
 
 // New returns a Coder on c. It calls warn, with slog's arguments, once about a
 // struct that loses only some of its fields.
-func New[V any](c codec.Codec, warn func(message string, args ...any)) *Coder[V] {
+func New(typ reflect.Type, c codec.Codec, warn func(message string, args ...any)) *Coder {
 	ours, format := isOurs(c), layout.Unknown
 	if guarded, ok := c.(interface{ Unchecked() codec.Codec }); ok && ours {
 		c = guarded.Unchecked() // One pass over the value is enough.
@@ -44,13 +45,13 @@ func New[V any](c codec.Codec, warn func(message string, args ...any)) *Coder[V]
 	case ours && name == "cbor":
 		format = layout.CBOR
 	case ours:
-		return &Coder[V]{codec: c, ours: true, shape: func() string { return "" }}
+		return &Coder{typ: typ, codec: c, ours: true, shape: func() string { return "" }}
 	}
-	return &Coder[V]{
-		codec: c, format: format, ours: ours, warn: warn,
+	return &Coder{
+		typ: typ, codec: c, format: format, ours: ours, warn: warn,
 		rules:  check.New(format, c),
 		copies: check.New(layout.Unknown, c),
-		shape:  sync.OnceValue(func() string { return shapeOf(format, reflect.TypeFor[V]()) }),
+		shape:  sync.OnceValue(func() string { return shapeOf(format, typ) }),
 	}
 }
 
@@ -61,18 +62,14 @@ func isOurs(c codec.Codec) bool {
 }
 
 // Name is the codec's name.
-func (c *Coder[V]) Name() string { return c.codec.Name() }
+func (c *Coder) Name() string { return c.codec.Name() }
 
-// Shape identifies the fields of V's encoding, in at most 16 characters of the URL-safe
-// base64 alphabet. It does not depend on the names of types. It is empty if V holds no struct.
-func (c *Coder[V]) Shape() string { return c.shape() }
+// Shape identifies the fields of the type's encoding, in at most 16 characters of the URL-safe
+// base64 alphabet. It does not depend on the names of types. It is empty if the type holds no struct.
+func (c *Coder) Shape() string { return c.shape() }
 
-// Encode returns v's bytes, or an error if they would not decode to v.
-func (c *Coder[V]) Encode(v V) ([]byte, error) {
-	return c.encode(&v)
-}
-
-func (c *Coder[V]) encode(pointer any) (data []byte, err error) {
+// Encode returns the value's bytes, or an error if they would not decode to it.
+func (c *Coder) Encode(pointer any) (data []byte, err error) {
 	defer recoverAs(&err)
 	if c.rules == nil {
 		return c.codec.Marshal(pointer)
@@ -82,19 +79,19 @@ func (c *Coder[V]) encode(pointer any) (data []byte, err error) {
 		err = check.NotFinite(unsupported.Value.Type()) // It was behind a marshaller.
 	}
 	if errors.Is(err, ErrAltered) {
-		return nil, fmt.Errorf("%v as %s: %w", reflect.TypeFor[V](), c.Name(), err)
+		return nil, fmt.Errorf("%v as %s: %w", c.typ, c.Name(), err)
 	}
 	if err != nil {
 		return nil, err
 	}
 	if fields := losses.Report(); fields != nil {
 		c.warn(`values are stored without some of their fields: export them under names of their own, or tag them json:"-"`,
-			"type", reflect.TypeFor[V]().String(), "fields", strings.Join(fields, ", "), "codec", c.Name())
+			"type", c.typ.String(), "fields", strings.Join(fields, ", "), "codec", c.Name())
 	}
 	return data, nil
 }
 
-func (c *Coder[V]) checked(v any) ([]byte, check.Losses, error) {
+func (c *Coder) checked(v any) ([]byte, check.Losses, error) {
 	losses, err := c.rules.Inspect(v)
 	if err == nil {
 		data, err := c.codec.Marshal(v)
@@ -122,8 +119,8 @@ func (c *Coder[V]) checked(v any) ([]byte, check.Losses, error) {
 }
 
 // Decode decodes data, whose writer had the given shape, into the zero value that v points to.
-// Data of another shape does not fit if it lacks something that V always has, or is no V at all.
-func (c *Coder[V]) Decode(data []byte, shape string, v *V) (fits bool, err error) {
+// Data of another shape does not fit if it lacks something that the type always has, or is not of it at all.
+func (c *Coder) Decode(data []byte, shape string, v any) (fits bool, err error) {
 	err = unmarshal(c.codec, data, v)
 	if shape == "" || shape == c.Shape() {
 		return err == nil, err
@@ -131,8 +128,7 @@ func (c *Coder[V]) Decode(data []byte, shape string, v *V) (fits bool, err error
 	if err == nil && samePositions(c.Shape(), shape) && (fitter{c.codec, c.format}).complete(data, v) {
 		return true, nil
 	}
-	var zero V
-	*v = zero
+	reflect.ValueOf(v).Elem().SetZero()
 	return false, nil
 }
 
@@ -141,29 +137,35 @@ func unmarshal(c codec.Codec, data []byte, v any) (err error) {
 	return c.Unmarshal(data, v)
 }
 
-// Clone returns a value that shares nothing with v: by v's own Clone method, or else through the codec.
-func (c *Coder[V]) Clone(v V) (clone V, err error) {
-	defer recoverAs(&err)
-	if r := reflect.ValueOf(v); !r.IsValid() || r.Kind() == reflect.Pointer && r.IsNil() {
-		return v, nil
-	}
-	for _, receiver := range []any{v, &v} {
-		if cloner, ok := receiver.(interface{ Clone() V }); ok {
-			return cloner.Clone(), nil
-		}
-	}
-	data, err := c.Encode(v)
+// copy makes the zero value that to points to a copy of what from points to, through the codec.
+func (c *Coder) copy(to, from any) error {
+	data, err := c.Encode(from)
 	if errors.Is(err, ErrAltered) {
-		return clone, fmt.Errorf("%w; for copies, a method Clone() %v will also do", err, reflect.TypeFor[V]())
+		return fmt.Errorf("%w; for copies, a method Clone() %v will also do", err, c.typ)
+	} else if err != nil {
+		return err
 	}
-	if err == nil {
-		err = c.codec.Unmarshal(data, &clone)
-	}
-	return clone, err
+	return c.codec.Unmarshal(data, to)
 }
 
 func recoverAs(err *error) {
 	if r := recover(); r != nil {
 		*err = fmt.Errorf("panic: %v", r)
 	}
+}
+
+// Clone returns a value that shares nothing with v: by v's own Clone method, or else through the codec.
+func Clone[V any](c *Coder, v *V) (clone V, err error) {
+	defer recoverAs(&err)
+	if r := reflect.ValueOf(*v); !r.IsValid() || r.Kind() == reflect.Pointer && r.IsNil() {
+		return *v, nil
+	}
+	own := *v // A method with a pointer receiver may change it.
+	for _, receiver := range []any{own, &own} {
+		if cloner, ok := receiver.(interface{ Clone() V }); ok {
+			return cloner.Clone(), nil
+		}
+	}
+	err = c.copy(&clone, &own)
+	return clone, err
 }

@@ -368,7 +368,7 @@ func TestOrdinaryValueCostsOneCallOfTheCodecEachWay(t *testing.T) {
 
 func TestSimultaneousEncodesWarnOnce(t *testing.T) {
 	var count atomic.Int32
-	k := coder.New[any](codec.JSON, func(string, ...any) { count.Add(1) })
+	k := newTyped[any](codec.JSON, func(string, ...any) { count.Add(1) })
 	var encodes sync.WaitGroup
 	for range 16 {
 		encodes.Go(func() {

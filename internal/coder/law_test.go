@@ -29,7 +29,7 @@ func TestEveryValueComesBackEqualOrIsRefused(t *testing.T) {
 						value := reflect.New(drawType(t, 3, false))
 						fill(t, value.Elem(), 3)
 						var log warnings
-						data, err := coder.New[any](c, log.add).EncodeAt(value.Interface())
+						data, err := newTyped[any](c, log.add).Coder.Encode(value.Interface())
 						if err != nil {
 							refusals++
 							continue
@@ -64,7 +64,7 @@ func TestValueThatComesBackIdenticalIsNeverRefused(t *testing.T) {
 						continue
 					}
 					var log warnings
-					_, err = coder.New[any](c, log.add).EncodeAt(value.Interface())
+					_, err = newTyped[any](c, log.add).Coder.Encode(value.Interface())
 					require.NoError(t, err, "%v from %q", got.Type(), data)
 					require.Empty(t, log)
 				}

@@ -1,9 +1,9 @@
 package guard
 
 import (
+	"cmp"
 	"errors"
 	"io"
-	"strconv"
 	"strings"
 	"time"
 
@@ -120,10 +120,5 @@ func (s *server) neighbour(key string) string {
 	if i := strings.IndexByte(key[min(1, len(key)):], ':'); i >= 0 { // A tag's record starts with a colon.
 		prefix = key[:i+2]
 	}
-	for n := range tries {
-		if other := prefix + strconv.Itoa(n); other != key && s.guard.locate(other) == s.name {
-			return other
-		}
-	}
-	return key
+	return cmp.Or(s.find(prefix, key, tries), key)
 }

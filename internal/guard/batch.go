@@ -24,8 +24,6 @@ type batch[In, Out any] struct {
 	*trip
 	queue   *queue[In, Out]
 	members []*waiter[In, Out]
-	keys    []string           // of its writes
-	behind  []*waiter[In, Out] // writes of its keys, which go when it has ended
 	inputs  int
 	bytes   int
 	longest time.Duration // of the members' timeouts
@@ -48,10 +46,6 @@ func (b *batch[In, Out]) fits(w *waiter[In, Out]) bool {
 func (b *batch[In, Out]) addLocked(w *waiter[In, Out]) {
 	b.members, w.batch = append(b.members, w), b
 	b.inputs, b.bytes = b.inputs+len(w.in), b.bytes+w.bytes
-	if q := b.queue; q.kind.purpose == writing {
-		key := q.kind.key(w.in[0])
-		q.writing[key], b.keys = b, append(b.keys, key)
-	}
 }
 
 // sealLocked gives the batch its trip, which lasts as long as the most patient member waits.
@@ -70,7 +64,7 @@ func (b *batch[In, Out]) sealLocked() {
 	b.trip = q.server.guard.newTrip(first.ctx, q.kind.attempt(q.server, first.in), l)
 	b.waiters.Add(present)
 	b.alarm = time.AfterFunc(soonest.Left(), b.ringAll)
-	b.unwatch = context.AfterFunc(b.ctx, b.calledOff)
+	b.unwatch = context.AfterFunc(b.ctx, b.wake)
 	b.leave() // The waiter that a trip starts with is none of them.
 }
 
@@ -86,7 +80,6 @@ func (b *batch[In, Out]) run() {
 			return err
 		})
 	}
-	b.freeKeys()
 	if b.unwatch() {
 		b.wake()
 	}
@@ -150,37 +143,6 @@ func (b *batch[In, Out]) ringAll() {
 	for _, w := range b.members {
 		w.ring()
 	}
-}
-
-// calledOff runs if the trip's context ends before the backend returns. A write that
-// its callers have left may be on its way, so it keeps its keys until it is overdue.
-func (b *batch[In, Out]) calledOff() {
-	b.wake()
-	if b.purpose == writing {
-		overdue, cancel := min(b.deadline, b.began.Add(b.allowance)).Context(b.guard.life, nil)
-		context.AfterFunc(overdue, func() {
-			cancel()
-			b.freeKeys()
-		})
-	}
-}
-
-// freeKeys lets the next writes of the batch's keys go. It is idempotent.
-func (b *batch[In, Out]) freeKeys() {
-	q := b.queue
-	if b.purpose != writing {
-		return
-	}
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	for _, key := range b.keys {
-		delete(q.writing, key)
-	}
-	if len(b.behind) > 0 {
-		q.waiting = append(b.behind, q.waiting...)
-		q.dispatchLocked()
-	}
-	b.keys, b.behind = nil, nil
 }
 
 // breakUpIfSlow calls off a read that a much later one overtakes. It may hold a value

@@ -23,6 +23,7 @@ type breaker struct {
 	generations  atomic.Uint32
 	failures     atomic.Int32
 	lastFailure  atomic.Int64 // a clock.Time
+	lastRecovery atomic.Int64 // a clock.Time
 	lastAnswered atomic.Int64 // the clock.Time at which the last successful attempt began
 	unavailable  error
 	probeKey     atomic.Pointer[string]
@@ -58,17 +59,24 @@ func (s *server) admit(key string, op Op) error {
 }
 
 func (s *server) succeeded(a *attempt) {
+	if a.generation.down() {
+		s.recovered(a)
+	}
 	if !s.answeredAfter(a.began) {
 		s.lastAnswered.Store(int64(a.began))
 	}
 	if s.failures.Load() != 0 {
 		s.failures.Store(0)
 	}
-	if !a.generation.down() {
-		return
+	if s.guard.hooks.Witness != "" && clock.Time(s.witness.due.Load()) <= clock.Now() {
+		s.tend(0)
 	}
+}
+
+func (s *server) recovered(a *attempt) {
 	s.stateMu.Lock()
 	defer s.stateMu.Unlock()
+	s.failures.Store(0)
 	if s.flipLocked(a.generation) && !s.flapping {
 		s.reportLocked(nil)
 	}
@@ -107,12 +115,11 @@ func (s *server) flipLocked(from generation) bool {
 	if !s.generations.CompareAndSwap(uint32(from), uint32(from+1)) {
 		return false
 	}
-	if from.down() {
-		s.guard.outage.Add(1<<32 - 1) // One more recovery, and one open breaker less.
-	} else {
-		s.guard.outage.Add(1)
-	}
 	s.since = clock.Now()
+	if from.down() {
+		s.lastRecovery.Store(int64(s.since))
+		s.witness.due.Store(int64(s.since))
+	}
 	return true
 }
 

@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/cached/cached/internal/cachetest"
+	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/guard"
 )
@@ -76,22 +77,23 @@ func TestKeyThatAlwaysFailsDoesNotKeepTheBreakerOpen(t *testing.T) {
 	})
 }
 
-func TestOutageCountsEachRecoveryAndLastsUntilTheLast(t *testing.T) {
+func TestEachServerHasItsOwnHealth(t *testing.T) {
 	guarded(t, time.Hour, func(t *testing.T, g *guard.Guard, s *shards) {
-		is := func(recoveries uint64, down bool) {
+		is := func(server string, failing, back bool) {
 			t.Helper()
-			gotRecoveries, gotDown := g.Outage()
-			assert.Equal(t, []any{recoveries, down}, []any{gotRecoveries, gotDown})
+			health := g.Health(server)
+			assert.Equal(t, []bool{failing, back}, []bool{health.Failing, health.BackAt != clock.LongAgo})
 		}
-		is(0, false)
+		is("a", false, false)
 		cut(t, g, "a")
 		cut(t, g, "b")
-		is(0, true)
+		is("a", true, false)
 		time.Sleep(time.Second)
-		is(1, true)
+		is("a", true, false)
+		is("b", false, true)
 		s.set(func() { s.latency["a"] = 0 })
 		time.Sleep(2 * time.Second)
-		is(2, false)
+		is("a", false, true)
 	})
 }
 

@@ -7,7 +7,6 @@ import (
 	"cmp"
 	"context"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/cached/cached/backend"
@@ -30,6 +29,9 @@ type Hooks struct {
 	Timeout func() time.Duration // the cache's own: what a healthy server answers within; 0 = none
 	Down    func(server string, cause error)
 	Up      func(server string)
+	// Witness starts a key that the guard keeps on each server, and that nobody else uses.
+	// If it is empty there are none, and Health tells only of the breaker.
+	Witness string
 }
 
 // Guard is safe for concurrent use.
@@ -47,8 +49,7 @@ type Guard struct {
 	writes              *kind[extras.Write, Swapped]
 
 	hooks   Hooks
-	servers sync.Map      // by name, of *server
-	outage  atomic.Uint64 // recoveries in the high half, open breakers in the low
+	servers sync.Map // by name, of *server
 	sizes   sizes
 	pulse   pulse
 	life    context.Context
@@ -103,12 +104,6 @@ func (g *Guard) ReadsReplicas() bool { return g.extras.GetPrimary != nil }
 // Database returns the number of the Redis database. It is "" on other
 // backends, and for a client that does not show its number.
 func (g *Guard) Database() string { return g.extras.Database }
-
-// Outage returns how many times a breaker has closed, and whether any is open. It takes no lock.
-func (g *Guard) Outage() (recoveries uint64, down bool) {
-	both := g.outage.Load()
-	return both >> 32, both<<32 != 0
-}
 
 // DeletePrefix is [backend.PrefixDeleter.DeletePrefix].
 func (g *Guard) DeletePrefix(ctx context.Context, prefix string, tripTimeout time.Duration) error {

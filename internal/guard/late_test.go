@@ -46,8 +46,7 @@ func TestProcessThatStaysLateTellsASlowReplyFromAFrozenServer(t *testing.T) {
 					require.ErrorIs(t, err, fault.ErrTimeout)
 				}
 			}
-			_, down := g.Outage()
-			assert.Equal(t, want, down)
+			assert.Equal(t, want, g.Health("key").Failing)
 		})
 	}
 }

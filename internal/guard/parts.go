@@ -12,74 +12,89 @@ import (
 )
 
 const (
-	// A part is what a server handles in a few milliseconds.
-	maxPart      = 1024
+	// MaxPart is how many keys a server handles in a few milliseconds.
+	MaxPart      = 1024
 	maxPartBytes = 1 << 20
-
-	// Parts that are on the wire together use up each other's timeouts, so few are.
-	fewParts = 2
-	// A write of up to this many parts sends them all, because other writes of its keys wait for its end.
-	writeParts = 8
-	// singleParts is for a backend that takes one key at a time.
-	singleParts = 32
+	// FewParts is how many are on the wire together. More would use up each other's timeouts.
+	FewParts = 2
+	// SingleParts is that for a backend that takes one key at a time.
+	SingleParts = 32
 )
 
 // scatter runs an operation on any number of keys, and returns the outputs in the order of the inputs.
 // Unless grouped, each key takes a trip of its own.
 func (k *kind[In, Out]) scatter(ctx context.Context, g *Guard, in []In, grouped bool, op Op) []Out {
 	out := make([]Out, len(in))
-	if len(in) == 0 {
+	if len(in) == 1 {
+		k.do(ctx, g.serverOf(k.key(in[0])), in, out, op)
 		return out
 	}
-	first := g.serverOf(k.key(in[0]))
-	if !slices.ContainsFunc(in[1:], func(one In) bool { return g.locate(k.key(one)) != first.name }) {
-		k.inParts(ctx, first, in, out, grouped, op)
-		return out
-	}
-	var servers []*server
-	places := map[*server][]int{}
-	for i, one := range in {
-		s := g.serverOf(k.key(one))
-		if places[s] == nil {
-			servers = append(servers, s)
+	key := func(i int) string { return k.key(in[i]) }
+	size := func(i int) int { return k.size(in[i]) }
+	g.inParts(len(in), key, size, grouped, func(s *server, at []int, silence error) error {
+		in, own := in, out
+		if len(at) < len(in) {
+			in, own = convert(at, func(i int) In { return in[i] }), make([]Out, len(at))
 		}
-		places[s] = append(places[s], i)
-	}
-	parallel.Each(len(servers), func(n int) {
-		at := places[servers[n]]
-		own := make([]Out, len(at))
-		k.inParts(ctx, servers[n], convert(at, func(i int) In { return in[i] }), own, grouped, op)
-		for j, i := range at {
-			out[i] = own[j]
+		if silence != nil {
+			k.fail(own, silence)
+		} else {
+			k.do(ctx, s, in, own, op)
 		}
+		for n, i := range at {
+			out[i] = own[n]
+		}
+		return k.outcome(own)
 	})
 	return out
 }
 
-// inParts gives each part its own timeout. Once one has waited that out on a
-// silent server, those that have not been sent fail with it.
-func (k *kind[In, Out]) inParts(ctx context.Context, s *server, in []In, out []Out, grouped bool, op Op) {
-	most, width := maxPart, fewParts
+// InParts splits a write of n keys as the guard would, and calls send with the indexes of each part,
+// several at a time. send returns an error if the whole part failed. If it is given
+// one, the part's server has just been silent, and the part is to fail with that unsent.
+func (g *Guard) InParts(n int, key func(i int) string, send func(at []int, silence error) error) {
+	g.inParts(n, key, func(int) int { return 0 }, g.Pipelines(), func(_ *server, at []int, silence error) error {
+		return send(at, silence)
+	})
+}
+
+// sender sends one part of an operation, as for InParts.
+type sender func(s *server, at []int, silence error) error
+
+func (g *Guard) inParts(n int, key func(int) string, size func(int) int, grouped bool, send sender) {
+	most, width := MaxPart, FewParts
 	if !grouped {
-		most, width = 1, singleParts
-	} else if k.purpose == writing && len(in) <= writeParts*maxPart {
-		width = writeParts
+		most, width = 1, SingleParts
 	}
-	if len(in) == 1 || (len(in) <= most && k.bytes(in) <= maxPartBytes) {
-		k.do(ctx, s, in, out, op)
-		return
+	var (
+		servers []*server
+		places  [][]int
+	)
+	for i := range n {
+		name := g.locate(key(i))
+		at := slices.IndexFunc(servers, func(s *server) bool { return s.name == name })
+		if at < 0 {
+			at = len(servers)
+			servers = append(servers, g.server(name, key(i)))
+			places = append(places, make([]int, 0, min(n-i, MaxPart)))
+		}
+		places[at] = append(places[at], i)
 	}
-	cuts, start := k.cut(in, most), clock.Now()
+	parallel.Each(len(servers), func(i int) { servers[i].sendParts(cut(places[i], size, most), width, send) })
+}
+
+// sendParts gives each part its own timeout. Once one has waited that out on a
+// silent server, those that have not been sent fail with it.
+func (s *server) sendParts(parts [][]int, width int, send sender) {
 	var silence atomic.Pointer[error]
-	parallel.EachAtMost(width, len(cuts)-1, func(n int) {
-		in, out := in[cuts[n]:cuts[n+1]], out[cuts[n]:cuts[n+1]]
+	start := clock.Now()
+	parallel.EachAtMost(width, len(parts), func(n int) {
 		if err := silence.Load(); err != nil {
-			k.fail(out, *err)
+			_ = send(s, parts[n], *err) // It returns what it is given.
 			return
 		}
 		began := clock.Now()
-		k.do(ctx, s, in, out, op)
-		if err := k.outcome(out); errors.Is(err, fault.ErrTimeout) && s.silent(start, began) {
+		if err := send(s, parts[n], nil); errors.Is(err, fault.ErrTimeout) && s.silent(start, began) {
 			silence.Store(&err)
 		}
 	})
@@ -94,15 +109,15 @@ func (s *server) silent(start, began clock.Time) bool {
 	return !s.answeredAfter(began + waited/2)
 }
 
-// cut returns the index at which each part starts, and then len(in).
-func (k *kind[In, Out]) cut(in []In, most int) []int {
-	cuts, bytes := []int{0}, 0
-	for i, one := range in {
-		size := k.size(one)
-		if n := i - cuts[len(cuts)-1]; n == most || (n > 0 && bytes+size > maxPartBytes) {
-			cuts, bytes = append(cuts, i), 0
+// cut splits the indexes of one server's keys into parts.
+func cut(at []int, size func(int) int, most int) (parts [][]int) {
+	first, bytes := 0, 0
+	for n, i := range at {
+		if n-first == most || (n > first && bytes+size(i) > maxPartBytes) {
+			parts = append(parts, at[first:n])
+			first, bytes = n, 0
 		}
-		bytes += size
+		bytes += size(i)
 	}
-	return append(cuts, len(in))
+	return append(parts, at[first:])
 }

@@ -56,9 +56,7 @@ func TestEachPartOfALargeBatchHasItsOwnTimeout(t *testing.T) {
 				start := time.Now()
 				require.NoError(t, errors.Join(batch(t, g, keysOn("a", 8192))...))
 				assert.Equal(t, slices.Repeat([]int{1024}, 8), s.sizes())
-				if name != "get" {
-					assert.Equal(t, 900*time.Millisecond, time.Since(start))
-				}
+				assert.Equal(t, 4*900*time.Millisecond, time.Since(start), "two parts go at a time")
 				require.NoError(t, errors.Join(batch(t, g, keysOn("a", 20_000))...))
 			})
 		})

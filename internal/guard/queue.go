@@ -8,7 +8,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/parallel"
 )
@@ -34,11 +33,10 @@ type queue[In, Out any] struct {
 	yielding int // lanes that are about to take those who wait
 	timer    *time.Timer
 	timing   bool
-	writing  map[string]*batch[In, Out] // by key, the writes that are on the wire
 }
 
 func (q *queue[In, Out]) init(s *server, k *kind[In, Out]) {
-	q.server, q.kind, q.writing = s, k, map[string]*batch[In, Out]{}
+	q.server, q.kind = s, k
 }
 
 // errBrokenUp tells the members of a merged read to read again, apart.
@@ -178,22 +176,11 @@ func (q *queue[In, Out]) takeLocked() *batch[In, Out] {
 	if len(q.waiting) == 0 {
 		return nil
 	}
-	var (
-		b    *batch[In, Out]
-		full bool
-		now  = clock.Now()
-	)
+	var b *batch[In, Out]
 	q.waiting = slices.DeleteFunc(q.waiting, func(w *waiter[In, Out]) bool {
-		if full {
-			return false
-		} else if q.kind.purpose == writing && q.setAsideLocked(w, b, now) {
-			w.ring()
-			return true
-		}
 		if b == nil {
 			b = &batch[In, Out]{queue: q, members: make([]*waiter[In, Out], 0, min(len(q.waiting), maxBatch))}
 		} else if !b.fits(w) {
-			full = q.kind.purpose == writing // No later write may overtake it.
 			return false
 		}
 		b.addLocked(w)
@@ -204,18 +191,4 @@ func (q *queue[In, Out]) takeLocked() *batch[In, Out] {
 		b.sealLocked()
 	}
 	return b
-}
-
-// setAsideLocked reports whether a write cannot go in b. It is dropped if its caller has left, and
-// else waits for any write of its key that is on the wire: two trips may take different connections.
-func (q *queue[In, Out]) setAsideLocked(w *waiter[In, Out], b *batch[In, Out], now clock.Time) bool {
-	if w.gone(now) {
-		return true
-	}
-	earlier := q.writing[q.kind.key(w.in[0])]
-	if earlier == nil || earlier == b {
-		return false
-	}
-	earlier.behind = append(earlier.behind, w)
-	return true
 }

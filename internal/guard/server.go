@@ -21,6 +21,7 @@ type server struct {
 	name  string // "" if the backend does not say where keys are
 	spare *spare.Client
 	breaker
+	witness witness
 
 	reads, primaryReads queue[string, backend.Result]
 	writes              queue[extras.Write, Swapped]
@@ -33,12 +34,17 @@ func (g *Guard) locate(key string) string {
 	return g.locator.Locate(key)
 }
 
-func (g *Guard) serverOf(key string) *server {
-	name := g.locate(key)
+func (g *Guard) serverOf(key string) *server { return g.server(g.locate(key), key) }
+
+// server returns the server of that name, which holds key.
+func (g *Guard) server(name, key string) *server {
 	known, ok := g.servers.Load(name)
 	if !ok {
 		s := &server{guard: g, name: name, spare: spare.Of(g.backend, key)}
 		s.lastFailure.Store(int64(clock.LongAgo))
+		s.lastRecovery.Store(int64(clock.LongAgo))
+		s.witness.due.Store(int64(clock.LongAgo))
+		s.witness.written, s.witness.emptiedAt = clock.LongAgo, clock.LongAgo
 		s.lastAnswered.Store(int64(clock.LongAgo))
 		s.unavailable = fmt.Errorf("%w: %s keeps failing", fault.ErrUnavailable, cmp.Or(name, "the server"))
 		s.reads.init(s, g.reads)

@@ -19,7 +19,6 @@ type Swapped = extras.Written
 // SetMany writes items in one trip per server, where the backend can. Very many go in parts.
 //
 // On Redis a single write of any kind goes in company if others are on the wire.
-// Those of one key then arrive in the order of their calls.
 func (g *Guard) SetMany(ctx context.Context, items []backend.Item, op Op) []error {
 	if len(items) == 1 {
 		return []error{g.write(ctx, extras.Write{Item: items[0]}, op).Err}
@@ -62,6 +61,9 @@ func (g *Guard) writeKind() *kind[extras.Write, Swapped] {
 		size:    func(w extras.Write) int { return len(w.Value) + len(w.Old) },
 		err:     func(w *Swapped) *error { return &w.Err },
 		call:    g.store,
+	}
+	if g.hooks.Witness != "" {
+		k.done = (*server).wrote
 	}
 	// A MultiSetter does not promise what becomes of a key that is given twice, so it gets no merged writes.
 	if g.extras.WriteMany != nil {

@@ -101,53 +101,6 @@ func TestMergedWriteKeepsItsOwnOutcomeAndIsNotSentOnceItsCallerHasLeft(t *testin
 	})
 }
 
-func TestWritesOfOneKeyArriveInOrderAndHoldUpNoOther(t *testing.T) {
-	pipelined(t, 100*time.Millisecond, func(t *testing.T, g *guard.Guard, s *shards) {
-		ctx, cancel := context.WithCancel(t.Context())
-		start := time.Now()
-		first := write(ctx, g, "a", "1", op)
-		cancel()
-		first.Ends(t, context.Canceled)
-		var calls []*cachetest.Call
-		for _, value := range []string{"2", "3", strings.Repeat("4", 1<<20), "5"} {
-			calls = append(calls, write(t.Context(), g, "a", value, op))
-		}
-		write(t.Context(), g, "a-other", "v", op).Ends(t, nil)
-		assert.Equal(t, 100*time.Millisecond, time.Since(start))
-		for _, call := range calls {
-			call.Ends(t, nil)
-		}
-		assert.Equal(t, 400*time.Millisecond, time.Since(start), "no two trips of the key are on the wire together")
-		s.set(func() {
-			assert.Equal(t, [][]string{{"a=1"}, {"a-other=v"}, {"a=2", "a=3"}, {"a=44444444"}, {"a=5"}}, s.trips)
-		})
-	})
-}
-
-func TestWriteThatIsLostHoldsItsKeyForOneTimeout(t *testing.T) {
-	pipelined(t, time.Hour, func(t *testing.T, g *guard.Guard, s *shards) {
-		ctx, cancel := context.WithCancel(t.Context())
-		start := time.Now()
-		write(ctx, g, "a", "lost", guard.Op{})
-		cancel()
-		s.set(func() { s.latency["a"] = 0 })
-		write(t.Context(), g, "a", "next", guard.Op{}).Ends(t, nil)
-		assert.Equal(t, op.Timeout, time.Since(start))
-	})
-}
-
-func TestCloseEndsAWriteThatWaitsForItsKey(t *testing.T) {
-	pipelined(t, time.Hour, func(t *testing.T, g *guard.Guard, s *shards) {
-		start := time.Now()
-		first, second := write(t.Context(), g, "a", "1", guard.Op{}), write(t.Context(), g, "a", "2", guard.Op{})
-		g.Close()
-		first.Ends(t, fault.ErrClosed)
-		second.Ends(t, fault.ErrClosed)
-		assert.Zero(t, time.Since(start))
-		assert.Len(t, s.sizes(), 1)
-	})
-}
-
 func TestBackendThatWrapsAnotherSeesEveryWrite(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := &shards{life: t.Context()}

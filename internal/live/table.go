@@ -1,5 +1,5 @@
 // Package live is a bounded table of Go values, kept as they are.
-// The memory backend, the near tier and the pauses between refreshes are each one.
+// The memory backend, the local tier and the pauses between refreshes are each one.
 package live
 
 import (
@@ -32,6 +32,8 @@ type Options struct {
 	MaxBytes   int64 // 0 = no bound in bytes
 	Size       func(key string, payload any) int
 	Prefix     string // goes before a key for Size
+	// Weight, in place of a bound in bytes, says how many of MaxEntries an item counts for.
+	Weight     func(Item) uint32
 	SweepEvery time.Duration
 }
 
@@ -66,6 +68,10 @@ func New(opts Options) *Table {
 		config.Weigher = func(key string, item any) uint32 {
 			return uint32(min(max(t.size(key, itemOf(item)), least), math.MaxUint32)) //nolint:gosec // Clamped.
 		}
+	}
+	if opts.Weight != nil {
+		config.MaximumSize, config.MaximumWeight = 0, uint64(opts.MaxEntries) //nolint:gosec // It is not negative.
+		config.Weigher = func(_ string, item any) uint32 { return opts.Weight(itemOf(item)) }
 	}
 	t.items = otter.Must(config)
 	return t

@@ -2,285 +2,249 @@ package load
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/fault"
+	"github.com/cached/cached/internal/load/limit"
 	"github.com/cached/cached/internal/parallel"
-	"github.com/cached/cached/internal/store"
 	"github.com/cached/cached/internal/wire"
 )
 
-// job is one call of a producer, with all that comes before and after it. It
-// has one goroutine, and is the context of its producer.
-type job[V any] struct {
-	jobContext
-	*Request[V]
-	engine     *Engine[V]
-	fleet      fleet[V]
-	parent     *job[V] // the job whose producer waits for this one
-	disposable bool    // nothing will be stored, so it ends with its last waiter
-	refresh    bool    // it runs in the background
-	alone      bool    // its caller stores the result, or nobody does
-	reread     bool    // it has waited, so what was read is too old to act on
+// jobState is where a job is in its life. Until it is storing, anybody can abort it.
+//
+//	forming ──> preparing ──> calling ──> storing
+//	              │   ↑
+//	              queued         for a place under MaxLoads, or for another process's lease
+type jobState uint8
 
-	// These are set before any run has started, and then never change.
+const (
+	forming jobState = iota
+	preparing
+	queued
+	calling
+	storing
+	aborted
+)
+
+// job is one call of a producer, with all that comes before and after it. It has one goroutine.
+type job struct {
+	// These never change once it has started.
+	*Request
+	engine *Engine
+	values context.Context // its first caller's, without its end
+	parent *job            // the job, of any cache, whose producer waits for this one
+	due    clock.Time      // when its first caller gives up
+	alone  bool            // it shares nothing, and its caller stores the result
+	permit *limit.Permit
+
+	// Its goroutine sets these before any run is producing, and they never change afterwards.
 	versions []wire.Tag
-	made     clock.Time    // when its producer started
-	tagErr   error         // why the versions are unknown
-	since    *invalidation // the last one before the versions were read
+	tagErr   error      // why the versions are unknown
+	made     clock.Time // when its producer started
 
-	open     atomic.Int64 // runs not yet retired, and 1 until it starts
-	launched atomic.Bool  // it has all its runs, and has started
-	finished atomic.Bool  // it has a result or has ended, so it needs no telling that its runs are gone
-
-	queued atomic.Bool // it waits for room, and need not if its callers leave
-	seat   seat
-
-	mu       sync.Mutex
-	counted  bool // towards MaxRefreshes
-	runs     []*run[V]
-	timer    *time.Timer
-	producer *producer[V] // while that runs; whoever takes it from here concludes it
-
-	first     run[V]
-	firstRuns [2]*run[V]
-	call      producer[V]
+	mu      sync.Mutex // guards the rest
+	state   jobState
+	runs    []*run
+	open    int           // runs that are not retired
+	sealed  bool          // it takes no more runs
+	awaited bool          // some run has a waiter of its own, so it is no refresh
+	counted bool          // towards MaxRefreshes
+	wake    chan struct{} // closed if it is aborted while queued
+	call    *call         // from calling on
 }
 
 // load is a miss from top to bottom.
-func (j *job[V]) load() {
-	defer j.forget()
-	defer j.end(context.Canceled)
-	defer j.engine.room.leave(&j.seat)
-	runs := j.todo()
-	for polls := 0; ; polls++ {
-		runs = j.enter(j.recheck(runs))
-		mine, theirs := j.fleet.claim(j, runs)
-		if runs = theirs; len(mine) > 0 || len(theirs) == 0 || j.refresh {
-			j.settle(theirs) // They go round again, so this producer holds none of them up.
-			runs = mine
-			break
-		}
-		j.engine.room.leave(&j.seat)
-		if j.reread = true; !clock.Sleep(j, j.fleet.poll(polls)) {
-			j.end(context.Cause(j)) // Its context may have seen the deadline before its timer did.
-			return
-		}
-	}
-	if len(runs) > 0 {
+func (j *job) load() {
+	parallel.GrowStack()
+	defer j.cleanUp()
+	if runs := j.prepare(); len(runs) > 0 {
 		j.produce(runs)
 	}
 }
 
-// recheck settles the runs that need no producer after all, and returns the others.
-// Without it, a caller whose read missed just before a load was stored would load again.
-func (j *job[V]) recheck(runs []*run[V]) []*run[V] {
-	var (
-		doubtful []*run[V]
-		keys     []string
-	)
-	runs = slices.DeleteFunc(runs, func(r *run[V]) bool {
-		f := r.flight
-		f.shard.Lock()
-		defer f.shard.Unlock()
-		r.outdated = r.outdated || f.shard.written.since(r.mark)
-		switch {
-		case r.retired:
-		case f.state == beaten:
-			f.settle(r) // Its callers can start a load that may be stored.
-		case r.timedOut():
-		case j.reread || r.again || r.outdated || r.read.From == store.FromNear || f.shard.stored.since(r.mark):
-			r.mark.at = f.shard.now.Add(1)
-			doubtful, keys = append(doubtful, r), append(keys, f.key)
-		}
-		return r.retired
-	})
-	if len(doubtful) == 0 {
-		return runs
-	}
-	start, done := j.engine.Events.Start(), map[*run[V]]bool{}
-	for i, read := range j.engine.Store.GetMany(j, keys, j.briefOp()) {
-		r := doubtful[i]
-		if read.Err != nil {
-			j.engine.Events.Swallowed(j, "read", keys[i], start, read.Err)
-		}
-		r.flight.shard.Lock()
-		r.outdated = r.outdated && read.Err != nil
-		if r.read = read; read.State() == store.Fresh || (read.State() == store.Stale && r.waiter != nil) {
-			r.result, r.started, done[r] = Hit(read.Entry, Shared), r.mark.at, true
-			r.flight.settle(r)
-		}
-		r.flight.shard.Unlock()
-	}
-	return slices.DeleteFunc(runs, func(r *run[V]) bool { return done[r] })
-}
-
-// timedOut reports whether r's callers have waited for its server in vain, and should not do so twice.
-func (r *run[V]) timedOut() bool { return r.read.Err != nil && errors.Is(r.read.Err, fault.ErrTimeout) }
-
-// readVersions comes before the producer, because a value is as old as its producer's start.
-func (j *job[V]) readVersions(runs []*run[V]) {
-	j.since = j.engine.invalidations.last.Load()
-	if len(j.Tags) == 0 || len(runs) == 0 {
-		return
-	}
-	if !slices.ContainsFunc(runs, func(r *run[V]) bool { return !r.timedOut() }) {
-		j.versions, j.tagErr = store.Unversioned(j.Tags), runs[0].read.Err
-		return
-	}
-	start := j.engine.Events.Start()
-	if j.versions, j.tagErr = j.engine.Store.Versions(j, j.Tags, j.versionsOp(&j.Settings)); j.tagErr != nil {
-		j.engine.Events.Swallowed(j, "read", runs[0].flight.key, start, j.tagErr)
-	}
-}
-
-// versionsOp is for the tags of an entry that will have the settings s.
-func (j *job[V]) versionsOp(s *Settings) store.Op {
-	op := j.briefOp()
-	op.Span = j.engine.Span(s)
-	return op
-}
-
-func (j *job[V]) settle(runs []*run[V]) {
-	for _, r := range runs {
-		r.flight.shard.Lock()
-		r.flight.settle(r)
-		r.flight.shard.Unlock()
-	}
-}
-
 // newJob returns a job with the values of ctx, but not its end.
-func (e *Engine[V]) newJob(ctx context.Context, req *Request[V], deadline clock.Time) *job[V] {
-	j := &job[V]{Request: req, engine: e, fleet: e.fleet, disposable: req.NoStore || e.KeepsNothing}
-	j.values, j.deadline, j.runs = context.WithoutCancel(ctx), deadline, j.firstRuns[:0:1]
-	j.open.Store(1)
-	return j
+func (e *Engine) newJob(ctx context.Context, req *Request, due clock.Time) *job {
+	return &job{Request: req, engine: e, values: context.WithoutCancel(ctx), due: due, permit: e.limit.NewPermit()}
 }
 
-// add returns nil for a refresh that would be one too many.
-func (j *job[V]) add(r run[V]) *run[V] {
+// add puts r in its flight and in the job, under the lock of its shard. It returns the job's number of runs,
+// or 0 if the job is sealed. A refresh that would be one too many is left out.
+func (j *job) add(r *run) int {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	if r.waiter == nil && !j.counted {
-		if j.counted = j.engine.beginRefresh(); !j.counted {
-			return nil
-		}
+	switch {
+	case j.sealed:
+		return 0
+	case r.owner != nil:
+		j.awaited = true
+	case !j.counted && !j.engine.beginRefresh():
+		return max(len(j.runs), 1)
+	default:
+		j.counted = true
 	}
-	r.job, j.refresh = j, r.waiter == nil && (j.refresh || len(j.runs) == 0)
-	if r.flight.nested {
-		j.engine.room.exempt(&j.seat)
+	r.job, r.key = j, r.key.Clone()
+	r.flight.runs = append(r.flight.runs, r)
+	if r.flight.line.urgent {
+		j.permit.Hurry()
 	}
-	place := &j.first
-	if len(j.runs) > 0 {
-		place = new(run[V])
-	}
-	*place, j.runs = r, append(j.runs, place)
-	j.open.Add(1)
-	return place
+	j.runs = append(j.runs, r)
+	j.open++
+	return len(j.runs)
 }
 
-// todo returns the runs in a slice that the job's goroutine may change.
-func (j *job[V]) todo() []*run[V] { return append(j.firstRuns[1:1], j.runs...) }
-
 // start begins the job, once it has all its runs.
-func (j *job[V]) start() {
-	j.launched.Store(true)
-	if j.deadline != clock.Never {
-		j.mu.Lock()
-		j.timer = time.AfterFunc(j.deadline.Left(), func() { j.end(fault.ErrTimeout) })
-		j.mu.Unlock()
+func (j *job) start() {
+	j.seal()
+	go j.load()
+}
+
+// seal ends the gathering, and returns all the runs that the job has had.
+func (j *job) seal() []*run {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.sealed = true
+	return j.runs
+}
+
+// enter moves the job to a state, and reports false if it has been aborted.
+func (j *job) enter(state jobState) bool {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.state != aborted {
+		j.state = state
 	}
-	j.drop()
-	go func() {
-		parallel.GrowStack()
-		j.load()
-	}()
+	return j.state != aborted
+}
+
+func (j *job) isRefresh() bool {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return !j.awaited
+}
+
+// needsWaiters reports whether the job is of no use once its callers have left.
+func (j *job) needsWaiters() bool {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return j.state == queued || j.alone || j.NoStore || j.engine.KeepsNothing
 }
 
 // drop hears that a run has retired, and calls off a job that has none left.
-func (j *job[V]) drop() {
-	if j.open.Add(-1) == 0 && !j.finished.Load() {
-		go j.end(context.Canceled)
+func (j *job) drop() {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.open--
+	if j.open > 0 || (j.state != queued && j.state != calling) {
+		return
+	}
+	j.sealed = true
+	// If its callers left at their deadline, its own comes a moment later, and is the true cause.
+	if j.state == queued || j.call.producer.deadline.Left() > 10*time.Millisecond {
+		go j.abort(context.Canceled)
 	}
 }
 
-// end fails the runs that have no result, without waiting for the job's
-// goroutine, which a producer may never give back. The first cause counts.
-func (j *job[V]) end(cause error) {
-	j.finished.Store(true)
+// abort fails the runs that have no result. It does not wait for the job's goroutine,
+// which a producer may never give back. The first cause counts.
+func (j *job) abort(cause error) {
 	j.mu.Lock()
-	cause = j.cancel(cause)
+	was, runs, c := j.state, j.runs, j.call
+	if was >= storing {
+		j.mu.Unlock()
+		return
+	}
+	j.state = aborted
+	j.sealed = true
+	j.uncountLocked()
+	if was == queued {
+		close(j.wake)
+	}
+	j.mu.Unlock()
+
+	result := Failure(j.engine.named(cause))
+	if cause == fault.ErrTimeout { //nolint:errorlint // That very error.
+		result.outcome = timedOut
+	}
+	if was == calling {
+		c.abandon(cause)
+	}
+	for _, r := range runs {
+		r.lock()
+		if !r.retired {
+			r.result = result
+			r.pause()
+			r.flight.settle(r)
+		}
+		r.unlock()
+	}
+	if was == calling {
+		closeWatches(runs) // Its goroutine will not use them again.
+	}
+}
+
+// cleanUp ends the job's goroutine. The waiters of any run that is left try again.
+func (j *job) cleanUp() {
+	j.permit.Release()
+	j.mu.Lock()
+	runs, c, wasAborted := j.runs, j.call, j.state == aborted
+	j.state = aborted
+	j.sealed = true
+	j.uncountLocked()
+	j.runs, j.call = nil, nil // A gatherer keeps its last job.
+	left := j.open
+	j.mu.Unlock()
+	if left > 0 && !wasAborted {
+		settle(runs)
+	}
+	if wasAborted && c != nil {
+		return // Whoever aborted the call does the rest.
+	}
+	if c != nil {
+		c.producer.end(context.Canceled)
+	}
+	closeWatches(runs)
+}
+
+func (j *job) uncountLocked() {
 	if j.counted {
 		j.counted = false
 		j.engine.refreshes.Add(-1)
 	}
-	runs, p := j.runs, j.producer
-	if j.producer = nil; j.timer != nil {
-		j.timer.Stop()
-	}
-	j.mu.Unlock()
-	if p == nil && j.open.Load() == 0 {
-		return
-	}
-	err := j.engine.named(cause)
-	if p != nil {
-		p.report(err)
-		j.fleet.abandon(p.runs)
-	}
+}
+
+func settle(runs []*run) {
 	for _, r := range runs {
-		f := r.flight
-		f.shard.Lock()
-		if r == f.winner && !r.retired {
-			f.serveWinner() // Only the write-back is late.
-		} else if !r.retired {
-			if r.result.outcome == passed {
-				r.result = Result[V]{Err: err}
-			}
-			r.pause()
-			f.settle(r)
-		}
-		f.shard.Unlock()
+		r.lock()
+		r.flight.settle(r)
+		r.unlock()
 	}
 }
 
-// forget lets go of the past, once the job has ended. A value may keep its producer's
-// context, and would otherwise keep every value before it and every invalidation after it.
-func (j *job[V]) forget() {
-	for _, r := range j.runs {
-		r.flight.shard.Lock()
-		if r.read, r.mark = (store.Read[V]{}), (Mark{}); r.claim != nil {
-			r.claim.Read = r.read
-		}
-		r.flight.shard.Unlock()
+func closeWatches(runs []*run) {
+	for _, r := range runs {
+		r.key.Close()
 	}
-	j.since = nil
 }
 
-// Value implements context.Context.
-func (j *job[V]) Value(key any) any {
-	switch key {
-	case any(j.engine):
-		return j
-	case producerKey{}:
-		return &j.call
-	}
-	return j.jobContext.Value(key)
+// live returns the runs that are still wanted, and how many the job has had.
+func (j *job) live() (runs []*run, all int) {
+	j.mu.Lock()
+	runs = slices.Clone(j.runs)
+	j.mu.Unlock()
+	all = len(runs)
+	return slices.DeleteFunc(runs, func(r *run) bool {
+		r.lock()
+		defer r.unlock()
+		return r.retired
+	}), all
 }
 
-// jobOf returns the job of e whose producer has ctx, or nil.
-func (e *Engine[V]) jobOf(ctx context.Context) *job[V] {
-	j, _ := ctx.Value(e).(*job[V])
-	return j
-}
-
-// descendsFrom reports whether j, which may be nil, is r's job or one that it waits for.
-func (j *job[V]) descendsFrom(r *run[V]) bool {
-	for j != nil && j != r.job {
+// descendsFrom reports whether j is other, or a job that other's producer waits for.
+func (j *job) descendsFrom(other *job) bool {
+	for j != nil && j != other {
 		j = j.parent
 	}
 	return j != nil

@@ -3,74 +3,78 @@ package load
 import (
 	"slices"
 
+	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/store"
 	"github.com/cached/cached/internal/wire"
 )
 
 // lateTags are the tags that a producer gave its results. Their versions can
-// only be read afterwards, so the records must show that nothing came between.
+// only be read afterwards, so the records must show what came between.
 type lateTags struct {
-	versions map[string]string // "" for one that was invalidated while the producer ran
+	names    []string // sorted
+	versions []wire.Tag
+	changes  []journal.Change // what may have happened to each while the producer ran
 	err      error
 }
 
+func (r *run) hasLateTags() bool { return len(r.product.settings.Tags) > len(r.job.Tags) }
+
 // readLateTags reads, in one trip, the tags that the runs' settings have beyond the job's own.
-func (p *producer[V]) readLateTags() (late lateTags) {
-	j := p.job
-	var (
-		names []string
-		seen  map[string]string
-		last  *Settings // Any will do, since a write extends the records that would expire too soon.
-	)
-	for _, r := range p.runs {
-		s := r.settings
-		if len(s.Tags) == len(j.Tags) {
-			continue
-		}
-		if seen == nil {
-			seen = map[string]string{}
-		}
-		names, last = append(names, s.Tags...), s
-		if e := r.read.Entry; e != nil {
-			for _, tag := range slices.Concat(e.Tags, e.Seen) {
-				seen[tag.Name] = tag.Version
-			}
-		}
-		r.flight.shard.Lock()
-		r.lateTags = true
-		r.flight.shard.Unlock()
-	}
-	if names == nil {
+func (j *job) readLateTags(runs []*run) (late lateTags) {
+	if !slices.ContainsFunc(runs, (*run).hasLateTags) {
 		return late
 	}
-	names = slices.DeleteFunc(Distinct(names), func(name string) bool { return has(j.Tags, name) })
-	start, tags := j.engine.Events.Start(), store.Unversioned(names)
-	if late.err = j.tagErr; late.err == nil && !slices.ContainsFunc(p.runs, (*run[V]).timedOut) {
-		if tags, late.err = j.engine.Store.VersionsSince(j.values, names, j.made, seen, j.versionsOp(last)); late.err != nil {
-			j.engine.Events.Swallowed(j.values, "read", p.runs[0].flight.key, start, late.err)
+	var (
+		past = store.Past{Made: j.made, Moment: j.engine.Journal.Now(), Seen: map[string]string{}}
+		last *Settings // Any will do, since a write extends the records that would expire too soon.
+	)
+	for _, r := range runs {
+		if r.hasLateTags() {
+			last = r.product.settings
+			late.names = append(late.names, last.Tags...)
 		}
-	} else if late.err == nil {
-		late.err = store.ErrLocal
+		past.Moment = min(past.Moment, r.key.Moment)
+		if e := r.read.Entry; e != nil {
+			for _, tag := range slices.Concat(e.Tags, e.Seen) {
+				past.Seen[tag.Name] = tag.Version
+			}
+		}
+		r.lock()
+		r.producerReturned() // A caller who comes from here on could know of more than the records will show.
+		r.unlock()
 	}
-	late.versions = make(map[string]string, len(tags))
-	for _, tag := range tags {
-		late.versions[tag.Name] = tag.Version
+	late.names = slices.DeleteFunc(Distinct(late.names), func(name string) bool { return has(j.Tags, name) })
+	late.versions = store.Unversioned(late.names)
+	switch {
+	case j.tagErr != nil:
+		late.err = j.tagErr
+	case slices.ContainsFunc(runs, func(r *run) bool { return r.read.TimedOut() }):
+		late.err = store.ErrLocal
+	default:
+		start := j.engine.Events.Start()
+		late.versions, late.changes, late.err = j.engine.Store.VersionsSince(j.values, late.names, past, j.versionsOp(last))
+		if late.err != nil {
+			j.engine.Events.Swallowed(j.values, "read", runs[0].key.Name(), start, late.err)
+		}
 	}
 	return late
 }
 
-// tagsFor returns the tags of a result that is to have names, and whether an invalidation has beaten it.
-func (l lateTags) tagsFor(own []wire.Tag, names []string) (tags []wire.Tag, beaten bool) {
-	tags = slices.Clip(own)
-	for _, name := range names {
-		if version, late := l.versions[name]; late {
-			tags, beaten = append(tags, wire.Tag{Name: name, Version: version}), beaten || (version == "" && l.err == nil)
+// of returns all the tags of r's result, what has happened to its late ones, and why any has no version.
+func (l *lateTags) of(r *run) (tags []wire.Tag, change journal.Change, err error) {
+	j := r.job
+	if !r.hasLateTags() {
+		return j.versions, journal.Unchanged, j.tagErr
+	}
+	tags = slices.Clip(j.versions)
+	for _, name := range r.product.settings.Tags {
+		if i, late := slices.BinarySearch(l.names, name); late {
+			tags = append(tags, l.versions[i])
+			change = max(change, j.engine.Journal.TagsSince(r.key.Moment, name))
+			if l.err == nil {
+				change = max(change, l.changes[i])
+			}
 		}
 	}
-	return tags, beaten
-}
-
-func has(sorted []string, tag string) bool {
-	_, found := slices.BinarySearch(sorted, tag)
-	return found
+	return tags, change, l.err
 }

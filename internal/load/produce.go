@@ -4,197 +4,227 @@ import (
 	"context"
 	"errors"
 	"runtime/debug"
+	"slices"
+	"sync/atomic"
+	"time"
 
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/event"
 	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/store"
-	"github.com/cached/cached/internal/wire"
 )
 
 var errGoexit = errors.New("runtime.Goexit was called")
 
-// producer is the call of a job's producer.
-type producer[V any] struct {
-	job      *job[V]
-	runs     []*run[V]
+// producerKey finds the nearest producer in a context, whatever its cache.
+type producerKey struct{}
+
+// producer is the context of a job's producer. A value may keep it for long, so it lets go of the job when that ends.
+type producer struct {
+	lazyContext
+	call atomic.Pointer[call] // nil once the job has ended
+}
+
+// call is what a producer was called for. Its other fields never change once the job is calling.
+type call struct {
+	job      *job
+	producer *producer
+	runs     []*run
+	refresh  bool
 	ctx      context.Context // as the observer gave it
 	observed func(error)
 	start    clock.Time
-	overrides
+	timer    *time.Timer // rings at LoadTimeout
 
-	value  V            // of a single key
-	values map[string]V // of a batch
-	err    error
-	change [1]store.Change[V] // spares a single key's write-back an allocation
+	overrides overrides // has a lock of its own
+}
+
+// Value implements context.Context.
+func (p *producer) Value(key any) any {
+	if key == (producerKey{}) {
+		return p
+	}
+	return p.standard().Value(key)
+}
+
+// callOf returns the call of the producer whose context is ctx, or nil.
+func callOf(ctx context.Context) *call {
+	if p, ok := ctx.Value(producerKey{}).(*producer); ok {
+		return p.call.Load()
+	}
+	return nil
+}
+
+// jobOf returns the job of the producer whose context is ctx, or nil.
+func jobOf(ctx context.Context) *job {
+	if c := callOf(ctx); c != nil {
+		return c.job
+	}
+	return nil
 }
 
 // produce calls the producer for runs, gives each its result, and writes those
-// back. If the job ends first, the result is dropped.
-func (j *job[V]) produce(runs []*run[V]) {
-	p, events := &j.call, j.engine.Events
-	p.job, p.runs, p.start = j, runs, events.Start()
-	p.ctx, p.observed = events.StartLoad(j, len(runs), j.refresh)
-	if !j.begin(p) {
-		events.EndLoad(p.observed, context.Cause(j))
-		j.fleet.abandon(runs)
+// back. If the job is aborted first, the result is dropped.
+func (j *job) produce(runs []*run) {
+	c := j.begin(runs)
+	if c == nil {
 		return
 	}
-	returned := false
+	var (
+		one     [1]*store.Entry
+		entries = one[:]
+		err     = errGoexit
+	)
 	// Deferred, because a producer that calls Goexit takes this goroutine with it.
 	defer func() {
-		if j.engine.room.leave(&j.seat); !returned {
-			p.panicked(recover())
+		j.permit.Release()
+		if value := recover(); value != nil || err == errGoexit { //nolint:errorlint // That very error.
+			entries, err = nil, c.panicked(value)
 		}
-		if j.finish() {
-			p.report(p.err)
-			p.judge()
-			j.inParts(runs, (*job[V]).writeBack)
+		if c.producer.deadline.Left() == 0 {
+			j.abort(fault.ErrTimeout) // The producer may have seen its deadline before the timer did.
 		}
+		if !j.enter(storing) {
+			c.vacate()
+			return
+		}
+		c.stopTimer()
+		c.report(err, false)
+		j.judge(c.runs, &c.overrides, entries, err)
+		j.inParts(c.runs, (*job).writeBack)
 	}()
+	var produced error
 	if j.Many != nil {
-		p.values, p.err = j.Many(p.ctx, keysOf(runs))
+		entries, produced = j.Many(c.ctx, keysOf(c.runs))
 	} else {
-		p.value, p.err = j.One(p.ctx)
+		one[0], produced = j.One(c.ctx)
 	}
-	_ = errors.Is(p.err, fault.ErrNotFound) // A nil pointer in the error panics here, where that is caught.
-	returned = true
+	_ = errors.Is(produced, fault.ErrNotFound) // A nil pointer in the error panics here, where that is caught.
+	err = produced
 }
 
-// panicked takes what recover returned, which is nil after a Goexit.
-func (p *producer[V]) panicked(value any) {
+// begin starts the runs that are still wanted. It returns nil if there is none.
+func (j *job) begin(runs []*run) *call {
+	j.made = clock.Now()
+	runs = slices.DeleteFunc(runs, func(r *run) bool {
+		r.lock()
+		defer r.unlock()
+		if r.retired {
+			j.fleet().abandon(r)
+			return true
+		}
+		r.phase = producing
+		r.started = j.engine.Journal.Tick()
+		return false
+	})
+	if len(runs) == 0 {
+		return nil
+	}
+	p := &producer{lazyContext: lazyContext{values: j.values, deadline: j.made.Deadline(j.LoadTimeout)}}
+	c := &call{job: j, producer: p, runs: runs, refresh: j.isRefresh(), start: j.engine.Events.Start()}
+	c.ctx, c.observed = j.engine.Events.StartLoad(p, len(runs), c.refresh)
+
+	j.mu.Lock()
+	wanted := j.state != aborted && j.open > 0
+	if wanted {
+		j.state = calling
+		j.call = c
+		p.call.Store(c)
+		if p.deadline != clock.Never {
+			c.timer = time.AfterFunc(p.deadline.Left(), func() { j.abort(fault.ErrTimeout) })
+		}
+	}
+	j.mu.Unlock()
+	if wanted {
+		return c
+	}
+	p.cancel(context.Canceled)
+	j.engine.Events.EndLoad(c.observed, context.Canceled)
+	c.abandonClaims()
+	c.vacate()
+	return nil
+}
+
+func (p *producer) end(cause error) {
+	p.call.Store(nil)
+	p.cancel(cause)
+}
+
+// abandon gives up on a producer that is still running.
+func (c *call) abandon(cause error) {
+	c.producer.end(cause)
+	c.stopTimer()
+	c.report(c.job.engine.named(cause), cause != fault.ErrTimeout) //nolint:errorlint // That very error.
+	c.abandonClaims()
+	c.awaitReturn()
+}
+
+func (c *call) stopTimer() {
+	if c.timer != nil {
+		c.timer.Stop()
+	}
+}
+
+func (c *call) abandonClaims() {
+	for _, r := range c.runs {
+		c.job.fleet().abandon(r)
+	}
+}
+
+// awaitReturn takes the place under MaxLoads from an abandoned producer that
+// ignores its context, once it has run for a second LoadTimeout.
+func (c *call) awaitReturn() {
+	j := c.job
+	if j.permit == nil || j.engine.life.Err() != nil {
+		return
+	}
+	limit := j.made.Deadline(j.LoadTimeout).Add(j.LoadTimeout)
+	if limit == clock.Never {
+		limit = clock.Now().Add(DefaultTimeout)
+	}
+	time.AfterFunc(limit.Left(), func() {
+		if c.vacate() && j.engine.life.Err() == nil {
+			const warning = "a producer ignores its context: it no longer counts towards MaxLoads"
+			j.engine.Events.WarnKey(warning, c.runs[0].flight.line.key, "running", time.Duration(clock.Now()-j.made))
+		}
+	})
+}
+
+// vacate notes that a producer whose result is dropped works no more. It reports whether that is news.
+func (c *call) vacate() (news bool) {
+	c.job.permit.Release()
+	for _, r := range c.runs {
+		r.lock()
+		news = news || r.phase == producing
+		r.producerReturned()
+		r.unlock()
+	}
+	return news
+}
+
+// panicked takes what recover returned, which is nil after a Goexit, and returns the producer's error.
+func (c *call) panicked(value any) error {
 	if value == nil {
 		value = errGoexit
 	}
-	stack := debug.Stack()
-	p.err = p.job.engine.Panicked(value, stack)
-	p.job.engine.Events.WarnKey("producer panicked", p.runs[0].flight.key, "panic", value, "stack", string(stack))
+	e, stack := c.job.engine, debug.Stack()
+	e.Events.WarnKey("producer panicked", c.runs[0].flight.line.key, "panic", value, "stack", string(stack))
+	return e.Panicked(value, stack)
 }
 
-// begin marks the runs as started, unless the job has ended.
-func (j *job[V]) begin(p *producer[V]) bool {
-	j.made = clock.Now()
-	for _, r := range p.runs {
-		r.flight.shard.Lock()
-		r.started = r.flight.shard.now.Add(1)
-		r.flight.shard.Unlock()
-	}
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	if j.finished.Load() {
-		return false
-	}
-	j.producer = p
-	return true
-}
-
-// finish reports whether the producer returned in time for its result to count.
-func (j *job[V]) finish() bool {
-	if j.deadline.Left() == 0 {
-		j.end(fault.ErrTimeout) // The producer may have seen its deadline before the timer did.
-	}
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	inTime := j.producer != nil
-	j.producer = nil
-	j.finished.Store(true)
-	return inTime
-}
-
-func (p *producer[V]) report(err error) {
-	events, kind, key := p.job.engine.Events, event.Load, p.runs[0].flight.key
-	if p.job.refresh {
+// report counts the end of the producer. One that was called off, because nobody wants it any more, has not failed.
+func (c *call) report(err error, calledOff bool) {
+	events, kind := c.job.engine.Events, event.Load
+	if c.refresh {
 		kind = event.Refresh
 	}
-	events.EndLoad(p.observed, err)
-	events.Emit(p.ctx, kind, p.start, err)
-	// A load that was called off, because nobody wants it any more, has not failed.
-	if err == nil || (len(p.runs) == 1 && errors.Is(err, fault.ErrNotFound)) || errors.Is(p.job.Err(), context.Canceled) {
+	events.EndLoad(c.observed, err)
+	events.Emit(c.ctx, kind, c.start, err)
+	if err == nil || calledOff || (len(c.runs) == 1 && errors.Is(err, fault.ErrNotFound)) {
 		return
 	}
-	events.Emit(p.ctx, event.LoadError, p.start, err)
-	if p.job.refresh {
-		events.WarnKey("refresh failed: keeping the stale value", key, "error", err)
+	events.Emit(c.ctx, event.LoadError, c.start, err)
+	if c.refresh {
+		events.WarnKey("refresh failed: keeping the stale value", c.runs[0].flight.line.key, "error", err)
 	}
-}
-
-// judge turns what the producer returned into the result of each run, and offers it to its flight.
-func (p *producer[V]) judge() {
-	j := p.job
-	p.applyOverrides()
-	late := p.readLateTags()
-	for _, r := range p.runs {
-		tags, beaten := j.versions, false
-		if r.lateTags {
-			tags, beaten = late.tagsFor(tags, r.settings.Tags)
-			beaten = beaten || j.since.covers(r.settings.Tags)
-		}
-		result := p.resultOf(r, tags)
-		if r.entry != nil {
-			r.entry.Made = j.made
-		}
-		r.storable = !result.failed() && !r.settings.NoStore && !beaten
-		if r.tagErr = j.tagErr; r.lateTags {
-			r.tagErr = late.err
-		}
-		f := r.flight
-		f.shard.Lock()
-		if beaten {
-			f.beat()
-		}
-		if !r.retired {
-			r.result, r.doubted = result, r.lateTags && (beaten || late.err != nil)
-			if f.offer(r); r == f.winner && r.timedOut() {
-				f.serveWinner() // Nobody waits for that server twice.
-			}
-		}
-		f.shard.Unlock()
-	}
-}
-
-// resultOf also sets the entry that r is to store.
-func (p *producer[V]) resultOf(r *run[V], tags []wire.Tag) Result[V] {
-	e, batch := p.job.engine, p.job.Many != nil
-	value, returned, err := p.value, true, p.err
-	if batch {
-		value, returned = p.values[r.flight.key]
-	}
-	notFound := err != nil && errors.Is(err, fault.ErrNotFound)
-	if batch && notFound && len(p.runs) == 1 {
-		err, notFound = nil, false
-	}
-	if err == nil && returned {
-		own, err := e.Isolate(value)
-		if store.Refused(err) {
-			r.refusal = err
-			return Result[V]{Entry: e.NewEntry(value, r.settings, nil), outcome: produced}
-		} else if err != nil {
-			return Result[V]{Err: e.named(err)}
-		}
-		r.entry = e.NewEntry(own, r.settings, tags)
-		return Result[V]{Entry: r.entry, outcome: produced}
-	}
-	result := Result[V]{Err: err}
-	if returned {
-		result.Entry = &store.Entry[V]{Value: value, Extras: store.Plain}
-	}
-	switch {
-	case err == nil:
-		r.entry, result.Err, result.outcome = e.newNotFound(tags), fault.ErrNotFound, omitted
-	case notFound && batch:
-		result.outcome = misleading
-	case notFound:
-		r.entry, result.outcome = e.newNotFound(tags), produced
-	case returned && batch:
-		result.outcome = partial
-	}
-	return result
-}
-
-func keysOf[V any](runs []*run[V]) []string {
-	keys := make([]string, len(runs))
-	for i, r := range runs {
-		keys[i] = r.flight.key
-	}
-	return keys
 }

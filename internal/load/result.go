@@ -18,40 +18,48 @@ const (
 )
 
 // Result is how a load ends for one key, from its producer to each of its callers.
-type Result[V any] struct {
-	Entry   *store.Entry[V] // nil if there is no value to go with Err
-	Err     error           // with Fallback, one that the caller is spared
-	Source  Source
+type Result struct {
+	Entry  *store.Entry // nil if there is no value to go with Err
+	Err    error        // with Fallback, one that the caller is spared
+	Source Source
+
 	outcome outcome
+	// earlyOnly keeps it from callers who came after its producer started: they may know of a write that it misses.
+	earlyOnly bool
 }
 
 type outcome uint8
 
 const (
-	failed     outcome = iota // an error, for all who wait
+	none       outcome = iota // no result: those who wait try again
+	failed                    // an error, for all who wait
+	timedOut                  // the producer ran out of time
 	partial                   // a batch's error, with a value that it still had for the key
 	misleading                // a batch's error that reads as ErrNotFound, but may be about another key
 	produced                  // a value, or ErrNotFound
 	omitted                   // a batch left the key out, which only batches take for an answer
 	found                     // an entry that was read, not produced
-	passed                    // no result: those who wait try again
 )
 
 // Hit returns the result of finding e.
-func Hit[V any](e *store.Entry[V], source Source) Result[V] {
-	r := Result[V]{Entry: e, Source: source, outcome: found}
+func Hit(e *store.Entry, source Source) Result {
+	r := Result{Entry: e, Source: source, outcome: found}
 	if e.Kind == store.NotFound {
 		r.Err = fault.ErrNotFound
+		r.Entry = nil
 	}
 	return r
 }
 
+// Failure returns the result of a call that failed with err.
+func Failure(err error) Result { return Result{Err: err, outcome: failed} }
+
 // Absent reports whether the key is known to have no value.
-func (r *Result[V]) Absent() bool { return r.Err != nil && !r.failed() }
+func (r *Result) Absent() bool { return r.Err != nil && !r.failed() && r.Source != Fallback }
 
 // Partial reports whether a batch's producer had a value for the key, beside its error.
-func (r *Result[V]) Partial() bool {
+func (r *Result) Partial() bool {
 	return r.Entry != nil && (r.outcome == partial || r.outcome == misleading)
 }
 
-func (r *Result[V]) failed() bool { return r.outcome <= misleading }
+func (r *Result) failed() bool { return r.outcome >= failed && r.outcome <= misleading }

@@ -4,69 +4,88 @@ import (
 	"container/list"
 
 	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/journal"
 )
 
-// waiter is a caller's wait for one key. While it waits, its shard's lock guards it.
-type waiter[V any] struct {
-	Miss[V]
-	caller    *caller[V]
-	shard     *shard[V]
-	flight    *flight[V]
-	place     *list.Element // in the flight's queue, unless its own job runs
-	verified  bool          // no write has overtaken the runs that it met
-	active    bool
-	fallsBack bool // it has chosen its kept value
-	result    Result[V]
+// waiter is a caller's wait for one key.
+type waiter struct {
+	// These never change while it waits.
+	Miss
+	caller   *caller
+	shard    *shard
+	verified *flight // the one that no other process's write had overtaken when it came
+
+	// The shard's lock guards these while it waits.
+	flight *flight
+	place  *list.Element // in the flight's queue, unless it has a run
+	active bool
+	waited bool // it has been in a queue, so its read is old
+	result Result
 }
 
-// waiting is false for the nil waiter of a refresh.
-func (w *waiter[V]) waiting() bool { return w != nil && w.active }
+// waiting is false for the nil owner of a refresh.
+func (w *waiter) waiting() bool { return w != nil && w.active }
 
-// take gives w the result of r, or sends it round again if that does not suit it.
-func (w *waiter[V]) take(r *run[V]) {
+// take gives w the result of r, or has it try again if that does not suit it.
+func (w *waiter) take(r *run) {
 	if !w.waiting() {
 		return
 	}
+	if !r.suits(w) {
+		w.retry()
+		return
+	}
 	result := r.result
-	if result.Source = Shared; !r.suits(w) {
-		result.outcome = passed
-	} else if w == r.waiter && result.outcome != found {
+	result.Source = Shared
+	if w == r.owner && result.outcome != found {
 		result.Source = Loaded
 	}
 	w.serve(result)
 }
 
-// paused returns the error of the key's last load, if w has a kept value and it is too soon to try again.
-func (w *waiter[V]) paused() error {
-	if p := w.caller.engine.pauses.get(w.Mark.hash); p != nil && w.Read.Entry.Kept(clock.Now()) {
+// retry has the caller join the key's line again.
+func (w *waiter) retry() {
+	w.waited = true
+	w.serve(Result{})
+}
+
+// mayFallBack reports whether w read a value that can stand in for a load, and that nobody has removed since.
+func (w *waiter) mayFallBack() bool {
+	old := w.Read.Entry
+	return old.Kept(clock.Now()) && w.Key.Ended(old.TagNames(), w.caller.Tags) < journal.Removed
+}
+
+// fallBack ends w's wait with that value.
+func (w *waiter) fallBack(cause error) {
+	w.serve(Result{Entry: w.Read.Entry, Err: cause, Source: Fallback, outcome: found})
+}
+
+// paused returns the error of the key's last load, if w may fall back and it is too soon to try again.
+func (w *waiter) paused() error {
+	if p := w.caller.engine.pauses.get(w.Key.Name()); p != nil && w.mayFallBack() {
 		return p.err
 	}
 	return nil
 }
 
-// fallBack ends w's wait with its kept value.
-func (w *waiter[V]) fallBack(cause error) {
-	w.fallsBack = true
-	w.serve(Result[V]{Err: cause, Source: Fallback})
-}
-
 // leave ends w's wait with err.
-func (w *waiter[V]) leave(err error) {
-	if w.waiting() {
-		w.serve(Result[V]{Err: err})
-		w.flight.dispose()
-	}
+func (w *waiter) leave(err error) {
+	w.serve(Failure(err))
+	w.flight.line.advance()
 }
 
-func (w *waiter[V]) serve(r Result[V]) {
+func (w *waiter) serve(r Result) {
 	w.dequeue()
-	w.active, w.result = false, r
+	w.active = false
+	w.result = r
 	if w.caller.pending.Add(-1) == 0 {
 		w.caller.served <- struct{}{}
 	}
 }
 
-func (w *waiter[V]) dequeue() {
+func (w *waiter) enqueue() { w.place = w.flight.queue.PushBack(w) }
+
+func (w *waiter) dequeue() {
 	if w.place != nil {
 		w.flight.queue.Remove(w.place)
 		w.place = nil

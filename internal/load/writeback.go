@@ -5,73 +5,106 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/event"
+	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/parallel"
 	"github.com/cached/cached/internal/store"
 )
 
-// inParts calls do with the parts of runs, several at a time, so that no key waits for a whole large batch.
-func (j *job[V]) inParts(runs []*run[V], do func(*job[V], []*run[V])) {
+// mayStore reports whether r's result may be stored: it is its flight's first answer, and no write of its key or of a
+// tag has ended or begun since it last read the key. After a mark it is stored as stale.
+//
+// A write could still come before the result is on the wire. So the store asks the journal the same
+// once the key's turn has come, and with Lease the server refuses the swap after another process's write.
+func (r *run) mayStore() bool {
+	f, s := r.flight, r.product.settings
+	return r == f.winner && !f.overtaken && !s.NoStore && r.key.Since(s.Tags) < journal.Removed
+}
+
+// change returns what stores r's result, and false if the server is as it should be already.
+func (r *run) change() (_ store.Change, needed bool) {
+	p := &r.product
+	c := store.Change{Key: r.key, Entry: p.entry, Tags: p.settings.Tags, Effect: journal.Reloaded}
+	if p.tagErr != nil {
+		c.Err = store.ErrLocal
+	}
+	// With no value to store, an older one must go as surely as after an Unset.
+	hasOlder := r.read.Entry.Kept(clock.Now()) || r.read.Behind.Kept(clock.Now())
+	if (p.entry == nil || p.entry.Kind != store.HasValue) && (hasOlder || r.read.Err != nil) {
+		c.Effect = journal.Removed
+		c.Expendable = !hasOlder
+	}
+	return c, p.entry != nil || r.read.Entry != nil || r.read.Err != nil
+}
+
+// writeBack stores the results that may be stored, and then settles their runs:
+// were a key freed first, a late caller would load it again.
+func (j *job) writeBack(runs []*run) {
+	if j.alone {
+		settle(runs)
+		return
+	}
+	changes := make([]store.Change, 0, len(runs))
+	runs = slices.Clone(runs) // Those that are being stored go first, in the order of changes.
+	for i, r := range runs {
+		r.lock()
+		if c, needed := r.change(); needed && r.mayStore() {
+			runs[len(changes)], runs[i] = r, runs[len(changes)]
+			changes = append(changes, c)
+		} else {
+			r.storesNothing()
+		}
+		r.unlock()
+	}
+	start := j.engine.Events.Start()
+	j.fleet().write(j, runs, changes)
+	for i, r := range runs {
+		var err error
+		if i < len(changes) {
+			err = changes[i].Err
+		}
+		j.reportWriteBack(r, start, cmp.Or(r.product.refusal, err))
+		r.lock()
+		switch {
+		case i >= len(changes), errors.Is(err, store.ErrSuperseded):
+		case r.product.refusal == nil && (err == nil || errors.Is(err, store.ErrConflict) || r.read.From == store.FromStandby):
+			j.engine.pauses.lift(r.key.Name())
+		default:
+			r.pause()
+		}
+		r.flight.settle(r)
+		r.unlock()
+	}
+}
+
+func (r *run) storesNothing() {
+	r.pause()
+	if f := r.flight; r == f.winner && !f.overtaken {
+		f.overtaken = true // Later callers need not wait while it releases its lease.
+		f.line.advance()
+	}
+}
+
+func (j *job) reportWriteBack(r *run, start clock.Time, err error) {
+	switch events := j.engine.Events; {
+	case err == nil:
+	case store.Refused(err):
+		events.Failed(j.values, start, err)
+		events.Emit(j.values, event.RefusedValue, start, err)
+		events.WarnKey("a loaded value cannot be stored", r.key.Name(), "error", err)
+	case errors.Is(err, store.ErrConflict), errors.Is(err, store.ErrLocal), errors.Is(err, store.ErrSuperseded):
+	default:
+		events.Swallowed(j.values, "write-back", r.key.Name(), start, err)
+	}
+}
+
+// inParts calls do with the parts of runs, a few at a time, so that no key waits for a whole large batch.
+func (j *job) inParts(runs []*run, do func(*job, []*run)) {
 	if len(runs) <= j.engine.PartSize {
 		do(j, runs)
 		return
 	}
 	parts := slices.Collect(slices.Chunk(runs, j.engine.PartSize))
-	parallel.Each(len(parts), func(i int) { do(j, parts[i]) })
-}
-
-// writeBack stores the results that may be stored, and then settles their runs:
-// were a key freed first, a late caller would load it again.
-func (j *job[V]) writeBack(runs []*run[V]) {
-	if j.alone {
-		j.settle(runs)
-		return
-	}
-	var (
-		changes = j.call.change[:0]
-		n       int // runs[:n] are being stored, in the order of changes
-	)
-	if len(j.runs) > 1 {
-		changes = make([]store.Change[V], 0, len(runs))
-	}
-	for i, r := range runs {
-		f := r.flight
-		f.shard.Lock()
-		needed := r.entry != nil || r.read.Entry != nil || r.read.Err != nil
-		if r.storable && needed && f.beginStore(r) {
-			runs[n], runs[i], n = r, runs[n], n+1
-			if changes = append(changes, store.Change[V]{Key: f.key, Entry: r.entry}); r.tagErr != nil {
-				changes[n-1].Mode = store.Local
-			}
-		}
-		if r == f.winner && r.timedOut() {
-			f.beat() // Later callers do not wait for a server that has just timed out.
-			f.promote()
-		}
-		f.shard.Unlock()
-	}
-	start := j.engine.Events.Start()
-	j.fleet.write(j, runs, changes)
-	for i, r := range runs {
-		err := r.refusal
-		if i < n {
-			err = cmp.Or(err, changes[i].Err)
-		}
-		stored := i < n && (err == nil || errors.Is(err, store.ErrConflict))
-		if store.Refused(err) {
-			j.engine.Events.Failed(j.values, start, err)
-			j.engine.Events.Emit(j.values, event.RefusedValue, start, err)
-			j.engine.Events.WarnKey("a loaded value cannot be stored", r.flight.key, "error", err)
-		} else if err != nil && !stored && !errors.Is(err, store.ErrLocal) {
-			j.engine.Events.Swallowed(j.values, "write-back", r.flight.key, start, err)
-		}
-		r.flight.shard.Lock()
-		if stored || (i < n && r.read.From == store.FromStandby) {
-			j.engine.pauses.lift(r.flight.hash)
-		} else {
-			r.pause()
-		}
-		r.flight.settle(r)
-		r.flight.shard.Unlock()
-	}
+	parallel.EachAtMost(j.engine.Parts, len(parts), func(i int) { do(j, parts[i]) })
 }

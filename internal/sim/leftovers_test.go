@@ -1,21 +1,32 @@
 package sim
 
 import (
+	"cmp"
 	"context"
+	"reflect"
 	"time"
 
 	"github.com/cached/cached"
+	"github.com/cached/cached/internal/journal"
 )
 
-// journalEntries returns how many entries the journal of c holds.
-// The cache has no journal yet, so there are none.
-func journalEntries(_ *cached.Cache[string]) int { return 0 }
+// journalOf reaches into c, since no user has a reason to see its journal.
+func journalOf(c *cached.Cache[string]) *journal.Journal {
+	return (*journal.Journal)(reflect.ValueOf(c).Elem().FieldByName("core").FieldByName("journal").UnsafePointer())
+}
 
-// checkJournals is for a fleet in which nothing has run for a while.
+// checkJournals is for a fleet in which nothing has run for a while. Tags are remembered for
+// up to twice the life of a copy, which it waits out unless that would take an hour of heartbeats.
 func (w *world) checkJournals() {
+	life := cmp.Or(w.opts.Near.For, 10*time.Second) + w.opts.StandbyFor
+	waits := life < time.Minute && len(w.allTags()) > 0
+	if waits {
+		time.Sleep(2 * life)
+	}
 	for _, in := range w.open() {
-		if n := journalEntries(in.cache); n > 0 {
-			w.report(leftovers, "a journal still has entries", "", w.now(), "%d on instance %d", n, in.id)
+		if keys, tags := journalOf(in.cache).Len(); keys > 0 || (waits && tags > 0) {
+			const format = "%d keys and %d tags on instance %d"
+			w.report(leftovers, "a journal still has entries", "", w.now(), format, keys, tags, in.id)
 		}
 	}
 }

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"reflect"
 	"time"
 
 	"github.com/cached/cached/internal/clock"
@@ -13,29 +14,27 @@ import (
 const linger = time.Minute
 
 // Entry is what a store holds for a key. It never changes once it is shared.
-type Entry[V any] struct {
-	FreshUntil    clock.Time
-	ExpiresAt     clock.Time
-	KeepUntil     clock.Time // the value may stand in for a failed load until then
-	*Extras                  // never nil
-	Value         V
-	Made, Written clock.Time // when its producer started, and when it was stored; LongAgo if not known
+type Entry struct {
+	FreshUntil clock.Time
+	ExpiresAt  clock.Time
+	Made       clock.Time // when its producer started; LongAgo if not known
+	Written    clock.Time // when it was stored; likewise
+	*Extras               // never nil in an entry that is shared
+	Value      any        // a pointer to a value of the cache's type, which only package cached knows
 }
 
-// Extras are what most entries lack, kept apart so that those stay small.
+// Extras are what most entries lack or have in common, kept apart so that entries stay small.
 type Extras struct {
-	Kind  Kind
-	Tags  []wire.Tag
-	Claim Claim
-	Seen  []wire.Tag // the versions that Tags had when it was read, if they differ
+	Kind         Kind
+	StaleIfError time.Duration
+	Tags         []wire.Tag
+	Claim        Claim
+	Seen         []wire.Tag // the versions that Tags had when it was read, if they differ
 
 	// For a swap, what the entry stands for in its store.
 	raw    []byte
 	stored live.Item
 }
-
-// Plain is the extras of an entry that has none.
-var Plain = &Extras{}
 
 // Kind is what an entry holds.
 type Kind uint8
@@ -50,8 +49,9 @@ const (
 // Claim marks an entry as being loaded. It lives inside the entry, so whatever
 // replaces or removes the entry also takes the claim from its holder.
 type Claim struct {
-	Token string
-	Until clock.Time
+	Token  string
+	Until  clock.Time
+	Marked bool // the key has been marked stale since, so the holder's result will be stale too
 }
 
 // State is how an entry may be served.
@@ -65,13 +65,15 @@ const (
 )
 
 // NewPlaceholder returns an entry with no value.
-func NewPlaceholder[V any](x Extras) *Entry[V] {
+func NewPlaceholder(x Extras) *Entry {
 	x.Kind = Placeholder
-	return &Entry[V]{FreshUntil: clock.LongAgo, ExpiresAt: clock.LongAgo, KeepUntil: clock.LongAgo, Made: clock.LongAgo, Written: clock.LongAgo, Extras: &x}
+	return &Entry{
+		FreshUntil: clock.LongAgo, ExpiresAt: clock.LongAgo, Made: clock.LongAgo, Written: clock.LongAgo, Extras: &x,
+	}
 }
 
 // State returns how e, which may be nil, may be served at a time.
-func (e *Entry[V]) State(now clock.Time) State {
+func (e *Entry) State(now clock.Time) State {
 	switch {
 	case e == nil || now >= e.ExpiresAt:
 		return Missing
@@ -82,63 +84,98 @@ func (e *Entry[V]) State(now clock.Time) State {
 	}
 }
 
+// KeepUntil is when the entry is of no more use.
+func (e *Entry) KeepUntil() clock.Time {
+	if e.Kind != HasValue {
+		return e.ExpiresAt
+	}
+	return e.ExpiresAt.Add(e.StaleIfError)
+}
+
 // Kept reports whether e has a value, if only one to serve when a load fails.
-func (e *Entry[V]) Kept(now clock.Time) bool {
-	return e != nil && e.Kind == HasValue && now < e.KeepUntil
+func (e *Entry) Kept(now clock.Time) bool {
+	return e != nil && e.Kind == HasValue && now < e.KeepUntil()
 }
 
 // Claimed reports whether e has a claim that has not lapsed.
-func (e *Entry[V]) Claimed(now clock.Time) bool { return e.Token() != "" && now < e.Claim.Until }
+func (e *Entry) Claimed(now clock.Time) bool { return e.Token() != "" && now < e.Claim.Until }
 
 // Token returns the token of e's claim, or "".
-func (e *Entry[V]) Token() string {
+func (e *Entry) Token() string {
 	if e == nil {
 		return ""
 	}
 	return e.Claim.Token
 }
 
+// TagNames returns the names of e's tags.
+func (e *Entry) TagNames() []string {
+	if e == nil || len(e.Tags) == 0 {
+		return nil
+	}
+	names := make([]string, len(e.Tags))
+	for i, tag := range e.Tags {
+		names[i] = tag.Name
+	}
+	return names
+}
+
 // Hidden returns a placeholder with a claim, or none, that a swap takes for e.
-func (e *Entry[V]) Hidden(claim Claim) *Entry[V] {
-	return NewPlaceholder[V](Extras{Claim: claim, raw: e.raw, stored: e.item()})
+func (e *Entry) Hidden(claim Claim) *Entry {
+	hidden := NewPlaceholder(Extras{Claim: claim, raw: e.raw, stored: e.item()})
+	hidden.Written = e.Written
+	return hidden
 }
 
 // StaleAt returns e as stale from now on, in a form that a swap takes for e.
-func (e *Entry[V]) StaleAt(now clock.Time) *Entry[V] {
+func (e *Entry) StaleAt(now clock.Time) *Entry {
 	if e.Kind != HasValue {
 		return e.Hidden(e.Claim) // Nothing would refresh it.
 	}
 	next, x := *e, *e.Extras
-	next.FreshUntil, next.Extras, x.stored = min(e.FreshUntil, now), &x, e.item()
+	x.stored = e.item()
+	next.FreshUntil = min(e.FreshUntil, now)
+	next.Extras = &x
+	return &next
+}
+
+// Marked returns what to store in place of e, a load's result, if its key was marked stale during the load.
+// That is nil unless e has a value. It is stale on any host's clock.
+func (e *Entry) Marked() *Entry {
+	if e == nil || e.Kind != HasValue {
+		return nil
+	}
+	next := *e
+	next.FreshUntil = min(e.FreshUntil, clock.Now().Add(-Skew))
 	return &next
 }
 
 // WithClaim returns e's value, if it still has one, under a claim or under none.
 // A placeholder gets tags, so that invalidating one of them voids the claim.
-func (e *Entry[V]) WithClaim(claim Claim, tags []wire.Tag) *Entry[V] {
+func (e *Entry) WithClaim(claim Claim, tags []wire.Tag) *Entry {
 	switch {
 	case e.Kept(clock.Now()):
 		next := *e
-		next.Extras = &Extras{Claim: claim, Tags: e.Tags, raw: e.raw}
+		next.Extras = &Extras{StaleIfError: e.StaleIfError, Claim: claim, Tags: e.Tags, raw: e.raw}
 		return &next
 	case claim.Token != "":
-		return NewPlaceholder[V](Extras{Claim: claim, Tags: tags})
+		return NewPlaceholder(Extras{Claim: claim, Tags: tags})
 	default:
 		return nil
 	}
 }
 
 // Copy returns e without what only a swap needs.
-func (e *Entry[V]) Copy() Entry[V] {
+func (e *Entry) Copy() Entry {
 	c := *e
 	if e.raw != nil || e.stored != nil {
-		c.Extras = &Extras{Kind: e.Kind, Tags: e.Tags, Claim: e.Claim}
+		c.Extras = &Extras{Kind: e.Kind, StaleIfError: e.StaleIfError, Tags: e.Tags, Claim: e.Claim}
 	}
 	return c
 }
 
 // item returns what a table holds for e.
-func (e *Entry[V]) item() live.Item {
+func (e *Entry) item() live.Item {
 	switch {
 	case e == nil:
 		return nil
@@ -150,21 +187,21 @@ func (e *Entry[V]) item() live.Item {
 }
 
 // Deadline is when a store may drop the entry.
-func (e *Entry[V]) Deadline() clock.Time {
+func (e *Entry) Deadline() clock.Time {
 	switch {
 	case e.Claim.Token == "":
-		return e.KeepUntil
+		return e.KeepUntil()
 	case e.Kind == Placeholder:
 		return e.Claim.Until.Add(linger)
 	default:
-		return max(e.KeepUntil, e.Claim.Until)
+		return max(e.KeepUntil(), e.Claim.Until)
 	}
 }
 
 // Payload is what a bound in bytes measures.
-func (e *Entry[V]) Payload() any {
+func (e *Entry) Payload() any {
 	if e.Kind != HasValue {
 		return nil
 	}
-	return e.Value
+	return reflect.ValueOf(e.Value).Elem().Interface()
 }

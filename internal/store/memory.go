@@ -3,20 +3,24 @@ package store
 import (
 	"context"
 	"errors"
+	"reflect"
 	"strings"
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/fault"
+	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/live"
 )
 
 // Memory keeps entries as they are, in a table of its own or in one that caches share.
-type Memory[V any] struct {
-	table  *live.Table
-	prefix string // of its keys, if the table is shared
+type Memory struct {
+	table *live.Table
 
-	version string // of its entries, if the table is shared
+	// If the table is shared, these tell its own keys and entries from the others.
+	prefix  string
+	version string
+	pointer reflect.Type // of its values
 }
 
 // versioned is the item of an entry whose cache has a Version.
@@ -34,40 +38,43 @@ func unversioned(item live.Item) (_ live.Item, version string) {
 
 // NewMemory returns a store with a table of its own. Its plain keys
 // make a hit quicker than in a shared one.
-func NewMemory[V any](name string, bounds live.Options) *Memory[V] {
+func NewMemory(name string, bounds live.Options) *Memory {
 	bounds.Prefix = name + ":"
-	return &Memory[V]{table: live.New(bounds)}
+	return &Memory{table: live.New(bounds)}
 }
 
-// NewSharedMemory returns a store in table.
-func NewSharedMemory[V any](name, version string, table *live.Table) *Memory[V] {
-	return &Memory[V]{table: table, prefix: name + ":", version: version}
+// NewSharedMemory returns a store in table, for values of a type.
+func NewSharedMemory(name, version string, values reflect.Type, table *live.Table) *Memory {
+	return &Memory{table: table, prefix: name + ":", version: version, pointer: reflect.PointerTo(values)}
 }
 
 // Peek implements Entries.
-func (s *Memory[V]) Peek(key string, _ []string) (*Entry[V], clock.Time, Origin) {
+func (s *Memory) Peek(key string, _ []string) (*Entry, clock.Time, Origin) {
 	if s.prefix == "" {
-		e, _ := s.table.Get(key).(*Entry[V])
+		e, _ := s.table.Get(key).(*Entry)
 		return e, clock.Now(), FromBackend
 	}
 	item, _ := s.table.GetJoined(s.prefix, key).(live.Item)
 	item, version := unversioned(item)
-	e, ours := item.(*Entry[V])
+	e, ours := item.(*Entry)
+	if ours && e.Kind == HasValue {
+		ours = reflect.TypeOf(e.Value) == s.pointer
+	}
 	if item != nil && (!ours || version != s.version) {
-		e = NewPlaceholder[V](Extras{stored: item})
+		e = NewPlaceholder(Extras{stored: item})
 	}
 	return e, clock.Now(), FromBackend
 }
 
 // Get implements Entries.
-func (s *Memory[V]) Get(_ context.Context, key string, _ Op) Read[V] {
-	e, now, _ := s.Peek(key, nil)
-	return Read[V]{Entry: e, At: now}
+func (s *Memory) Get(_ context.Context, key journal.Watch, _ Op) Read {
+	e, now, _ := s.Peek(key.Name(), nil)
+	return Read{Entry: e, At: now}
 }
 
 // GetMany implements Entries.
-func (s *Memory[V]) GetMany(ctx context.Context, keys []string, op Op) []Read[V] {
-	reads := make([]Read[V], len(keys))
+func (s *Memory) GetMany(ctx context.Context, keys []journal.Watch, op Op) []Read {
+	reads := make([]Read, len(keys))
 	for i, key := range keys {
 		reads[i] = s.Get(ctx, key, op)
 	}
@@ -75,32 +82,32 @@ func (s *Memory[V]) GetMany(ctx context.Context, keys []string, op Op) []Read[V]
 }
 
 // GetWith is GetMany. In memory there is no trip to share.
-func (s *Memory[V]) GetWith(ctx context.Context, keys []string, _ string, _ []string, op Op) ([]Read[V], []backend.Result) {
+func (s *Memory) GetWith(ctx context.Context, keys []journal.Watch, _ []string, op Op) ([]Read, []backend.Result) {
 	return s.GetMany(ctx, keys, op), nil
 }
 
 // Write implements Entries.
-func (s *Memory[V]) Write(_ context.Context, changes []Change[V], op Op) {
+func (s *Memory) Write(_ context.Context, changes []Change, _ Op) {
 	for i := range changes {
-		switch c := &changes[i]; c.Mode {
-		case Local:
-			if c.Err = ErrLocal; op.Insist {
-				s.table.Delete(s.prefix + c.Key) // Nothing repeats a failed write here, and the older value must go.
-			}
-		case MarkStale:
+		if c := &changes[i]; c.Mode == MarkStale {
 			c.Err = s.markStale(c.Key)
-		default:
+		} else {
 			c.Err = s.write(c)
 		}
 	}
 }
 
-func (s *Memory[V]) markStale(key string) error {
+func (s *Memory) markStale(key journal.Watch) error {
 	for {
-		old, now, _ := s.Peek(key, nil)
-		c := Change[V]{Key: key, Mode: Swap, Over: old, Entry: old.WithClaim(Claim{}, nil)}
+		old, now, _ := s.Peek(key.Name(), nil)
+		if old == nil {
+			return nil
+		}
+		claim := old.Claim
+		claim.Marked = claim.Token != ""
+		c := Change{Key: key, Mode: Swap, Over: old, Entry: old.WithClaim(claim, old.Tags)}
 		if c.Entry != nil {
-			c.Entry.FreshUntil = min(old.FreshUntil, now)
+			c.Entry.FreshUntil = min(c.Entry.FreshUntil, now)
 		}
 		if err := s.write(&c); !errors.Is(err, ErrConflict) {
 			return err
@@ -108,20 +115,17 @@ func (s *Memory[V]) markStale(key string) error {
 	}
 }
 
-func (s *Memory[V]) write(c *Change[V]) (err error) {
+func (s *Memory) write(c *Change) (err error) {
 	defer fault.Recover(&err) // The backend's Size function is the user's.
-	item := c.Entry.item()
+	key, item := s.prefix+c.Key.Name(), c.Entry.item()
 	if item != nil && s.version != "" {
 		item = &versioned{item, s.version}
 	}
-	return put(s.table, s.prefix+c.Key, c.Mode, c.Over.item(), item)
-}
-
-func put(table *live.Table, key string, mode Mode, over, item live.Item) error {
-	if mode == Put {
-		return table.Set(key, item)
+	if c.Mode == Put {
+		return s.table.Set(key, item)
 	}
-	swapped, err := table.Swap(key, func(current live.Item) bool {
+	over := c.Over.item()
+	swapped, err := s.table.Swap(key, func(current live.Item) bool {
 		current, _ = unversioned(current)
 		return current == over
 	}, item)
@@ -132,10 +136,10 @@ func put(table *live.Table, key string, mode Mode, over, item live.Item) error {
 }
 
 // Clear implements Entries.
-func (s *Memory[V]) Clear(context.Context, Op) error {
+func (s *Memory) Clear(context.Context, Op) error {
 	s.table.DeleteFunc(func(key string, _ live.Item) bool { return strings.HasPrefix(key, s.prefix) })
 	return nil
 }
 
 // Close drops the entries of a store with a table of its own.
-func (s *Memory[V]) Close() { s.table.Close() }
+func (s *Memory) Close() { s.table.Close() }

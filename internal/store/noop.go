@@ -4,31 +4,32 @@ import (
 	"context"
 
 	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/wire"
 )
 
 // Noop is the Store on the noop backend. It spares values their encoding.
-type Noop[V any] struct{}
+type Noop struct{}
 
 // Peek finds nothing.
-func (Noop[V]) Peek(string, []string) (*Entry[V], clock.Time, Origin) { return nil, 0, FromBackend }
+func (Noop) Peek(string, []string) (*Entry, clock.Time, Origin) { return nil, 0, FromBackend }
 
 // Get finds nothing.
-func (Noop[V]) Get(context.Context, string, Op) Read[V] { return Read[V]{} }
+func (Noop) Get(context.Context, journal.Watch, Op) Read { return Read{} }
 
 // GetMany finds nothing.
-func (Noop[V]) GetMany(_ context.Context, keys []string, _ Op) []Read[V] {
-	return make([]Read[V], len(keys))
+func (Noop) GetMany(_ context.Context, keys []journal.Watch, _ Op) []Read {
+	return make([]Read, len(keys))
 }
 
 // Write stores nothing.
-func (Noop[V]) Write(context.Context, []Change[V], Op) {}
+func (Noop) Write(context.Context, []Change, Op) {}
 
 // Clear has nothing to remove.
-func (Noop[V]) Clear(context.Context, Op) error { return nil }
+func (Noop) Clear(context.Context, Op) error { return nil }
 
 // Versions returns versions that never change, since no other process shares the store.
-func (Noop[V]) Versions(_ context.Context, names []string, _ Op) ([]wire.Tag, error) {
+func (Noop) Versions(_ context.Context, names []string, _ Op) ([]wire.Tag, error) {
 	tags := Unversioned(names)
 	for i := range tags {
 		tags[i].Version = "noop"
@@ -37,21 +38,13 @@ func (Noop[V]) Versions(_ context.Context, names []string, _ Op) ([]wire.Tag, er
 }
 
 // VersionsSince is Versions.
-func (n Noop[V]) VersionsSince(ctx context.Context, names []string, _ clock.Time, _ map[string]string, op Op) ([]wire.Tag, error) {
-	return n.Versions(ctx, names, op)
+func (n Noop) VersionsSince(ctx context.Context, names []string, _ Past, op Op) ([]wire.Tag, []journal.Change, error) {
+	tags, err := n.Versions(ctx, names, op)
+	return tags, make([]journal.Change, len(names)), err
 }
 
 // Verify finds every entry good.
-func (Noop[V]) Verify(_ context.Context, entries []*Entry[V], _ Op) []Read[V] { return Reads(entries) }
+func (Noop) Verify(_ context.Context, e *Entry, _ Op) Read { return Read{Entry: e, At: clock.Now()} }
 
 // Invalidate has nothing to invalidate.
-func (Noop[V]) Invalidate(context.Context, []string, Mode, Op) error { return nil }
-
-// Reads returns entries as if they had been read just now.
-func Reads[V any](entries []*Entry[V]) []Read[V] {
-	reads, now := make([]Read[V], len(entries)), clock.Now()
-	for i, e := range entries {
-		reads[i] = Read[V]{Entry: e, At: now}
-	}
-	return reads
-}
+func (Noop) Invalidate(context.Context, []Change, Op) {}

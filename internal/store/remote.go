@@ -1,12 +1,14 @@
 package store
 
 import (
+	"bytes"
 	"context"
 	"runtime"
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/guard"
+	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/parallel"
 )
 
@@ -14,36 +16,39 @@ import (
 const perCore = 32
 
 // Remote keeps entries in a backend that holds bytes.
-type Remote[V any] struct {
-	format Format[V]
+type Remote struct {
+	format Format
 	guard  *guard.Guard
 	prefix string
 }
 
 // NewRemote returns the store of the named cache in g's backend.
-func NewRemote[V any](name string, g *guard.Guard, format Format[V]) *Remote[V] {
-	return &Remote[V]{format: format, guard: g, prefix: name + ":"}
+func NewRemote(name string, g *guard.Guard, format Format) *Remote {
+	return &Remote{format: format, guard: g, prefix: name + ":"}
 }
 
 // Peek has nothing at hand.
-func (*Remote[V]) Peek(string, []string) (*Entry[V], clock.Time, Origin) { return nil, 0, FromBackend }
+func (*Remote) Peek(string, []string) (*Entry, clock.Time, Origin) { return nil, 0, FromBackend }
 
 // Get implements Entries.
-func (s *Remote[V]) Get(ctx context.Context, key string, op Op) Read[V] {
-	return s.read(s.guard.Get(ctx, s.prefix+key, op.Guard()))
+func (s *Remote) Get(ctx context.Context, key journal.Watch, op Op) Read {
+	return s.read(s.guard.Get(ctx, s.prefix+key.Name(), op.Guard()))
 }
 
 // GetMany implements Entries.
-func (s *Remote[V]) GetMany(ctx context.Context, keys []string, op Op) []Read[V] {
-	reads, _ := s.GetWith(ctx, keys, "", nil, op)
+func (s *Remote) GetMany(ctx context.Context, keys []journal.Watch, op Op) []Read {
+	reads, _ := s.GetWith(ctx, keys, nil, op)
 	return reads
 }
 
-// GetWith is GetMany, and in the same trip reads other keys, which have a prefix of their own.
-func (s *Remote[V]) GetWith(ctx context.Context, keys []string, prefix string, others []string, op Op) ([]Read[V], []backend.Result) {
+// GetWith is GetMany, and in the same trip reads other keys of the backend.
+func (s *Remote) GetWith(ctx context.Context, keys []journal.Watch, others []string, op Op) ([]Read, []backend.Result) {
 	whole := make([]string, 0, len(keys)+len(others))
-	results := s.guard.GetMany(ctx, AppendPrefixed(AppendPrefixed(whole, s.prefix, keys), prefix, others), op.Guard())
-	reads := make([]Read[V], len(keys))
+	for _, key := range keys {
+		whole = append(whole, s.prefix+key.Name())
+	}
+	results := s.guard.GetMany(ctx, append(whole, others...), op.Guard())
+	reads := make([]Read, len(keys))
 	onIdleCores(len(keys), func(i int) { reads[i] = s.read(results[i]) })
 	return reads, results[len(keys):]
 }
@@ -59,17 +64,17 @@ func onIdleCores(n int, f func(i int)) {
 	}
 }
 
-func (s *Remote[V]) read(result backend.Result) Read[V] {
+func (s *Remote) read(result backend.Result) Read {
 	if result.Err != nil || !result.Found {
-		return Read[V]{Err: result.Err}
+		return Read{Err: result.Err}
 	}
 	wall := clock.ReadWall()
 	e, err := s.format.decode(result.Value, wall)
-	return Read[V]{Entry: e, At: wall.Now(), Err: err}
+	return Read{Entry: e, At: wall.Now(), Err: err, Raw: result.Value}
 }
 
 // Write implements Entries.
-func (s *Remote[V]) Write(ctx context.Context, changes []Change[V], op Op) {
+func (s *Remote) Write(ctx context.Context, changes []Change, op Op) {
 	items := make([]backend.Item, len(changes))
 	onIdleCores(len(changes), func(i int) { items[i], changes[i].Err = s.item(&changes[i]) })
 	var (
@@ -78,8 +83,8 @@ func (s *Remote[V]) Write(ctx context.Context, changes []Change[V], op Op) {
 		swaps   batch[guard.Swap]
 		marks   batch[string]
 	)
-	for i, c := range changes {
-		switch {
+	for i := range changes {
+		switch c := &changes[i]; {
 		case c.Err != nil:
 		case c.Mode == MarkStale:
 			marks.add(i, items[i].Key)
@@ -104,35 +109,43 @@ func (s *Remote[V]) Write(ctx context.Context, changes []Change[V], op Op) {
 		}
 	}
 	if swaps.at != nil {
-		for n, swapped := range s.guard.SwapMany(ctx, swaps.ops, op.Guard()) {
-			if changes[swaps.at[n]].Err = swapped.Err; swapped.Err == nil && !swapped.OK {
-				changes[swaps.at[n]].Err = ErrConflict
-			}
-		}
+		s.swap(ctx, swaps, changes, op)
 	}
 	for tries := 0; marks.at != nil && tries < MaxSwaps; tries++ {
 		marks = s.markStale(ctx, marks, changes, op)
 	}
 }
 
-// markStale works on the bytes, so it reaches entries of any type or version. It returns those to try again.
-func (s *Remote[V]) markStale(ctx context.Context, marks batch[string], changes []Change[V], op Op) (lost batch[string]) {
-	var swaps batch[guard.Swap]
-	op.Direct = true
-	for n, old := range s.guard.GetMany(ctx, marks.ops, op.Guard()) {
-		if changes[marks.at[n]].Err = old.Err; old.Found {
-			swap := guard.Swap{Item: backend.Item{Key: marks.ops[n]}, Old: append([]byte{}, old.Value...)}
-			swap.Value, swap.TTL = s.format.markStale(old.Value)
-			swaps.add(marks.at[n], swap)
-		}
-	}
+// swap returns the keys whose swaps found something else.
+func (s *Remote) swap(ctx context.Context, swaps batch[guard.Swap], changes []Change, op Op) (lost batch[string]) {
 	for n, swapped := range s.guard.SwapMany(ctx, swaps.ops, op.Guard()) {
-		if changes[swaps.at[n]].Err = swapped.Err; swapped.Err == nil && !swapped.OK {
-			changes[swaps.at[n]].Err = ErrConflict
+		c := &changes[swaps.at[n]]
+		c.Err = swapped.Err
+		if swapped.Err == nil && !swapped.OK {
+			c.Err = ErrConflict
 			lost.add(swaps.at[n], swaps.ops[n].Key)
 		}
 	}
 	return lost
+}
+
+// markStale works on the bytes, so it reaches entries of any type or version. It returns those to try again.
+func (s *Remote) markStale(ctx context.Context, marks batch[string], changes []Change, op Op) (lost batch[string]) {
+	var swaps batch[guard.Swap]
+	op.Direct = true
+	for n, old := range s.guard.GetMany(ctx, marks.ops, op.Guard()) {
+		changes[marks.at[n]].Err = old.Err
+		if !old.Found {
+			continue
+		}
+		swap := guard.Swap{Item: backend.Item{Key: marks.ops[n]}, Old: append([]byte{}, old.Value...)}
+		swap.Value, swap.TTL = s.format.markStale(old.Value)
+		// Most marks of a key that is marked without pause change nothing, and so cost its load no swap.
+		if swap.Value == nil || !bytes.Equal(swap.Value, swap.Old) {
+			swaps.add(marks.at[n], swap)
+		}
+	}
+	return s.swap(ctx, swaps, changes, op)
 }
 
 // batch is the operations of one kind in a write, and the changes that they are for.
@@ -141,24 +154,27 @@ type batch[T any] struct {
 	at  []int
 }
 
-func (b *batch[T]) add(i int, op T) { b.ops, b.at = append(b.ops, op), append(b.at, i) }
+func (b *batch[T]) add(i int, op T) {
+	b.ops = append(b.ops, op)
+	b.at = append(b.at, i)
+}
 
 // item returns what the backend stores for a change. A removal has no value.
-func (s *Remote[V]) item(c *Change[V]) (item backend.Item, err error) {
-	item.Key = s.prefix + c.Key
-	if c.Mode == Local {
-		return item, ErrLocal
-	} else if c.Entry == nil {
+func (s *Remote) item(c *Change) (item backend.Item, err error) {
+	item.Key = s.prefix + c.Key.Name()
+	if c.Entry == nil {
 		return item, nil
 	}
 	item.TTL = ttlUntil(c.Entry.Deadline())
-	if item.Value, err = s.format.encode(c.Entry); c.Mode == SwapClaim {
+	item.Value, err = s.format.encode(c.Entry)
+	c.Raw = item.Value
+	if c.Mode == SwapClaim {
 		c.Entry.raw = item.Value // Only its writer has the entry yet, and the next swap starts from it.
 	}
 	return item, err
 }
 
 // Clear implements Entries.
-func (s *Remote[V]) Clear(ctx context.Context, op Op) error {
+func (s *Remote) Clear(ctx context.Context, op Op) error {
 	return s.guard.DeletePrefix(ctx, s.prefix, op.Timeout)
 }

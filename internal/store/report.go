@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/sizeof"
 	"github.com/cached/cached/internal/wire"
 )
@@ -42,9 +43,11 @@ const (
 	Removing
 )
 
-func reportOf[V any](e *Entry[V]) Report {
-	r := Report{Found: true, Kind: e.Kind, Claim: e.Claim}
-	r.Made, r.Written, r.FreshUntil, r.ExpiresAt, r.KeepUntil = e.Made, e.Written, e.FreshUntil, e.ExpiresAt, e.KeepUntil
+func reportOf(e *Entry) Report {
+	r := Report{
+		Found: true, Kind: e.Kind, Claim: e.Claim,
+		Made: e.Made, Written: e.Written, FreshUntil: e.FreshUntil, ExpiresAt: e.ExpiresAt, KeepUntil: e.KeepUntil(),
+	}
 	for _, tag := range e.Tags {
 		r.Tags = append(r.Tags, TagReport{Tag: tag})
 	}
@@ -52,30 +55,33 @@ func reportOf[V any](e *Entry[V]) Report {
 }
 
 // Inspect finds nothing.
-func (Noop[V]) Inspect(context.Context, string, Op) (Report, error) { return Report{}, nil }
+func (Noop) Inspect(context.Context, journal.Watch, Op) (Report, error) { return Report{}, nil }
 
 // Inspect implements Entries.
-func (s *Memory[V]) Inspect(_ context.Context, key string, _ Op) (Report, error) {
-	e, now, _ := s.Peek(key, nil)
+func (s *Memory) Inspect(_ context.Context, key journal.Watch, _ Op) (Report, error) {
+	e, now, _ := s.Peek(key.Name(), nil)
 	if e == nil || (e.stored == nil && e.Deadline() <= now) {
 		return Report{}, nil
 	}
 	r := reportOf(e)
-	if r.Size = sizeof.Value(e.Payload()); e.stored != nil {
+	r.Size = sizeof.Value(e.Payload())
+	if e.stored != nil {
 		r.Obstacle = OtherShape
 	}
 	return r, nil
 }
 
 // Inspect implements Entries.
-func (s *Remote[V]) Inspect(ctx context.Context, key string, op Op) (Report, error) {
-	result := s.guard.Get(ctx, s.prefix+key, op.Guard())
+func (s *Remote) Inspect(ctx context.Context, key journal.Watch, op Op) (Report, error) {
+	result := s.guard.Get(ctx, s.prefix+key.Name(), op.Guard())
 	if result.Err != nil || !result.Found {
 		return Report{}, result.Err
 	}
 	e, obstacle, _ := s.format.parse(result.Value, clock.ReadWall()) // The obstacle stands for the error.
 	w, _ := wire.Decode(result.Value)
 	r := reportOf(e)
-	r.Obstacle, r.Size, r.Codec, r.Version = obstacle, len(result.Value), w.Codec, w.Version
+	r.Obstacle = obstacle
+	r.Size = len(result.Value)
+	r.Codec, r.Version = w.Codec, w.Version
 	return r, nil
 }

@@ -10,7 +10,9 @@ import (
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/coder"
+	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/guard"
+	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/wire"
 )
 
@@ -21,46 +23,54 @@ const (
 	MaxSwaps = 8
 )
 
-// Entries is the part of a Store that knows nothing of tags.
-//
-// A read keeps no reference to its keys or tags. A write may keep all that it is given.
-type Entries[V any] interface {
-	// Peek returns the entry that this process has at hand for a reader with
-	// these tags, or nil. It neither waits nor allocates.
-	Peek(key string, tags []string) (e *Entry[V], now clock.Time, from Origin)
-	Get(ctx context.Context, key string, op Op) Read[V]
-	GetMany(ctx context.Context, keys []string, op Op) []Read[V]
+// Peeker finds entries without a trip to a server.
+type Peeker interface {
+	// Peek returns the entry that this process has at hand for a reader with these
+	// tags, or nil. It neither waits nor allocates, and keeps no reference to its arguments.
+	Peek(key string, tags []string) (e *Entry, now clock.Time, from Origin)
+}
+
+// Entries is the part of a Store that knows nothing of tags. Keys come as
+// watches, which the caller has opened beforehand and closes afterwards.
+type Entries interface {
+	Peeker
+	Get(ctx context.Context, key journal.Watch, op Op) Read
+	GetMany(ctx context.Context, keys []journal.Watch, op Op) []Read
 	// Write makes changes, whose keys are distinct, and sets the Err of each.
-	Write(ctx context.Context, changes []Change[V], op Op)
+	Write(ctx context.Context, changes []Change, op Op)
 	Clear(ctx context.Context, op Op) error
-	Inspect(ctx context.Context, key string, op Op) (Report, error)
+	Inspect(ctx context.Context, key journal.Watch, op Op) (Report, error)
 }
 
 // Store holds a cache's entries. One that a tag has invalidated reads as missing.
-type Store[V any] interface {
-	Entries[V]
+type Store interface {
+	Entries
 	// Versions returns tags as they are now, for a value that is about to be made.
 	// With an error they come back without their versions.
 	Versions(ctx context.Context, tags []string, op Op) ([]wire.Tag, error)
-	// VersionsSince is Versions for a value that has been made already. A tag that may have
-	// been invalidated since has no version. seen has versions that were read before that.
-	VersionsSince(ctx context.Context, tags []string, made clock.Time, seen map[string]string, op Op) ([]wire.Tag, error)
-	// Verify returns, for each of entries, what reading it would give if it were stored now.
-	Verify(ctx context.Context, entries []*Entry[V], op Op) []Read[V]
-	// Invalidate makes the entries with one of tags missing (Put) or stale (MarkStale).
-	Invalidate(ctx context.Context, tags []string, how Mode, op Op) error
+	// VersionsSince is Versions for a value that has been made already. It also tells what may have happened to each tag.
+	VersionsSince(ctx context.Context, tags []string, past Past, op Op) ([]wire.Tag, []journal.Change, error)
+	// Verify returns what reading e would give if it were stored now.
+	Verify(ctx context.Context, e *Entry, op Op) Read
+	// Invalidate is Write for tags. It makes their entries missing (Put) or stale (MarkStale).
+	Invalidate(ctx context.Context, changes []Change, op Op)
+}
+
+// Past is what is known of the time at which a value's producer started.
+type Past struct {
+	Made   clock.Time
+	Moment journal.Moment
+	Seen   map[string]string // versions of tags that were read before then
 }
 
 // Op says how to run one operation.
 type Op struct {
-	Timeout time.Duration // 0 = none
-	Insist  bool          // the user asked for this write, so try even a server that is down
-	Direct  bool          // read the backend itself, past near copies and replicas
-	Tags    []string      // those that the reader names
-	Span    time.Duration // for versions: how long from now their entry may be kept; 0 = for ever
-
-	// Beaten, for a write-back, reports whether a user's write of the key has come since it began.
-	Beaten func(key string) bool
+	Timeout time.Duration  // 0 = none
+	Insist  bool           // try even a server that is down
+	Direct  bool           // read the backend itself, past near copies and replicas
+	By      journal.Author // of a write
+	Tags    []string       // those that the reader names
+	Span    time.Duration  // for versions: how long from now their entry may be kept; 0 = for ever
 }
 
 // Guard returns the part of op that the guard needs.
@@ -79,18 +89,40 @@ const (
 )
 
 // Read is the outcome of reading a key.
-type Read[V any] struct {
-	Entry *Entry[V] // nil if there is none; with Err, a placeholder if the entry is corrupt
+type Read struct {
+	Entry *Entry // what may be served; nil if there is nothing, and a placeholder if it is corrupt
 	At    clock.Time
 	From  Origin
 	Err   error
+	Raw   []byte // the bytes that the backend gave
+	// Behind is what the backend has, where Entry is a copy that stands in for it.
+	Behind *Entry
 }
 
 // State returns how the entry may be served.
-func (r Read[V]) State() State { return r.Entry.State(r.At) }
+func (r *Read) State() State { return r.Entry.State(r.At) }
+
+// Stored returns what the backend has, for a swap to replace.
+func (r *Read) Stored() *Entry {
+	if r.From == FromStandby {
+		return r.Behind
+	}
+	return r.Entry
+}
+
+// Failure returns the read's error, unless a copy made up for it.
+func (r *Read) Failure() error {
+	if r.State() != Missing {
+		return nil
+	}
+	return r.Err
+}
 
 // Unreachable reports whether nothing is known of what the backend holds.
-func (r Read[V]) Unreachable() bool { return (r.Err != nil && r.Entry == nil) || r.From == FromStandby }
+func (r *Read) Unreachable() bool { return r.Err != nil && r.Stored() == nil }
+
+// TimedOut reports whether the reader has waited for the server in vain.
+func (r *Read) TimedOut() bool { return r.Err != nil && errors.Is(r.Err, fault.ErrTimeout) }
 
 // Mode is a way to change a key.
 type Mode uint8
@@ -100,71 +132,66 @@ const (
 	Put Mode = iota
 	// Swap stores it only if the key still holds Over, and else fails with ErrConflict.
 	Swap
-	// SwapClaim is a Swap that changes a claim, but no value.
+	// SwapClaim is a Swap that changes a claim, but no value. A Write has only these, or none.
 	SwapClaim
-	// MarkStale makes the key's value stale, and removes its claim. It takes no entry.
+	// MarkStale makes the key's value stale, and the result of the load that has claimed it. It takes no entry.
 	MarkStale
-	// Local is for an entry that must not reach the backend, since nothing orders it
-	// with other processes' writes. It fails with ErrLocal, but a standby tier may keep it.
-	Local
 )
 
 // Change sets a key to an entry, or removes the key if the entry is nil.
-type Change[V any] struct {
-	Key   string
-	Entry *Entry[V]
+type Change struct {
+	// Key has the moment that the entry's value dates from.
+	Key   journal.Watch
+	Entry *Entry
 	Mode  Mode
-	Over  *Entry[V] // as read from this store
-	Err   error
+	Over  *Entry // as read from this store
+	// Effect is what the change means for older values. If that is Marked or
+	// Removed, it holds even if the write fails: it is then repeated until it lands.
+	Effect     journal.Change
+	Expendable bool     // if too many writes fail, a removal's repeat goes before this one's
+	Tags       []string // of a load's result
+
+	// Write sets these. A change that has an Err beforehand is not sent, but has its Effect.
+	Err     error
+	Raw     []byte // the bytes that it sent
+	Removed bool   // it failed, and the key was removed instead
+	Receipt journal.Receipt
 }
 
-// ErrConflict is the Err of a swap that found something else under its key.
-var ErrConflict = errors.New("the entry has changed")
+// Removal returns the change that removes a key or a tag, or that only marks it if effect is Marked.
+func Removal(name journal.Watch, effect journal.Change) Change {
+	if effect == journal.Marked {
+		return Change{Key: name, Mode: MarkStale, Effect: effect}
+	}
+	return Change{Key: name, Effect: effect}
+}
 
-// ErrLocal is the Err of a Local change.
-var ErrLocal = errors.New("the entry was not sent")
-
-// ErrUnencodable is wrapped by the Err of a value that has no stored form.
-var ErrUnencodable = errors.New("encode")
+// The errors of a Change that are no fault of the backend.
+var (
+	// ErrConflict is that of a swap that found something else under its key.
+	ErrConflict = errors.New("the entry has changed")
+	// ErrSuperseded is that of a load's result, if its key or a tag was written while it was being made.
+	ErrSuperseded = errors.New("a later write has superseded the result")
+	// ErrLocal is that of a load's result that must not reach the backend, since
+	// nothing orders it with other processes' writes. The local tier may still keep it.
+	ErrLocal = errors.New("the entry was not sent")
+	// ErrUnencodable is wrapped by that of a value that has no stored form.
+	ErrUnencodable = errors.New("encode")
+	// ErrUndated is that of an invalidation that took effect, but whose time the server refused to record.
+	ErrUndated = errors.New("the time of the invalidation is not recorded")
+)
 
 // Refused reports whether err is about the value itself, and not about the backend.
 func Refused(err error) bool {
-	return err != nil && (errors.Is(err, backend.ErrTooLarge) || errors.Is(err, coder.ErrAltered) || errors.Is(err, ErrUnencodable))
+	if err == nil {
+		return false
+	}
+	return errors.Is(err, backend.ErrTooLarge) || errors.Is(err, coder.ErrAltered) || errors.Is(err, ErrUnencodable)
 }
 
-// obsoletes reports whether the older value must go after a write failed with err. A Set of
-// something that no cache could hold, such as a func, is a mistake in the program and changes nothing.
-func obsoletes(err error, op Op) bool {
-	return Refused(err) && (!op.Insist || errors.Is(err, backend.ErrTooLarge) || errors.Is(err, coder.ErrAltered))
-}
-
-// Replace is s.Write, but leaves no older value behind one that was refused.
-func Replace[V any](ctx context.Context, s Store[V], changes []Change[V], op Op) {
-	s.Write(ctx, changes, op)
-	var (
-		removals []Change[V]
-		at       []int
-	)
-	for i, c := range changes {
-		if obsoletes(c.Err, op) {
-			removals, at = append(removals, Change[V]{Key: c.Key, Mode: c.Mode, Over: c.Over}), append(at, i)
-		}
-	}
-	if len(removals) == 0 {
-		return
-	}
-	s.Write(ctx, removals, op)
-	for n, i := range at {
-		changes[i].Err = errors.Join(changes[i].Err, removals[n].Err)
-	}
-}
-
-// AppendPrefixed appends keys as the backend has them.
-func AppendPrefixed(whole []string, prefix string, keys []string) []string {
-	for _, key := range keys {
-		whole = append(whole, prefix+key)
-	}
-	return whole
+// Unanswered reports whether a write that ended with err may still be on its way to the server.
+func Unanswered(err error) bool {
+	return err != nil && (errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled))
 }
 
 // Unversioned returns tags whose versions are not known.
@@ -174,4 +201,26 @@ func Unversioned(names []string) []wire.Tag {
 		tags[i].Name = name
 	}
 	return tags
+}
+
+// Lacking yields those of named that are not among tags, in time that is linear in the two.
+func Lacking(tags []wire.Tag, named []string, yield func(name string) bool) {
+	const few = 16 // Searching these is quicker than a map, and allocates nothing.
+	var many map[string]bool
+	if len(tags) > few && len(named) > few {
+		many = make(map[string]bool, len(tags))
+		for _, tag := range tags {
+			many[tag.Name] = true
+		}
+		tags = nil
+	}
+	for _, name := range named {
+		has := many[name]
+		for i := 0; !has && i < len(tags); i++ {
+			has = tags[i].Name == name
+		}
+		if !has && !yield(name) {
+			return
+		}
+	}
 }

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/store"
 )
 
@@ -32,30 +33,30 @@ const (
 )
 
 // Claim is one producer's try for a key.
-type Claim[V any] struct {
-	Key      string
-	Read     store.Read[V] // the latest
+type Claim struct {
+	Key      journal.Watch
+	Read     store.Read // the latest
 	Standing Standing
 	Token    string // what the entry carries until another process writes the key
 
-	lease  *lease[V]
+	lease  *lease
 	behind string // the token that it last waited for
 	waits  int
 	losses int
 }
 
 // Taken reports whether r shows that another process is loading the key.
-func (k *Keeper[V]) Taken(r store.Read[V]) bool {
-	return r.Entry.Claimed(r.At) && !strings.HasPrefix(r.Entry.Claim.Token, k.id)
+func (k *Keeper) Taken(r *store.Read) bool {
+	return r.Stored().Claimed(r.At) && !strings.HasPrefix(r.Stored().Token(), k.id)
 }
 
 // Waits reports whether c is to wait for another process, as far as its Read tells.
 // A waiter that only ever saw others' claims would starve, so it counts them.
-func (k *Keeper[V]) Waits(c *Claim[V]) bool {
-	if !k.Taken(c.Read) {
+func (k *Keeper) Waits(c *Claim) bool {
+	if !k.Taken(&c.Read) {
 		return false
 	}
-	if token := c.Read.Entry.Token(); token != c.behind {
+	if token := c.Read.Stored().Token(); token != c.behind {
 		c.behind = token
 		c.waits++
 	}
@@ -63,22 +64,23 @@ func (k *Keeper[V]) Waits(c *Claim[V]) bool {
 }
 
 // Poll returns the pause before a waiter's next read, after so many earlier ones.
-func (k *Keeper[V]) Poll(polls int) time.Duration {
+func (k *Keeper) Poll(polls int) time.Duration {
 	pause := min(firstPoll<<min(polls, 8), max(min(k.length/4, lastPoll), time.Millisecond))
 	return pause - rand.N(pause/4) //nolint:gosec // It only keeps processes out of step.
 }
 
 // Abandon gives up c's lease, if it has one, without waiting for the release.
-func (c *Claim[V]) Abandon() {
+func (c *Claim) Abandon() {
 	if l := c.leave(); l != nil {
 		l.schedule()
 	}
 }
 
 // leave returns c's lease if c was its last holder.
-func (c *Claim[V]) leave() *lease[V] {
+func (c *Claim) leave() *lease {
 	l := c.lease
-	if c.lease = nil; l != nil && l.leave() {
+	c.lease = nil
+	if l != nil && l.leave() {
 		return l
 	}
 	return nil

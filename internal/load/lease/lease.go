@@ -1,7 +1,8 @@
 // Package lease lets one process load a key for all that share a backend.
 //
 // A process claims the entry itself by compare-and-swap, and writes its result
-// back the same way. Any other write removes the claim, and so beats the load.
+// back the same way. Any other write removes the claim, so that the
+// result cannot be stored, or marks it, so that the result is stored as stale.
 package lease
 
 import (
@@ -37,16 +38,16 @@ const (
 //
 // Its swaps may overlap. Each starts from the entry as last seen, and one that
 // loses reads the entry again.
-type lease[V any] struct {
-	keeper     *Keeper[V]
+type lease struct {
+	keeper     *Keeper
 	key, token string
 	terms      *Terms
 
 	mu      sync.Mutex
 	state   state
 	holders int
-	entry   *store.Entry[V] // as last seen
-	until   clock.Time      // when the latest claim that was sent lapses
+	entry   *store.Entry // as last seen
+	until   clock.Time   // when the latest claim that was sent lapses
 	retry   time.Duration
 	timer   *time.Timer
 }
@@ -60,7 +61,7 @@ type Terms struct {
 }
 
 // claim returns the claim to send now.
-func (l *lease[V]) claim() store.Claim {
+func (l *lease) claim() store.Claim {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.until = clock.Now().Add(l.keeper.length)
@@ -72,7 +73,7 @@ func (l *lease[V]) claim() store.Claim {
 }
 
 // lastSeen returns nil if there is no lease, or it has ended.
-func (l *lease[V]) lastSeen() *store.Entry[V] {
+func (l *lease) lastSeen() *store.Entry {
 	if l == nil {
 		return nil
 	}
@@ -82,7 +83,7 @@ func (l *lease[V]) lastSeen() *store.Entry[V] {
 }
 
 // saw notes what the key holds. The lease ends if that is not its claim.
-func (l *lease[V]) saw(e *store.Entry[V]) {
+func (l *lease) saw(e *store.Entry) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if e.Token() == l.token && l.state != ended {
@@ -93,7 +94,7 @@ func (l *lease[V]) saw(e *store.Entry[V]) {
 }
 
 // share adds a holder, who has read the claim in e.
-func (l *lease[V]) share(e *store.Entry[V]) bool {
+func (l *lease) share(e *store.Entry) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.state != held || l.terms.NoStore {
@@ -107,10 +108,11 @@ func (l *lease[V]) share(e *store.Entry[V]) bool {
 }
 
 // leave takes a holder away, and reports whether the lease is now to be released.
-func (l *lease[V]) leave() bool {
+func (l *lease) leave() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.holders--; l.holders > 0 || l.state != held {
+	l.holders--
+	if l.holders > 0 || l.state != held {
 		return false
 	}
 	l.state = releasing
@@ -118,7 +120,7 @@ func (l *lease[V]) leave() bool {
 }
 
 // schedule sets the timer for what the present state needs.
-func (l *lease[V]) schedule() {
+func (l *lease) schedule() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	var after time.Duration
@@ -131,7 +133,8 @@ func (l *lease[V]) schedule() {
 		l.endLocked()
 		return
 	default:
-		after, l.retry = l.retry, min(max(2*l.retry, firstRetry), lastRetry)
+		after = l.retry
+		l.retry = min(max(2*l.retry, firstRetry), lastRetry)
 	}
 	if l.timer == nil {
 		l.timer = time.AfterFunc(after, l.tick)
@@ -140,7 +143,7 @@ func (l *lease[V]) schedule() {
 	}
 }
 
-func (l *lease[V]) tick() {
+func (l *lease) tick() {
 	k := l.keeper
 	k.upkeep <- struct{}{}
 	defer func() { <-k.upkeep }()
@@ -148,10 +151,14 @@ func (l *lease[V]) tick() {
 	state := l.state
 	l.mu.Unlock()
 
-	start, c := k.events.Start(), []store.Change[V]{{Key: l.key, Mode: store.SwapClaim}}
-	k.swap(context.Background(), []*lease[V]{l}, c, l.terms.Op, func(_ int, e *store.Entry[V]) *store.Entry[V] {
+	key := k.journal.Watch(l.key)
+	defer key.Close()
+	start, c := k.events.Start(), []store.Change{{Key: key, Mode: store.SwapClaim}}
+	k.swap(context.Background(), []*lease{l}, c, l.terms.Op, func(_ int, e *store.Entry) *store.Entry {
 		if state == held {
-			return e.WithClaim(l.claim(), l.terms.Tags)
+			renewed := l.claim()
+			renewed.Marked = e.Claim.Marked
+			return e.WithClaim(renewed, l.terms.Tags)
 		}
 		return e.WithClaim(store.Claim{}, nil)
 	})
@@ -161,7 +168,7 @@ func (l *lease[V]) tick() {
 	l.schedule()
 }
 
-func (l *lease[V]) endLocked() {
+func (l *lease) endLocked() {
 	if l.state == ended {
 		return
 	}

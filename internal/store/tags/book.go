@@ -11,6 +11,7 @@ import (
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/guard"
+	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/live"
 	"github.com/cached/cached/internal/store"
 	"github.com/cached/cached/internal/token"
@@ -19,26 +20,39 @@ import (
 
 // Book keeps the records of one cache's tags.
 type Book struct {
-	guard  *guard.Guard
-	table  *live.Table // the backend, if it is in memory
-	prefix string      // starts with a colon, as no cache's keys do
-	id     string      // starts its tokens, whose times are then on its own clock
-	skew   time.Duration
-	memory func() time.Duration
-	making chan struct{} // a lock on making records, for a backend that cannot swap
-
-	unrecorded unrecorded
-	renewals   renewals
+	guard   *guard.Guard
+	journal *journal.Journal
+	table   *live.Table // the backend, if it is in memory
+	prefix  string      // starts with a colon, as no cache's keys do
+	id      string      // starts its tokens, whose times are then on its own clock
+	skew    time.Duration
+	memory  func() time.Duration
+	making  chan struct{} // a lock on making records, for a backend that cannot swap
 }
+
+// Prefix returns what stands before a tag of the named cache in the key of its record.
+func Prefix(name string) string { return ":" + name + ":" }
 
 // NewBook returns the book of the named cache in g's backend. If that is table, reads go
 // straight to it. memory says for how long an invalidation must be known; 0 is for ever.
-func NewBook(name string, g *guard.Guard, table *live.Table, memory func() time.Duration) *Book {
-	b := &Book{guard: g, table: table, prefix: ":" + name + ":", id: token.New(8), memory: memory, making: make(chan struct{}, 1)}
+func NewBook(name string, g *guard.Guard, j *journal.Journal, table *live.Table, memory func() time.Duration) *Book {
+	b := &Book{
+		guard: g, journal: j, table: table, memory: memory,
+		prefix: Prefix(name), id: token.New(8), making: make(chan struct{}, 1),
+	}
 	if table == nil {
 		b.skew = store.Skew
 	}
 	return b
+}
+
+// keys returns the keys of the records of names.
+func (b *Book) keys(names []string) []string {
+	keys := make([]string, len(names))
+	for i, name := range names {
+		keys[i] = b.prefix + name
+	}
+	return keys
 }
 
 func (b *Book) newVersion() version { return version{token: b.id + token.New(12)} }
@@ -74,43 +88,51 @@ func (b *Book) covering(span time.Duration) edit {
 
 // Versions implements store.Store.
 func (b *Book) Versions(ctx context.Context, names []string, op store.Op) ([]wire.Tag, error) {
-	tags, err := b.update(ctx, names, op, b.covering(op.Span))
-	if err != nil {
+	return b.versions(ctx, names, op, b.covering(op.Span))
+}
+
+func (b *Book) versions(ctx context.Context, names []string, op store.Op, edit edit) ([]wire.Tag, error) {
+	tags, errs := b.update(ctx, names, op, edit)
+	if err := cmp.Or(errs...); err != nil {
 		return store.Unversioned(names), fmt.Errorf("read tags: %w", err)
 	}
 	return tags, nil
 }
 
 // VersionsSince implements store.Store.
-func (b *Book) VersionsSince(ctx context.Context, names []string, made clock.Time, seen map[string]string, op store.Op) ([]wire.Tag, error) {
-	wall, cover, changed := clock.ReadWall(), b.covering(op.Span), make([]bool, len(names))
-	tags, err := b.update(ctx, names, op, func(i int, v version, found bool) (version, bool) {
-		then, wasSeen := seen[names[i]]
-		if was := parseVersion(then); found && wasSeen && was.token == v.token && was.marked == v.marked {
-			changed[i] = false
-			return cover(i, v, found)
-		}
-		if v.timeless {
+func (b *Book) VersionsSince(ctx context.Context, names []string, past store.Past, op store.Op,
+) ([]wire.Tag, []journal.Change, error) {
+	cover, changes := b.covering(op.Span), make([]journal.Change, len(names))
+	tags, err := b.versions(ctx, names, op, func(i int, v version, found bool) (version, bool) {
+		changes[i] = b.since(past, names[i], v)
+		if v.timeless && changes[i] == journal.Removed {
 			// Nothing tells when it was written. Dating it now, under its own token, lets later results be stored.
-			v.invalidated, changed[i] = wall.UnixMilli(wall.Now()), true
+			v.invalidated = nowMilli()
 			return v, true
 		}
-		judged := b.unrecorded.amend(names[i], v)
-		if strings.HasPrefix(v.token, b.id) && judged.invalidated <= wall.UnixMilli(made) && b.renewals.endedBy(names[i], made) {
-			judged.invalidated = 0 // Within that millisecond, the load engine knows the order.
-		}
-		changed[i] = b.forgets(made, wall.Now()) || judged.since(wall.UnixMilli(made.Add(-b.skew))) != good
 		return cover(i, v, found)
 	})
-	if err != nil {
-		return store.Unversioned(names), fmt.Errorf("read tags: %w", err)
-	}
-	for i := range tags {
-		if changed[i] {
-			tags[i].Version = ""
+	return tags, changes, err
+}
+
+// since returns what may have happened since past to a tag whose record is now v, or is missing if v is zero.
+func (b *Book) since(past store.Past, name string, v version) journal.Change {
+	wall := clock.ReadWall()
+	seen := parseVersion(past.Seen[name])
+	switch {
+	case v.token != "" && v.token == seen.token && v.marked == seen.marked:
+		return journal.Unchanged
+	case b.forgets(past.Made, wall.Now()):
+		return journal.Removed
+	case v.token != "" && v.token == seen.token:
+		v.invalidated = 0
+	case strings.HasPrefix(v.token, b.id) && v.invalidated <= wall.UnixMilli(past.Made):
+		// The last invalidation is this process's own, so no skew need be allowed for.
+		if max(b.journal.TagsSince(past.Moment, name), b.journal.TagsPending(past.Moment, name)) < journal.Removed {
+			v.invalidated = 0
 		}
 	}
-	return tags, nil
+	return v.since(wall.UnixMilli(past.Made.Add(-b.skew)))
 }
 
 // extend keeps the records of names, where they still exist, for span.

@@ -1,10 +1,10 @@
 package tags
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"sync"
+	"slices"
+	"time"
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
@@ -12,41 +12,33 @@ import (
 	"github.com/cached/cached/internal/store"
 )
 
-// maxUnrecorded bounds the tags in an unrecorded.
-const maxUnrecorded = 10_000
-
-// Invalidate implements store.Store.
-func (b *Book) Invalidate(ctx context.Context, names []string, how store.Mode, op store.Op) error {
-	if how == store.MarkStale {
-		return b.markStale(ctx, names, op)
+// Invalidate implements store.Store. The changes all have one mode.
+func (b *Book) Invalidate(ctx context.Context, changes []store.Change, op store.Op) {
+	names := make([]string, len(changes))
+	for i := range changes {
+		names[i] = changes[i].Key.Name()
 	}
-	defer b.renewals.begin(names)()
-	start := clock.Now()
-	err := b.renew(ctx, names, op)
-	if err == nil && b.skew > 0 && clock.Now() > start.Add(b.skew) {
-		// The records bear the time at which they were sent, and may have replaced some that bore a later one.
-		err = b.renew(ctx, names, op)
+	write := b.invalidate
+	if changes[0].Mode == store.MarkStale {
+		write = b.markStale
 	}
-	return err
+	for i, err := range write(ctx, names, op) {
+		changes[i].Err = err
+	}
 }
 
-func (b *Book) markStale(ctx context.Context, names []string, op store.Op) error {
-	now, until := nowMilli(), b.expiry(b.memory())
-	op.Direct = true
-	_, err := b.update(ctx, names, op, func(_ int, v version, found bool) (version, bool) {
-		if !found {
-			v = b.newVersion()
-		} else if v.timeless {
-			v.invalidated = now
-		}
-		v.marked, v.until = max(now, v.marked+1), max(v.until, until)
-		return v, true
-	})
-	return err
+func (b *Book) invalidate(ctx context.Context, names []string, op store.Op) []error {
+	start := clock.Now()
+	errs := b.renew(ctx, names, op)
+	if b.skew > 0 && clock.Now() > start.Add(b.skew) && slices.Contains(errs, nil) {
+		// The records bear the time at which they were sent, and may have replaced some that bore a later one.
+		errs = b.renew(ctx, names, op)
+	}
+	return errs
 }
 
 // renew gives each tag a new version.
-func (b *Book) renew(ctx context.Context, names []string, op store.Op) error {
+func (b *Book) renew(ctx context.Context, names []string, op store.Op) []error {
 	now, until := nowMilli(), b.expiry(b.memory())
 	items := make([]backend.Item, len(names))
 	for i, name := range names {
@@ -55,50 +47,54 @@ func (b *Book) renew(ctx context.Context, names []string, op store.Op) error {
 		items[i] = b.item(name, v)
 	}
 	var (
+		errs    = b.guard.SetMany(ctx, items, op.Guard())
 		refused []string
-		failure error
+		at      []int
 	)
-	for i, err := range b.guard.SetMany(ctx, items, op.Guard()) {
-		if errors.Is(err, fault.ErrTimeout) || errors.Is(err, fault.ErrUnavailable) {
-			failure = err
-		} else if err != nil {
+	for i, err := range errs {
+		if err != nil && !store.Unanswered(err) && !errors.Is(err, fault.ErrUnavailable) {
 			refused = append(refused, items[i].Key)
-			b.unrecorded.add(names[i], now)
+			at = append(at, i)
 		}
 	}
 	// A full server takes no record, but still removes one, and a lost record invalidates.
-	return cmp.Or(failure, cmp.Or(b.guard.DeleteMany(ctx, refused, op.Guard())...))
-}
-
-// unrecorded has the times of the invalidations whose records the server refused. They go
-// into the next record that this process writes for the tag, and so reach the others.
-type unrecorded struct {
-	mu    sync.Mutex
-	count int
-	times sync.Map // of tags to Unix milliseconds
-}
-
-func (u *unrecorded) add(name string, ms int64) {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	if u.count == maxUnrecorded {
-		u.times.Clear()
-		u.count = 0
+	for n, err := range b.guard.DeleteMany(ctx, refused, op.Guard()) {
+		if err == nil && !errors.Is(errs[at[n]], backend.ErrTooLarge) {
+			err = store.ErrUndated
+		}
+		errs[at[n]] = err
 	}
-	if _, known := u.times.Swap(name, ms); !known {
-		u.count++
-	}
+	return errs
 }
 
-// amend returns v, dated no earlier than the tag's unrecorded invalidation.
-func (u *unrecorded) amend(name string, v version) version {
-	if ms, ok := u.times.Load(name); ok {
-		v.invalidated = max(v.invalidated, ms.(int64)) //nolint:forcetypeassert // Nothing else is stored.
-	}
-	return v
+func (b *Book) markStale(ctx context.Context, names []string, op store.Op) []error {
+	called, until := nowMilli(), b.expiry(b.memory())
+	tried := map[int]int64{} // the mark that each swap was to replace
+	op.Direct = true
+	_, errs := b.update(ctx, names, op, func(i int, v version, found bool) (version, bool) {
+		if was, again := tried[i]; again && v.marked != was && v.marked >= called {
+			return v, false // Another process has made the mark since this call began.
+		}
+		tried[i] = v.marked
+		if !found {
+			v = b.newVersion()
+		} else if v.timeless {
+			v.invalidated = called
+		}
+		v.marked = b.after(ctx, v.marked)
+		v.until = max(v.until, until)
+		return v, true
+	})
+	return errs
 }
 
-func nowMilli() int64 {
-	wall := clock.ReadWall()
-	return wall.UnixMilli(wall.Now())
+// after returns the time of the mark that follows one at last. Readers notice a mark only if that time is
+// new. So it waits for the clock to pass last, as counting on from there would run into the future.
+func (b *Book) after(ctx context.Context, last int64) int64 {
+	if wait := time.Until(time.UnixMilli(last + 1)); wait > 0 && wait <= b.skew+time.Millisecond {
+		clock.Sleep(ctx, wait)
+	}
+	return max(nowMilli(), last+1)
 }
+
+func nowMilli() int64 { return time.Now().UnixMilli() }

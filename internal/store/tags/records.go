@@ -2,10 +2,10 @@ package tags
 
 import (
 	"context"
-	"slices"
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/live"
 	"github.com/cached/cached/internal/store"
 	"github.com/cached/cached/internal/wire"
@@ -19,6 +19,14 @@ type record struct {
 }
 
 func recordOf(r backend.Result) record { return record{string(r.Value), r.Found, r.Err} }
+
+// version is zero if there is no record.
+func (r record) version() version {
+	if !r.found {
+		return version{}
+	}
+	return parseVersion(r.text)
+}
 
 // records gathers the records that one operation needs, to read them in one
 // trip. In memory it looks each up when asked, so that a hit allocates nothing.
@@ -47,7 +55,7 @@ func (r *records) fetch(ctx context.Context, op store.Op) bool {
 	if len(r.wanted) == 0 {
 		return false
 	}
-	for i, result := range r.guard.GetMany(ctx, store.AppendPrefixed(nil, r.prefix, r.wanted), op.Guard()) {
+	for i, result := range r.guard.GetMany(ctx, r.keys(r.wanted), op.Guard()) {
 		r.known[r.wanted[i]] = recordOf(result)
 	}
 	r.wanted = nil
@@ -62,38 +70,34 @@ func (r *records) get(name string) (rec record) {
 	return rec
 }
 
-// judge returns the worst verdict of an entry's tags, and of those that its reader names.
-func (r *records) judge(tags []wire.Tag, named []string, made clock.Time) (worst verdict, _ error) {
+// judge returns the most that has happened to an entry by its tags, and by those that its reader names.
+func (r *records) judge(tags []wire.Tag, named []string, made clock.Time) (worst journal.Change, err error) {
 	for _, tag := range tags {
 		rec := r.get(tag.Name)
-		if worst = max(worst, rec.compare(tag.Version)); rec.err != nil {
+		if rec.err != nil {
 			return worst, rec.err
 		}
+		worst = max(worst, rec.compare(tag.Version))
 	}
-	for _, name := range named {
-		if slices.ContainsFunc(tags, func(tag wire.Tag) bool { return tag.Name == name }) {
-			continue
-		}
-		rec, wall := r.get(name), clock.ReadWall()
-		switch {
-		case rec.err != nil:
-			return worst, rec.err
-		case r.forgets(made, wall.Now()):
-			return invalid, nil
-		}
-		var (
-			v  version
-			ms int64
-		)
-		if rec.found {
-			v = parseVersion(rec.text)
-		}
-		if made != clock.LongAgo {
-			ms = wall.UnixMilli(made.Add(-r.skew))
-		}
-		worst = max(worst, r.unrecorded.amend(name, v).since(ms))
+	store.Lacking(tags, named, func(name string) bool {
+		rec := r.get(name)
+		worst = max(worst, r.judgeLacking(rec, made))
+		err = rec.err
+		return err == nil
+	})
+	return worst, err
+}
+
+// judgeLacking goes by the time at which the entry was made, since that has no version to compare.
+func (r *records) judgeLacking(rec record, made clock.Time) journal.Change {
+	wall := clock.ReadWall()
+	switch {
+	case r.forgets(made, wall.Now()):
+		return journal.Removed
+	case made == clock.LongAgo:
+		return rec.version().since(0)
 	}
-	return worst, nil
+	return rec.version().since(wall.UnixMilli(made.Add(-r.skew)))
 }
 
 // current returns tags at the versions that their records have now.

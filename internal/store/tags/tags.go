@@ -15,32 +15,33 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/store"
 	"github.com/cached/cached/internal/wire"
 )
 
 // Base is the store under the tags.
-type Base[V any] interface {
-	store.Entries[V]
+type Base interface {
+	store.Entries
 	// GetWith is GetMany, and in the same trip reads other keys of the backend, if it is not in memory.
-	GetWith(ctx context.Context, keys []string, prefix string, others []string, op store.Op) ([]store.Read[V], []backend.Result)
+	GetWith(ctx context.Context, keys []journal.Watch, others []string, op store.Op) ([]store.Read, []backend.Result)
 }
 
 // Store checks the entries of another store against their tags' records.
-type Store[V any] struct {
-	Base[V]
+type Store struct {
+	Base
 	*Book
 }
 
 // New returns base with the tags of book.
-func New[V any](base Base[V], book *Book) *Store[V] { return &Store[V]{base, book} }
+func New(base Base, book *Book) *Store { return &Store{base, book} }
 
 // Peek implements store.Entries.
-func (s *Store[V]) Peek(key string, tags []string) (*store.Entry[V], clock.Time, store.Origin) {
+func (s *Store) Peek(key string, tags []string) (*store.Entry, clock.Time, store.Origin) {
 	e, now, from := s.Base.Peek(key, tags)
 	if e != nil && len(e.Tags)+len(tags) > 0 {
 		records := records{Book: s.Book}
-		if v, _ := records.judge(e.Tags, tags, e.Made); v != good {
+		if v, _ := records.judge(e.Tags, tags, e.Made); v != journal.Unchanged {
 			return nil, now, from
 		}
 	}
@@ -48,22 +49,22 @@ func (s *Store[V]) Peek(key string, tags []string) (*store.Entry[V], clock.Time,
 }
 
 // Get implements store.Entries.
-func (s *Store[V]) Get(ctx context.Context, key string, op store.Op) store.Read[V] {
+func (s *Store) Get(ctx context.Context, key journal.Watch, op store.Op) store.Read {
 	if len(op.Tags) > 0 && s.table == nil {
-		return s.GetMany(ctx, []string{key}, op)[0]
+		return s.GetMany(ctx, []journal.Watch{key}, op)[0]
 	}
-	reads := [1]store.Read[V]{s.Base.Get(ctx, key, op)}
+	reads := [1]store.Read{s.Base.Get(ctx, key, op)}
 	s.check(ctx, reads[:], &records{Book: s.Book}, op)
 	return reads[0]
 }
 
 // GetMany implements store.Entries.
-func (s *Store[V]) GetMany(ctx context.Context, keys []string, op store.Op) []store.Read[V] {
+func (s *Store) GetMany(ctx context.Context, keys []journal.Watch, op store.Op) []store.Read {
 	if len(keys) == 0 {
 		return nil
 	}
 	records := records{Book: s.Book}
-	reads, named := s.GetWith(ctx, keys, s.prefix, op.Tags, op)
+	reads, named := s.GetWith(ctx, keys, s.keys(op.Tags), op)
 	for i, result := range named {
 		records.learn(op.Tags[i], recordOf(result))
 	}
@@ -72,17 +73,18 @@ func (s *Store[V]) GetMany(ctx context.Context, keys []string, op store.Op) []st
 }
 
 // Verify implements store.Store.
-func (s *Store[V]) Verify(ctx context.Context, entries []*store.Entry[V], op store.Op) []store.Read[V] {
-	reads, records := store.Reads(entries), records{Book: s.Book}
+func (s *Store) Verify(ctx context.Context, e *store.Entry, op store.Op) store.Read {
+	reads := []store.Read{{Entry: e, At: clock.Now()}}
+	records := records{Book: s.Book}
 	for _, name := range op.Tags {
 		records.want(name)
 	}
 	s.check(ctx, reads, &records, op)
-	return reads
+	return reads[0]
 }
 
 // check makes each read agree with the records. An entry whose records cannot be read is unknown.
-func (s *Store[V]) check(ctx context.Context, reads []store.Read[V], records *records, op store.Op) {
+func (s *Store) check(ctx context.Context, reads []store.Read, records *records, op store.Op) {
 	for _, r := range reads {
 		for i := 0; r.Entry != nil && i < len(r.Entry.Tags); i++ {
 			records.want(r.Entry.Tags[i].Name)
@@ -102,14 +104,14 @@ func (s *Store[V]) check(ctx context.Context, reads []store.Read[V], records *re
 		}
 		switch v, err := records.judge(r.Entry.Tags, named, r.Entry.Made); {
 		case err != nil:
-			*r = store.Read[V]{Err: err}
-		case v == stale:
+			*r = store.Read{Err: err}
+		case v == journal.Marked:
 			r.Entry = r.Entry.StaleAt(r.At)
 			r.Entry.Seen = records.current(r.Entry.Tags)
-		case v == invalid:
+		case v == journal.Removed:
 			// A claim falls with the entry's own tags, but not with one that only this reader names.
 			old, claim := r.Entry, store.Claim{}
-			if own, _ := records.judge(old.Tags, nil, 0); own != invalid {
+			if own, _ := records.judge(old.Tags, nil, 0); own != journal.Removed {
 				claim = old.Claim
 			}
 			r.Entry = old.Hidden(claim)
@@ -119,22 +121,24 @@ func (s *Store[V]) check(ctx context.Context, reads []store.Read[V], records *re
 }
 
 // Write extends the records that would expire before their entries, as after a longer Expire from a producer.
-func (s *Store[V]) Write(ctx context.Context, changes []store.Change[V], op store.Op) {
+func (s *Store) Write(ctx context.Context, changes []store.Change, op store.Op) {
 	var (
 		short map[string]bool
 		last  = clock.LongAgo
 	)
-	for _, c := range changes {
+	for i := range changes {
+		c := &changes[i]
 		if c.Entry == nil || len(c.Entry.Tags) == 0 || (c.Mode != store.Put && c.Mode != store.Swap) {
 			continue
 		}
 		wall := clock.ReadWall()
 		for _, tag := range c.Entry.Tags {
-			if until := parseVersion(tag.Version).until; until != forever && wall.FromUnixMilli(until) < c.Entry.KeepUntil {
+			if until := parseVersion(tag.Version).until; until != forever && wall.FromUnixMilli(until) < c.Entry.KeepUntil() {
 				if short == nil {
 					short = map[string]bool{}
 				}
-				short[tag.Name], last = true, max(last, c.Entry.KeepUntil)
+				short[tag.Name] = true
+				last = max(last, c.Entry.KeepUntil())
 			}
 		}
 	}
@@ -149,12 +153,17 @@ func (s *Store[V]) Write(ctx context.Context, changes []store.Change[V], op stor
 }
 
 // Inspect adds what each tag means for the entry.
-func (s *Store[V]) Inspect(ctx context.Context, key string, op store.Op) (store.Report, error) {
+func (s *Store) Inspect(ctx context.Context, key journal.Watch, op store.Op) (store.Report, error) {
 	r, err := s.Base.Inspect(ctx, key, op)
-	for _, name := range op.Tags {
-		if r.Found && r.Kind != store.Placeholder && !slices.ContainsFunc(r.Tags, func(tag store.TagReport) bool { return tag.Name == name }) {
-			r.Tags = append(r.Tags, store.TagReport{Tag: wire.Tag{Name: name}, Lacking: true})
+	if r.Found && r.Kind != store.Placeholder {
+		own := make([]wire.Tag, len(r.Tags))
+		for i, tag := range r.Tags {
+			own[i] = tag.Tag
 		}
+		store.Lacking(own, op.Tags, func(name string) bool {
+			r.Tags = append(r.Tags, store.TagReport{Tag: wire.Tag{Name: name}, Lacking: true})
+			return true
+		})
 	}
 	records := records{Book: s.Book}
 	for _, tag := range r.Tags {
@@ -162,14 +171,16 @@ func (s *Store[V]) Inspect(ctx context.Context, key string, op store.Op) (store.
 	}
 	records.fetch(ctx, op)
 	for i := 0; i < len(r.Tags) && err == nil; i++ {
-		var v verdict
+		var v journal.Change
 		tag := &r.Tags[i]
 		if tag.Lacking {
 			v, err = records.judge(nil, []string{tag.Name}, r.Made)
 		} else {
 			v, err = records.judge([]wire.Tag{tag.Tag}, nil, r.Made)
 		}
-		if tag.Invalidated, tag.Marked = v == invalid, v == stale; tag.Invalidated || (tag.Marked && r.Kind != store.HasValue) {
+		tag.Invalidated = v == journal.Removed
+		tag.Marked = v == journal.Marked
+		if tag.Invalidated || (tag.Marked && r.Kind != store.HasValue) {
 			r.Obstacle = cmp.Or(r.Obstacle, store.Invalidated)
 		} else if tag.Marked {
 			r.FreshUntil = min(r.FreshUntil, clock.Now())
@@ -179,7 +190,7 @@ func (s *Store[V]) Inspect(ctx context.Context, key string, op store.Op) (store.
 }
 
 // Clear removes the records too.
-func (s *Store[V]) Clear(ctx context.Context, op store.Op) error {
+func (s *Store) Clear(ctx context.Context, op store.Op) error {
 	if err := s.Base.Clear(ctx, op); err != nil {
 		return err
 	}

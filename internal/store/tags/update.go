@@ -6,6 +6,7 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/guard"
+	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/store"
 	"github.com/cached/cached/internal/wire"
 )
@@ -13,14 +14,18 @@ import (
 // edit returns the version that the record of the i-th name should have, and whether that is a change.
 type edit func(i int, v version, found bool) (next version, change bool)
 
-// update edits records, and returns their tags as they then are. It swaps,
-// because a plain write could undo an invalidation, or invalidate a rival's entry.
-func (b *Book) update(ctx context.Context, names []string, op store.Op, edit edit) ([]wire.Tag, error) {
-	tags, todo := store.Unversioned(names), make([]int, len(names))
+// update edits records, and returns their tags as they then are, with an error or nil for each.
+// It swaps, because a plain write could undo an invalidation, or invalidate a rival's entry.
+func (b *Book) update(ctx context.Context, names []string, op store.Op, edit edit) ([]wire.Tag, []error) {
+	if b.table != nil {
+		ctx, op.Timeout = context.Background(), 0 // Only a pause of the process could make memory late.
+	}
+	tags, errs := store.Unversioned(names), make([]error, len(names))
+	todo := make([]int, len(names))
 	for i := range todo {
 		todo[i] = i
 	}
-	for range store.MaxSwaps {
+	for tries := 0; len(todo) > 0 && tries < store.MaxSwaps; tries++ {
 		records := records{Book: b}
 		for _, i := range todo {
 			records.want(names[i])
@@ -31,37 +36,46 @@ func (b *Book) update(ctx context.Context, names []string, op store.Op, edit edi
 			at    []int
 		)
 		for _, i := range todo {
-			rec, v := records.get(names[i]), version{}
+			rec := records.get(names[i])
+			tags[i].Version, errs[i] = rec.text, rec.err
 			if rec.err != nil {
-				return nil, rec.err
-			} else if rec.found {
-				v = parseVersion(rec.text)
+				continue
 			}
-			tags[i].Version = rec.text
-			if next, change := edit(i, v, rec.found); change {
-				swap := guard.Swap{Item: b.item(names[i], b.unrecorded.amend(names[i], next))}
-				if rec.found {
-					swap.Old = []byte(rec.text)
-				}
-				swaps, at = append(swaps, swap), append(at, i)
+			if next, change := edit(i, rec.version(), rec.found); change {
+				swaps = append(swaps, b.swapOf(names[i], rec, next))
+				at = append(at, i)
 			}
 		}
-		todo, op.Direct = todo[:0], true
+		todo = todo[:0]
 		for n, swapped := range b.swap(ctx, swaps, op.Guard()) {
-			switch i, old := at[n], parseVersion(string(swaps[n].Old)); {
+			switch i := at[n]; {
 			case swapped.OK:
 				tags[i].Version = string(swaps[n].Value)
 			case swapped.Err == nil:
+				errs[i] = store.ErrConflict
 				todo = append(todo, i)
-			case swaps[n].Old == nil || old.marked != parseVersion(string(swaps[n].Value)).marked:
-				return nil, swapped.Err
-			} // A record that could not be extended is still good as it is.
+			case !onlyExtends(swaps[n]):
+				errs[i] = swapped.Err
+			}
 		}
-		if len(todo) == 0 {
-			return tags, nil
-		}
+		op.Direct = true
 	}
-	return nil, store.ErrConflict
+	return tags, errs
+}
+
+func (b *Book) swapOf(name string, old record, next version) guard.Swap {
+	if old.found {
+		return guard.Swap{Item: b.item(name, next), Old: []byte(old.text)}
+	}
+	if b.journal.TagsPending(b.journal.Now(), name) == journal.Removed {
+		next.invalidated = nowMilli() // The server refused the record of that invalidation.
+	}
+	return guard.Swap{Item: b.item(name, next)}
+}
+
+// onlyExtends reports whether the record is still good as it is if the swap fails.
+func onlyExtends(swap guard.Swap) bool {
+	return swap.Old != nil && parseVersion(string(swap.Old)).marked == parseVersion(string(swap.Value)).marked
 }
 
 // swap is guard.SwapMany, but can make a record on a backend that cannot swap.

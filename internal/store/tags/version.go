@@ -4,6 +4,8 @@ import (
 	"math"
 	"strconv"
 	"strings"
+
+	"github.com/cached/cached/internal/journal"
 )
 
 // forever is the expiry of a record that has none.
@@ -24,7 +26,8 @@ func parseVersion(text string) version {
 	v := version{token: token, timeless: !ok}
 	for _, field := range [...]*int64{&v.invalidated, &v.marked, &v.until} {
 		var digits string
-		if digits, rest, _ = strings.Cut(rest, "."); digits != "" {
+		digits, rest, _ = strings.Cut(rest, ".")
+		if digits != "" {
 			*field, _ = strconv.ParseInt(digits, 36, 64) // What is unreadable counts as none.
 		}
 	}
@@ -37,45 +40,37 @@ func parseVersion(text string) version {
 func (v version) String() string {
 	text := []byte(v.token)
 	for _, ms := range [...]int64{v.invalidated, v.marked, v.until} {
-		if text = append(text, '.'); ms != 0 && ms != forever {
+		text = append(text, '.')
+		if ms != 0 && ms != forever {
 			text = strconv.AppendInt(text, ms, 36)
 		}
 	}
 	return string(text)
 }
 
-// verdict is what a tag's record means for an entry.
-type verdict uint8
-
-const (
-	good verdict = iota
-	stale
-	invalid
-)
-
 // compare judges an entry that carries the version was.
-func (r record) compare(was string) verdict {
+func (r record) compare(was string) journal.Change {
 	if !r.found {
-		return invalid
+		return journal.Removed
 	} else if r.text == was {
-		return good
+		return journal.Unchanged
 	}
 	switch now, then := parseVersion(r.text), parseVersion(was); {
 	case now.token != then.token:
-		return invalid
+		return journal.Removed
 	case now.marked != then.marked:
-		return stale
+		return journal.Marked
 	}
-	return good
+	return journal.Unchanged
 }
 
 // since judges an entry that lacks the tag, whose value is from a time.
-func (v version) since(ms int64) verdict {
+func (v version) since(ms int64) journal.Change {
 	switch {
 	case v.timeless, v.invalidated != 0 && v.invalidated >= ms:
-		return invalid
+		return journal.Removed
 	case v.marked != 0 && v.marked >= ms:
-		return stale
+		return journal.Marked
 	}
-	return good
+	return journal.Unchanged
 }

@@ -1,19 +1,23 @@
-package near
+package local
 
 import (
 	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
+
+	"github.com/cached/cached/internal/journal"
 )
 
-// golden pins each form of message, as the first release writes it. Released bytes stay here for good.
+// golden pins each form of message. Released bytes stay here for good.
 var golden = map[string]notice{
-	"from=ID":                     {All: true},
-	"from=ID&key=":                {Keys: []string{""}},
-	"from=ID&key=a+b&key=%26%FF":  {Keys: []string{"a b", "&\xff"}},
-	"from=ID&tag=owner%3Aann":     {Tags: []string{"owner:ann"}},
-	"from=ID&key=tom&tag=a&tag=b": {Keys: []string{"tom"}, Tags: []string{"a", "b"}},
+	"from=ID":                     everything,
+	"from=ID&key=":                {Keys: []string{""}, Change: journal.Removed},
+	"from=ID&key=a+b&key=%26%FF":  {Keys: []string{"a b", "&\xff"}, Change: journal.Removed},
+	"from=ID&tag=owner%3Aann":     {Tags: []string{"owner:ann"}, Change: journal.Removed},
+	"from=ID&key=tom&tag=a&tag=b": {Keys: []string{"tom"}, Tags: []string{"a", "b"}, Change: journal.Removed},
+	"from=ID&as=mark&tag=a":       {Tags: []string{"a"}, Change: journal.Marked},
+	"from=ID&as=load&key=tom":     {Keys: []string{"tom"}, Change: journal.Reloaded},
 }
 
 func TestGoldenMessagesAreWrittenAndRead(t *testing.T) {

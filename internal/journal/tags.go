@@ -1,0 +1,115 @@
+package journal
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// maxTagBytes bounds the records of tags. Past it, the oldest are forgotten early.
+const maxTagBytes = 32 << 20
+
+// tagTable has the records of tags. One is kept until no open watch is older than its last write,
+// and the retention has passed. A moment from before a forgotten write gets Removed for every tag.
+type tagTable struct {
+	shards    [32]shard
+	retention time.Duration
+
+	size      atomic.Int64  // of the records, in bytes
+	last      atomic.Uint64 // the Moment of the last write that ended
+	underWay  atomic.Int64
+	forgotten atomic.Uint64 // the Moment of the last write that was forgotten
+
+	mu       sync.Mutex // guards these, and is held while records are forgotten
+	sweeping bool
+	left     int64 // the size when some were last forgotten
+}
+
+func (t *tagTable) ask(q question, m Moment, tags []string) (change Change) {
+	if len(tags) == 0 || (t.underWay.Load() == 0 && Moment(t.last.Load()) <= m) {
+		return Unchanged
+	}
+	t.each(tags, func(r *record) { change = max(change, q(r, m)) })
+	if Moment(t.forgotten.Load()) > m {
+		return Removed
+	}
+	return change
+}
+
+// each calls visit with the record of each of tags that has one, under its lock.
+func (t *tagTable) each(tags []string, visit func(*record)) {
+	for _, tag := range tags {
+		s := shardOf(t.shards[:], tag)
+		s.mu.Lock()
+		if r := s.records[tag]; r != nil {
+			visit(r)
+		}
+		s.mu.Unlock()
+	}
+}
+
+// TagsEnded is [Watch.Ended] for tags alone, and needs no watch for a moment within the retention.
+// If they are unchanged, they also are up to the moment that it returns. Asking from
+// there takes no lock until the next write of a tag.
+func (j *Journal) TagsEnded(m Moment, tags []string) (Change, Moment) {
+	last := Moment(j.tags.last.Load())
+	if last <= m {
+		return Unchanged, m
+	}
+	return j.tags.ask((*record).endedLocked, m, tags), last
+}
+
+// TagsSince is [Watch.Since] for tags alone. Some watch from m or earlier must be open.
+func (j *Journal) TagsSince(m Moment, tags ...string) Change {
+	return j.tags.ask((*record).sinceLocked, m, tags)
+}
+
+// tidyTags keeps the records within their bound, and sees to it that they are swept.
+func (j *Journal) tidyTags() {
+	t := &j.tags
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	// Records that are in use stay, so wait for more to come, or each call would go through them again.
+	if t.size.Load() > max(maxTagBytes, t.left+maxTagBytes/4) {
+		upTo, now := Moment(t.forgotten.Load()), j.Now()
+		for upTo < now && t.size.Load() > maxTagBytes*3/4 {
+			upTo += (now - upTo + 1) / 2
+			t.forgetLocked(upTo)
+		}
+	}
+	if !t.sweeping {
+		j.sweepLaterLocked()
+	}
+}
+
+// sweepLaterLocked has the writes up to now forgotten once the retention has passed.
+func (j *Journal) sweepLaterLocked() {
+	t, upTo := &j.tags, j.Now()
+	t.sweeping = true
+	time.AfterFunc(max(t.retention, time.Second), func() {
+		eachRecord(j.keys[:], func(r *record) {
+			if r.watches > 0 {
+				upTo = min(upTo, r.opened)
+			}
+		})
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		t.forgetLocked(upTo)
+		t.sweeping = false
+		if t.size.Load() > 0 && !j.closed.Load() {
+			j.sweepLaterLocked()
+		}
+	})
+}
+
+func (t *tagTable) forgetLocked(upTo Moment) {
+	eachRecord(t.shards[:], func(r *record) {
+		last := max(r.ended[Marked], r.ended[Removed], r.failure.lastLanded())
+		if r.idleLocked() && last <= upTo {
+			raise(&t.forgotten, last)
+			t.size.Add(-r.size())
+			r.forgetLocked()
+		}
+	})
+	t.left = t.size.Load()
+}

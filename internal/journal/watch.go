@@ -1,0 +1,152 @@
+package journal
+
+// Watch is one key or tag, and the moment at which somebody began to look at it.
+// Its answers hold until it is closed, which it must be exactly once.
+type Watch struct {
+	record *record
+	Moment Moment
+}
+
+// Watch opens a watch on key, from now.
+func (j *Journal) Watch(key string) Watch { return shardOf(j.keys[:], key).watch(key) }
+
+// WatchTag opens a watch on a tag, for a write of it.
+func (j *Journal) WatchTag(tag string) Watch { return shardOf(j.tags.shards[:], tag).watch(tag) }
+
+func (s *shard) watch(name string) Watch {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.openLocked(name).watchLocked()
+}
+
+func (r *record) watchLocked() Watch {
+	now := r.shard.journal.Now()
+	if r.watches == 0 {
+		r.opened = now
+	}
+	r.watches++
+	return Watch{record: r, Moment: now}
+}
+
+// Name returns the key or the tag, which shares no memory with the caller's.
+func (w Watch) Name() string { return w.record.name }
+
+// Clone opens another watch with the same moment.
+func (w Watch) Clone() Watch {
+	w.record.shard.mu.Lock()
+	defer w.record.shard.mu.Unlock()
+	w.record.watches++
+	return w
+}
+
+// From returns w with a later moment. It is the same watch, and needs no Close of its own.
+func (w Watch) From(m Moment) Watch { return Watch{record: w.record, Moment: m} }
+
+// Close ends the watch.
+func (w Watch) Close() {
+	r := w.record
+	r.shard.mu.Lock()
+	r.watches--
+	if !r.shard.ofTags && r.idleLocked() {
+		r.forgetLocked()
+	}
+	r.shard.mu.Unlock()
+	if r.shard.ofTags {
+		r.shard.journal.tidyTags()
+	}
+}
+
+// CloseAll closes each of watches.
+func CloseAll(watches []Watch) {
+	for _, w := range watches {
+		w.Close()
+	}
+}
+
+// Since returns what has happened to the key, or to one of the tags, since the watch's moment.
+// A write that is under way is later than every moment. So this is what decides whether
+// something that dates from that moment may be kept.
+func (w Watch) Since(tags ...[]string) Change { return w.ask((*record).sinceLocked, tags) }
+
+// Ended is Since without the writes that are still under way. Their callers have been promised
+// nothing yet. So this is what decides whether something may be served to a caller.
+func (w Watch) Ended(tags ...[]string) Change { return w.ask((*record).endedLocked, tags) }
+
+// question is something that the journal can tell of a record and a moment.
+type question func(*record, Moment) Change
+
+func (w Watch) ask(q question, tags [][]string) Change {
+	s := w.record.shard
+	s.mu.Lock()
+	change := q(w.record, w.Moment)
+	s.mu.Unlock()
+	for _, list := range tags {
+		change = max(change, s.journal.tags.ask(q, w.Moment, list))
+	}
+	return change
+}
+
+func (r *record) endedLocked(m Moment) Change {
+	if !r.shard.ofTags && r.shard.journal.ClearedSince(m) {
+		return Removed
+	}
+	return r.ended.since(m)
+}
+
+func (r *record) sinceLocked(m Moment) Change {
+	if !r.shard.ofTags && r.shard.journal.clearing.Load() > 0 {
+		return Removed
+	}
+	change := Removed
+	for change > Unchanged && r.underWay[change] == 0 {
+		change--
+	}
+	return max(change, r.endedLocked(m))
+}
+
+// Locked calls do with Since for the key alone, and lets no write of it begin or end meanwhile.
+// Whatever do keeps is therefore there when a later write comes to remove it.
+func (w Watch) Locked(do func(since Change)) {
+	w.record.shard.mu.Lock()
+	defer w.record.shard.mu.Unlock()
+	do(w.record.sinceLocked(w.Moment))
+}
+
+// Note enters a write of key that another process has made.
+func (j *Journal) Note(key string, change Change) {
+	s := shardOf(j.keys[:], key)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if r := s.records[key]; r != nil {
+		r.stampLocked(change)
+	} else if j.OnWrite != nil {
+		j.OnWrite(key, change)
+	}
+}
+
+// NoteTag is Note for a tag.
+func (j *Journal) NoteTag(tag string, change Change) {
+	w := j.WatchTag(tag)
+	defer w.Close()
+	w.record.shard.mu.Lock()
+	defer w.record.shard.mu.Unlock()
+	w.record.stampLocked(change)
+}
+
+func (r *record) stampLocked(change Change) Moment {
+	j := r.shard.journal
+	now := j.Tick()
+	r.ended[change] = now
+	if r.shard.ofTags {
+		raise(&j.tags.last, now)
+	} else if j.OnWrite != nil {
+		j.OnWrite(r.name, change)
+	}
+	return now
+}
+
+// NoteClear enters the removal of every key.
+func (j *Journal) NoteClear() { raise(&j.cleared, j.Tick()) }
+
+// ClearedSince reports whether every key has been removed since m. It takes no lock.
+func (j *Journal) ClearedSince(m Moment) bool { return Moment(j.cleared.Load()) > m }

@@ -1,0 +1,107 @@
+package load
+
+import (
+	"cmp"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/journal"
+	"github.com/cached/cached/internal/store"
+	"github.com/cached/cached/internal/wire"
+)
+
+// DefaultTimeout is the LoadTimeout of a cache that names none.
+const DefaultTimeout = time.Minute
+
+// Settings are those of one call, as in cached.Defaults. Their Tags never change.
+type Settings struct {
+	FreshFor    time.Duration
+	Expire      time.Duration
+	Timeout     time.Duration
+	LoadTimeout time.Duration
+	Tags        []string
+	NoStore     bool
+	SoftTimeout time.Duration
+}
+
+// ReadOp is for a caller's read, which skips a server that is down.
+func (s *Settings) ReadOp() store.Op { return store.Op{Timeout: s.Timeout, Tags: s.Tags} }
+
+// WriteOp is for the writes that the user asks for, which are always tried.
+func (s *Settings) WriteOp() store.Op { return store.Op{Timeout: s.Timeout, Insist: true} }
+
+// briefOp is for the steps before a producer, which must leave its callers time even if the backend is frozen.
+func (s *Settings) briefOp() store.Op {
+	op := store.Op{Timeout: s.Timeout, Tags: s.Tags, Direct: true}
+	if share := s.LoadTimeout / 4; share > 0 && (op.Timeout == 0 || op.Timeout > share) {
+		op.Timeout = share
+	}
+	return op
+}
+
+// writeBackOp always has a timeout, since writes to the key wait for it.
+func (s *Settings) writeBackOp() store.Op {
+	return store.Op{Timeout: cmp.Or(s.Timeout, max(s.LoadTimeout, DefaultTimeout)), By: journal.ByLoad}
+}
+
+// Span is the longest time from the start of a load until its entry is gone. It is 0 if that is never.
+func (c *Config) Span(s *Settings) time.Duration {
+	if s.Expire == 0 {
+		return 0
+	}
+	load := s.LoadTimeout
+	if load < 0 {
+		load = time.Hour
+	}
+	return time.Duration(max(clock.Time(s.Expire).Add(c.Plain.StaleIfError), clock.Time(c.NotFoundFor)).Add(load))
+}
+
+// Date gives a new entry its tags, and deadlines that start now.
+func (c *Config) Date(e *store.Entry, s *Settings, tags []wire.Tag) {
+	freshFor, expire := s.FreshFor, s.Expire
+	if c.Jitter > 0 {
+		// One share for both, so that jitter never puts Expire before FreshFor.
+		share := c.Jitter * rand.Float64() //nolint:gosec // Not a secret.
+		shorten := func(d time.Duration) time.Duration {
+			return max(d-time.Duration(float64(d)*share), min(d, time.Millisecond))
+		}
+		freshFor, expire = shorten(freshFor), shorten(expire)
+	}
+	now := clock.Now()
+	e.FreshUntil, e.ExpiresAt = now.Deadline(freshFor), now.Deadline(expire)
+	e.Made, e.Written = now, now
+	e.Extras = c.Plain
+	if len(tags) > 0 {
+		e.Extras = &store.Extras{StaleIfError: c.Plain.StaleIfError, Tags: tags}
+	}
+}
+
+// newNotFound returns an entry that remembers ErrNotFound, or nil if that is not to be remembered.
+func (c *Config) newNotFound(tags []wire.Tag) *store.Entry {
+	if c.NotFoundFor == 0 {
+		return nil
+	}
+	now := clock.Now()
+	until := now.Add(c.NotFoundFor)
+	extras := &store.Extras{Kind: store.NotFound, Tags: tags}
+	return &store.Entry{FreshUntil: until, ExpiresAt: until, Written: now, Extras: extras}
+}
+
+// Distinct returns copies of the strings of the lists, sorted and without repeats.
+func Distinct(lists ...[]string) []string {
+	all := slices.Concat(lists...)
+	slices.Sort(all)
+	all = slices.Compact(all)
+	for i, s := range all {
+		all[i] = strings.Clone(s)
+	}
+	return all
+}
+
+func has(sorted []string, tag string) bool {
+	_, found := slices.BinarySearch(sorted, tag)
+	return found
+}

@@ -1,0 +1,119 @@
+package local
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/guard"
+	"github.com/cached/cached/internal/journal"
+	"github.com/cached/cached/internal/store"
+	"github.com/cached/cached/internal/wire"
+)
+
+// A copy is served in one of two ways, and this file decides both:
+// Peek serves it in place of a read, and standIn in place of what a read found.
+
+// Peek implements store.Entries. A copy spares its reader the trip while it is within Near.For,
+// its evictions are known to arrive, and no Clear and no write of a tag has outdated it.
+func (s *Store) Peek(key string, tags []string) (*store.Entry, clock.Time, store.Origin) {
+	if c := s.find(key); c != nil {
+		now := clock.Now()
+		if now < c.nearUntil && c.session.trusted(now) && !s.Journal.ClearedSince(c.moment) && s.tagsStand(c, tags) {
+			return &c.Entry, now, store.FromNear
+		}
+	}
+	return nil, 0, store.FromBackend
+}
+
+func (s *Store) tagsStand(c *entryCopy, named []string) bool {
+	for _, name := range named {
+		if _, wasRead := slices.BinarySearch(c.tags, name); !wasRead {
+			return false
+		}
+	}
+	if len(c.tags) == 0 {
+		return true
+	}
+	checked := journal.Moment(c.checked.Load())
+	change, upTo := s.Journal.TagsEnded(checked, c.tags)
+	if change == journal.Unchanged && upTo > checked {
+		c.checked.Store(uint64(upTo))
+	}
+	return change == journal.Unchanged
+}
+
+// standIn returns the entry to serve in place of what r found, or nil if the server is to be believed.
+// A copy stands in for at most StandbyFor after it was last known to be current.
+func (s *Store) standIn(ctx context.Context, key string, c *entryCopy, r *store.Read, op store.Op) *store.Entry {
+	until := s.lastCurrent(c).Add(s.StandbyFor)
+	if s.StandbyFor == 0 || clock.Now() >= min(until, c.KeepUntil()) || c.outdatedBy(r) {
+		return nil
+	}
+	staleAt := clock.Never
+	switch health := s.Guard.Health(s.Prefix + key); {
+	case r.Unreachable():
+		if !c.stored && health.BackAt > c.at && health.EmptiedAt < c.at {
+			return nil // The server has been back with its data meanwhile, and never had this.
+		}
+	case !c.stored && (health.Failing || s.tagFailing(c)):
+	case s.lostByServer(ctx, key, c, r, &health, op):
+		// All its entries are missing at once, so their reloads are spread over the time that they have left.
+		left := float64(min(until, c.ExpiresAt)) - float64(health.EmptiedAt)
+		staleAt = health.EmptiedAt.Add(time.Duration(left * float64(c.reloadAt)))
+	default:
+		return nil
+	}
+	// The wait for a witness may have been long, and the copy may have gone during it.
+	switch change := s.tagsSince(c, op.Tags); {
+	case change == journal.Removed, s.Journal.ClearedSince(c.moment), s.find(key) != c:
+		return nil
+	case change == journal.Marked, clock.Now() >= staleAt:
+		return c.StaleAt(clock.Now())
+	}
+	return &c.Entry
+}
+
+// lastCurrent returns the last time at which c was known to be current. A near
+// copy is known to be for as long as its evictions are known to arrive.
+func (s *Store) lastCurrent(c *entryCopy) clock.Time {
+	if c.session == nil {
+		return c.at
+	}
+	return max(c.at, min(c.at.Add(s.NearFor), c.session.lastHeard()))
+}
+
+// outdatedBy reports whether the server has shown an entry that takes c's place. Only a result that the
+// server never got can outlast one, if that is from before the result and is due for a load anyway.
+func (c *entryCopy) outdatedBy(r *store.Read) bool {
+	switch e := r.Entry; {
+	case e == nil, e.Kind == store.Placeholder && e.Written == clock.LongAgo:
+		return false
+	default:
+		return c.stored || r.State() == store.Fresh || e.Written > c.at
+	}
+}
+
+// tagFailing reports whether the server of one of c's tags keeps it from being stored.
+func (s *Store) tagFailing(c *entryCopy) bool {
+	return slices.ContainsFunc(c.Tags, func(tag wire.Tag) bool { return s.Guard.Health(s.TagPrefix + tag.Name).Failing })
+}
+
+// lostByServer reports whether the key has no entry because its server failed and came back empty. It updates health.
+func (s *Store) lostByServer(ctx context.Context, key string, c *entryCopy, r *store.Read, health *guard.Health, op store.Op) bool {
+	failed := !c.stored || health.FailedAt >= c.at || !c.session.trusted(clock.Now())
+	if !failed || (r.Entry != nil && r.Entry.Written != clock.LongAgo) {
+		return false
+	}
+	if health.EmptiedAt < c.at {
+		*health = s.Guard.Examine(ctx, s.Prefix+key, op.Guard())
+	}
+	return health.EmptiedAt >= c.at
+}
+
+func (s *Store) tagsSince(c *entryCopy, named []string) journal.Change {
+	own, _ := s.Journal.TagsEnded(journal.Moment(c.checked.Load()), c.tags)
+	others, _ := s.Journal.TagsEnded(c.moment, named)
+	return max(own, others)
+}
