@@ -117,12 +117,13 @@ func (s *server) writeWitness() error {
 	return nil
 }
 
-// wrote hears how writes went. Only a value tells anything, since a full server still removes keys.
+// wrote hears how writes went. Only a value tells anything, since a full server still
+// removes keys. A swap's success does not either: it may have had nothing to change.
 func (s *server) wrote(writes []extras.Write, outcomes []Swapped) {
 	for i, write := range writes {
 		switch err := outcomes[i].Err; {
-		case write.Value == nil, errors.Is(err, backend.ErrTooLarge), errors.Is(err, context.Canceled):
-		case errors.Is(err, fault.ErrClosed), err == nil && write.Verb == extras.Swap && !outcomes[i].OK:
+		case write.Value == nil, errors.Is(err, backend.ErrTooLarge), errors.Is(err, fault.ErrClosed):
+		case err == nil && write.Verb == extras.Swap:
 		case err == nil:
 			s.witness.refusing.Store(false)
 		case !strings.HasPrefix(write.Key, s.guard.hooks.Witness):

@@ -30,7 +30,7 @@ type kind[In, Out any] struct {
 
 	queue   func(*server) *queue[In, Out]                     // nil if nothing is merged
 	clone   func(Out) Out                                     // nil unless equal keys can share an answer
-	done    func(*server, []In, []Out)                        // hears how an operation that was tried went; may be nil
+	done    func(*server, []In, []Out)                        // hears how an operation went, unless its caller was in a hurry
 	onSpare func(*server, context.Context, []In, limit) []Out // nil unless a spare can be used
 }
 
@@ -44,8 +44,12 @@ func (k *kind[In, Out]) do(ctx context.Context, s *server, in []In, out []Out, o
 		k.fail(out, err)
 		return
 	}
-	if k.done != nil {
-		defer k.done(s, in, out)
+	if k.done != nil && (op.Timeout == 0 || op.Timeout >= s.guard.hooks.Timeout()) {
+		defer func() {
+			if ctx.Err() == nil {
+				k.done(s, in, out)
+			}
+		}()
 	}
 	l := limitOf(op.Timeout)
 	if k.queue != nil && s.mayMerge() && (len(in) == 1 || (k.purpose == reading && len(in) <= maxMerged)) {

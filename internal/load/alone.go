@@ -14,7 +14,6 @@ import (
 // It returns the result, and the change that would store it, whose Err says why that cannot be.
 func (e *Engine) Alone(ctx context.Context, key journal.Watch, req *Request) (Result, store.Change) {
 	c := e.newCaller(ctx, clock.Now(), req, Miss{Key: key})
-	defer c.lend()()
 	j, w := c.newJob(), &c.waiters[0]
 	j.alone = true
 	defer context.AfterFunc(e.life, func() { j.abort(fault.ErrClosed) })()

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -38,28 +39,36 @@ type caller struct {
 // Load waits for a load of the key that the caller missed.
 func (e *Engine) Load(ctx context.Context, miss Miss, req *Request) Result {
 	c := e.newCaller(ctx, clock.Now(), req, miss)
-	defer c.lend()()
 	c.wait()
 	return c.conclude(&c.waiters[0])
 }
 
 // LoadMany is Load for distinct keys. It returns the result of each.
 func (e *Engine) LoadMany(ctx context.Context, misses []Miss, req *Request) []Result {
-	all, results := e.newCaller(ctx, clock.Now(), req, misses...), make([]Result, len(misses))
-	defer all.lend()()
+	all := e.newCaller(ctx, clock.Now(), req, misses...)
+	callers := []*caller{all}
 	if req.Each != nil {
-		parallel.Each(len(misses), func(i int) {
-			c := e.newCaller(ctx, all.start, all.single(misses[i].Key.Name()), misses[i])
-			c.wait()
-			results[i] = c.conclude(&c.waiters[0])
-		})
-		return results
+		callers = make([]*caller, len(misses))
+		for i, miss := range misses {
+			callers[i] = e.newCaller(ctx, all.start, all.single(miss.Key.Name()), miss)
+		}
 	}
-	all.wait()
-	for i := range results {
-		results[i] = all.conclude(&all.waiters[i])
+	// One key's fallback can be removed while the others are still loading.
+	for waiting := callers; len(waiting) > 0; {
+		parallel.Each(len(waiting), func(i int) { waiting[i].wait() })
+		waiting = slices.DeleteFunc(slices.Clone(callers), (*caller).answered)
+	}
+	results := make([]Result, 0, len(misses))
+	for _, c := range callers {
+		for i := range c.waiters {
+			results = append(results, c.conclude(&c.waiters[i]))
+		}
 	}
 	return results
+}
+
+func (c *caller) answered() bool {
+	return !slices.ContainsFunc(c.waiters, func(w waiter) bool { return !w.answered() })
 }
 
 func (e *Engine) newCaller(ctx context.Context, start clock.Time, req *Request, misses ...Miss) *caller {
@@ -73,13 +82,16 @@ func (e *Engine) newCaller(ctx context.Context, start clock.Time, req *Request, 
 	return c
 }
 
-// lend lends the place of a caller that is a producer, until it calls reclaim.
-func (c *caller) lend() (reclaim func()) {
-	if c.parent == nil {
-		return func() {}
+// reclaim has a caller that is a producer take back the place that it lent while it waited.
+// The call's own bounds hold for that wait too.
+func (c *caller) reclaim() {
+	until := c.deadline()
+	if slices.ContainsFunc(c.waiters, func(w waiter) bool { return w.Read.Entry.Kept(c.start) }) {
+		until = min(until, c.start.Deadline(c.SoftTimeout))
 	}
-	c.parent.permit.Lend()
-	return func() { c.parent.permit.Reclaim(c.ctx.Done()) }
+	ctx, cancel := until.Context(c.ctx, nil)
+	defer cancel()
+	c.parent.permit.Reclaim(ctx.Done())
 }
 
 func (c *caller) deadline() clock.Time { return c.start.Deadline(c.LoadTimeout) }
@@ -102,7 +114,7 @@ func (c *caller) join() (joined bool) {
 	c.own, c.held = nil, false
 	c.pending.Store(1)
 	for i := range c.waiters {
-		if w := &c.waiters[i]; w.result.outcome == none {
+		if w := &c.waiters[i]; !w.answered() {
 			c.joinOne(w)
 			joined = true
 		}
@@ -164,6 +176,10 @@ func (c *caller) newJob() *job {
 func (c *caller) await() {
 	if c.pending.Add(-1) == 0 {
 		return
+	}
+	if c.parent != nil && c.parent.permit != nil {
+		c.parent.permit.Lend()
+		defer c.reclaim()
 	}
 	timer := time.NewTimer(c.alarm(clock.LongAgo).Left())
 	defer timer.Stop()

@@ -30,6 +30,9 @@ func (l *line) join(w *waiter) {
 	}
 	f := l.newest()
 	if f == nil || !f.admits(w) {
+		for _, older := range l.flights {
+			older.cancelUseless()
+		}
 		f = l.openFlight()
 	}
 	w.flight = f

@@ -26,6 +26,11 @@ type waiter struct {
 // waiting is false for the nil owner of a refresh.
 func (w *waiter) waiting() bool { return w != nil && w.active }
 
+// answered reports whether w, which does not wait, has a result that its caller can return.
+func (w *waiter) answered() bool {
+	return w.result.outcome != none && (w.result.Source != Fallback || w.mayFallBack())
+}
+
 // take gives w the result of r, or has it try again if that does not suit it.
 func (w *waiter) take(r *run) {
 	if !w.waiting() {

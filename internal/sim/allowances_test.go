@@ -28,6 +28,8 @@ const (
 	watchedFor = 30 * time.Second
 	// sweptWithin is how soon it then removes that value, once it can reach the server.
 	sweptWithin = 5*time.Second + 500*ms
+	// witnessEvery is how often an instance checks that a server still has its data.
+	witnessEvery = 10 * time.Second
 	// skew is how long after an invalidation a load may still be taken for an older one.
 	skew = 100*ms + ms
 )
@@ -110,4 +112,19 @@ func (w *world) disturbs(write write) history.Span {
 		}
 	}
 	return span
+}
+
+// announced returns when the others have surely heard of a write. Its eviction supersedes their loads as the write would.
+func (w *world) announced(write write) time.Duration {
+	span := w.disturbs(write)
+	if w.opts.Near.MaxEntries == 0 || w.backend != likeRedis {
+		return span.End
+	}
+	if write.left || write.failed {
+		span.End += resentWithin
+	}
+	if troubles := w.faults.on(channelServer).ofNetwork(); troubles.during(span.Begin-relinkedWithin, span.End).exist() {
+		span.End = troubles.calmFor(relinkedWithin, span.End)
+	}
+	return span.End + latency
 }

@@ -124,10 +124,18 @@ func (w *world) onStandby(r history.Read) bool {
 	servers := w.serversOf(r.Key, w.tagsOf(r.Key))
 	outages := w.faults.of(r.By).on(servers...).lasting(func(f fault) time.Duration {
 		// Copies outlast a server that comes back empty. And only a write shows that one takes writes again.
-		if f.empties || f.refusesWrites() {
+		if f.empties || f.refusesWrites() || w.clearedAround(f) {
 			return noticedWithin + w.opts.StandbyFor
 		}
 		return noticedWithin
 	})
 	return outages.during(r.Begin, r.End).exist()
+}
+
+// clearedAround reports whether a Clear came so close to a fault that the server seems to come back empty.
+func (w *world) clearedAround(f fault) bool {
+	around := history.Span{Begin: f.Begin - witnessEvery, End: f.End + noticedWithin}
+	return slices.ContainsFunc(w.writes, func(write write) bool {
+		return write.Key == "" && write.Tag == "" && w.disturbs(write).Overlaps(around)
+	})
 }

@@ -35,6 +35,7 @@ func (w *world) historyOf(key string) *keyHistory {
 			continue
 		}
 		change := disturbance{Span: w.disturbs(write), effect: write.Effect}
+		change.End = w.announced(write)
 		if write.Tag != "" {
 			change.End += skew
 		}

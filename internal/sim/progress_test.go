@@ -53,6 +53,8 @@ func (w *world) bound(c *call) (end time.Duration, why string) {
 	trip := w.tripOf(c)
 	hit := c.source == cached.Fresh || c.source == cached.Stale
 	switch {
+	case c.method == markTagsStale.method: // Each mark of a tag takes a millisecond of its own.
+		limit(c.Begin+writeTrips*trip+2*ms, "the trips of a write")
 	case c.role == writes:
 		limit(c.Begin+writeTrips*trip, "the trips of a write")
 	case c.role == reads, c.role == manages, hit:

@@ -1,6 +1,7 @@
 package local
 
 import (
+	"context"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -27,6 +28,7 @@ type entryCopy struct {
 
 	at       clock.Time // when the server showed it, or else when its producer started
 	until    clock.Time // when it is of no more use
+	own      bool       // this process made the value, after moment
 	stored   bool       // the server has had it
 	reloadAt float32    // the share of its time left after which it is reloaded, if the server comes back empty
 }
@@ -84,7 +86,7 @@ func (s *Store) copyOfStored(e *store.Entry, moment journal.Moment, at clock.Tim
 		return nil
 	}
 	c.stored = true
-	c.session = s.link.sessionSince(moment)
+	c.session = s.link.sessionSince(moment, at)
 	if s.link == nil || c.session != nil {
 		c.nearUntil = min(at.Add(s.NearFor), e.ExpiresAt)
 	} else if s.StandbyFor == 0 {
@@ -94,19 +96,19 @@ func (s *Store) copyOfStored(e *store.Entry, moment journal.Moment, at clock.Tim
 }
 
 // copyOfWritten returns the copy that a change leaves, if any. Its write began at start.
-func (s *Store) copyOfWritten(c *store.Change, start clock.Time) *entryCopy {
-	switch {
+func (s *Store) copyOfWritten(ctx context.Context, c *store.Change, start clock.Time) (next *entryCopy) {
+	switch stored := c.Err == nil; {
 	case c.Entry == nil, c.Receipt.Covered, c.Receipt.Moment == 0:
-		return nil
-	case c.Err == nil && len(c.Entry.Tags) == 0:
-		return s.copyOfStored(c.Entry, c.Key.Moment, start, nil)
-	case s.StandbyFor == 0, c.Err == nil && s.NearEntries == 0, c.Err != nil && !serverFailed(c.Err):
-		return nil
+	case stored && len(c.Entry.Tags) == 0:
+		next = s.copyOfStored(c.Entry, c.Key.Moment, start, nil)
+	case s.StandbyFor == 0, stored && s.NearEntries == 0:
+	case !stored && (store.Refused(c.Err) || ctx.Err() != nil): // The server is not to blame.
+	default:
+		// This is no near copy even if it was stored, since only a read can tell whether its tags still stand.
+		next = s.newCopy(c.Entry, c.Key.Moment, c.Entry.Made, nil)
 	}
-	// This is no near copy even if it was stored, since only a read can tell whether its tags still stand.
-	next := s.newCopy(c.Entry, c.Key.Moment, c.Entry.Made, nil)
 	if next != nil {
-		next.stored = c.Err == nil
+		next.own, next.stored = true, c.Err == nil
 	}
 	return next
 }
@@ -149,7 +151,8 @@ func (s *Store) marked(c *entryCopy) *entryCopy {
 	}
 	next := s.newCopy(c.Marked(), c.moment, c.at, c.tags)
 	if next != nil {
-		next.stored, next.session = c.stored, c.session
+		next.own, next.stored = c.own, c.stored
+		next.session = c.session
 	}
 	return next
 }

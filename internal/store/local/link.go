@@ -70,10 +70,10 @@ func (l *link) close(grace time.Duration) {
 	}
 }
 
-// sessionSince returns the session that has lasted from m until now, or nil.
-func (l *link) sessionSince(m journal.Moment) *session {
+// sessionSince returns the session that has lasted from m until now, or nil if there is none or it is silent.
+func (l *link) sessionSince(m journal.Moment, now clock.Time) *session {
 	if l != nil {
-		if s := l.session.Load(); s != nil && s.began <= m {
+		if s := l.session.Load(); s != nil && s.began <= m && s.trusted(now) {
 			return s
 		}
 	}

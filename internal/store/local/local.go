@@ -12,7 +12,6 @@ import (
 
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/event"
-	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/guard"
 	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/live"
@@ -124,7 +123,7 @@ func (s *Store) Write(ctx context.Context, changes []store.Change, op store.Op) 
 	}
 	for i := range changes {
 		c := &changes[i]
-		if next := s.copyOfWritten(c, start); next != nil {
+		if next := s.copyOfWritten(ctx, c, start); next != nil {
 			s.keep(c.Key.From(c.Receipt.Moment), next, c.Receipt.Overlap)
 		}
 	}
@@ -169,9 +168,4 @@ func (s *Store) announce(ctx context.Context, changes []store.Change, op store.O
 		s.link.announce(ctx, landed[effect], op.Timeout)
 		s.link.owe(failed[effect])
 	}
-}
-
-// serverFailed reports whether a write failed through no fault of its value or its caller.
-func serverFailed(err error) bool {
-	return !store.Refused(err) && !errors.Is(err, context.Canceled) && !errors.Is(err, fault.ErrClosed)
 }

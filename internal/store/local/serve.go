@@ -20,19 +20,25 @@ import (
 func (s *Store) Peek(key string, tags []string) (*store.Entry, clock.Time, store.Origin) {
 	if c := s.find(key); c != nil {
 		now := clock.Now()
-		if now < c.nearUntil && c.session.trusted(now) && !s.Journal.ClearedSince(c.moment) && s.tagsStand(c, tags) {
+		current := now < c.nearUntil && c.session.trusted(now) && !s.Journal.ClearedSince(c.moment)
+		if current && c.wasCheckedFor(tags) && s.tagsStand(c) {
 			return &c.Entry, now, store.FromNear
 		}
 	}
 	return nil, 0, store.FromBackend
 }
 
-func (s *Store) tagsStand(c *entryCopy, named []string) bool {
+// wasCheckedFor reports whether the records of named were read with c.
+func (c *entryCopy) wasCheckedFor(named []string) bool {
 	for _, name := range named {
-		if _, wasRead := slices.BinarySearch(c.tags, name); !wasRead {
+		if _, found := slices.BinarySearch(c.tags, name); !found {
 			return false
 		}
 	}
+	return true
+}
+
+func (s *Store) tagsStand(c *entryCopy) bool {
 	if len(c.tags) == 0 {
 		return true
 	}
@@ -112,7 +118,11 @@ func (s *Store) lostByServer(ctx context.Context, key string, c *entryCopy, r *s
 	return health.EmptiedAt >= c.at
 }
 
+// tagsSince returns what may have happened to c's tags, and to those that its reader names.
 func (s *Store) tagsSince(c *entryCopy, named []string) journal.Change {
+	if !c.own && !c.wasCheckedFor(named) {
+		return journal.Removed // The value is older than anything that the journal can tell.
+	}
 	own, _ := s.Journal.TagsEnded(journal.Moment(c.checked.Load()), c.tags)
 	others, _ := s.Journal.TagsEnded(c.moment, named)
 	return max(own, others)
