@@ -38,14 +38,14 @@ type core struct {
 	journal *journal.Journal
 	peeker  store.Peeker // the layer of store that has entries at hand
 	store   store.Store
+	memory  *store.Memory // the bottom of store, if that is in this process
 	loads   *load.Engine
 	guard   *guard.Guard
 	coder   *coder.Coder
 	events  *event.Recorder
 
-	copies    copies
-	inProcess bool
-	canMark   bool
+	copies  copies
+	canMark bool
 
 	closers  []func()
 	closing  sync.Once

@@ -130,7 +130,7 @@ func (c *core) count(ctx context.Context, r *store.Read, start clock.Time) {
 	if state == store.Missing {
 		record(event.Miss)
 		return
-	} else if c.events.Untimed() && (c.inProcess || r.From != store.FromBackend) {
+	} else if c.events.Untimed() && (c.memory != nil || r.From != store.FromBackend) {
 		record = func(kind event.Kind) { c.events.Tally(kind) }
 	}
 	record([...]event.Kind{store.Stale: event.StaleHit, store.Fresh: event.FreshHit}[state])

@@ -67,6 +67,7 @@ func (c *core) wire(opts Options) error {
 		}
 	}
 	config.Store, config.Journal = c.store, c.journal
+	config.InProcess = c.memory != nil || config.KeepsNothing
 	if opts.Lease > 0 {
 		if config.Leases, err = c.leases(opts, b); err != nil {
 			return err
@@ -118,7 +119,7 @@ func (c *core) inMemory(table *live.Table, opts Options) {
 		entries = store.NewMemory(c.name, table.Options())
 		c.onClose(entries.Close)
 	}
-	c.inProcess = true
+	c.memory = entries
 	c.copies = newCopies(opts.Copy, true)
 	c.inOrder(tags.New(entries, tags.NewBook(c.name, c.guard, c.journal, table, c.span)))
 }

@@ -103,6 +103,7 @@ type record struct {
 	opened   Moment // no open watch has an earlier moment
 	ended    stamps
 	underWay [Removed + 1]int32
+	calls    uint64   // to write it
 	sending  *Write   // the write whose turn it is
 	queue    []*Write // those that wait for theirs, oldest first
 	failure  *failure // nil unless a write has failed

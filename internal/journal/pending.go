@@ -49,7 +49,7 @@ func (b *budget) give(name string) {
 // failure is what a record has once a write of it has failed.
 type failure struct {
 	pending Change  // what the server has yet to get
-	at      Moment  // when the last write that failed began
+	order   uint64  // of the last write that failed
 	list    *budget // where it is counted
 	landed  stamps  // when earlier pending changes landed
 	late    []lateValue
@@ -71,7 +71,7 @@ func (f *failure) lastLanded() Moment {
 }
 
 // failLocked makes a change pending, and reports false if there is no room for it.
-func (r *record) failLocked(change Change, began Moment, expendable bool) bool {
+func (r *record) failLocked(change Change, order uint64, expendable bool) bool {
 	j := r.shard.journal
 	if r.failure == nil {
 		r.failure = &failure{}
@@ -92,7 +92,7 @@ func (r *record) failLocked(change Change, began Moment, expendable bool) bool {
 		j.failed.pending.Add(1)
 	}
 	f.pending = max(f.pending, change)
-	f.at = max(f.at, began)
+	f.order = max(f.order, order)
 	return true
 }
 
@@ -100,7 +100,7 @@ func (r *record) failLocked(change Change, began Moment, expendable bool) bool {
 // A load's result replaces the entry, so it does as much as a removal.
 func (r *record) landLocked(w *Write) {
 	j, f := r.shard.journal, r.failure
-	if f == nil || f.pending == Unchanged || f.at > w.began || (w.Change == Marked && f.pending == Removed) {
+	if f == nil || f.pending == Unchanged || f.order >= w.order || (w.Change == Marked && f.pending == Removed) {
 		return
 	}
 	now := j.Tick()
@@ -195,7 +195,7 @@ func (w Watch) Found(id uint64) bool {
 	if r.failure == nil || !slices.ContainsFunc(r.failure.late, func(v lateValue) bool { return v.id == id }) {
 		return false
 	}
-	r.failLocked(Removed, r.shard.journal.Tick(), false) // Without room, the next read tries again.
+	r.failLocked(Removed, r.calls, false) // Without room, the next read tries again.
 	return true
 }
 

@@ -32,6 +32,7 @@ type Write struct {
 	// The shard's lock guards these.
 	state writeState
 	began Moment
+	order uint64        // among the calls to write its name
 	wake  chan struct{} // tells its caller that it waits no longer
 }
 
@@ -105,7 +106,9 @@ func (w *Write) begin(wake *chan struct{}) bool {
 	r := w.Watch.record
 	r.shard.mu.Lock()
 	defer r.shard.mu.Unlock()
-	w.began = r.shard.journal.Tick()
+	r.calls++
+	w.order = r.calls
+	w.began = r.shard.journal.Now()
 	w.countLocked(1)
 	if r.sending == nil {
 		r.sending = w
@@ -158,6 +161,8 @@ const (
 
 // Receipt is what the journal has to say of a write that has ended.
 type Receipt struct {
+	Entered  bool   // it was a change, and was not withdrawn
+	Watched  bool   // by somebody beside its writer
 	Moment   Moment // of its end
 	Overlap  Change // what other writes that ended while it was under way did
 	Covered  bool   // it was not sent, because a later write did its work
@@ -171,16 +176,21 @@ func (w *Write) End(outcome Outcome) (receipt Receipt) {
 	defer r.shard.mu.Unlock()
 	receipt.Overlap = r.endedLocked(w.began)
 	receipt.Covered = w.state == covered
-	if outcome != Withdrawn && w.By != ByRepeat {
-		receipt.Moment = r.stampLocked(w.Change)
+	receipt.Entered = outcome != Withdrawn && w.By != ByRepeat
+	receipt.Watched = r.watches > 1
+	if receipt.Entered && (receipt.Watched || r.shard.ofTags) {
+		r.stampLocked(w.Change)
+	} else if receipt.Entered {
+		r.shard.journal.tell(r.name, w.Change) // Nobody can ask, so all keys' writes need not share the clock.
 	}
+	receipt.Moment = r.shard.journal.Now()
 	switch {
 	case receipt.Covered:
 	case outcome == Landed:
 		r.landLocked(w)
 		r.coverLocked(w)
 	case outcome == Failed && w.By != ByRepeat && w.Change >= Marked:
-		receipt.Overflow = !r.failLocked(w.Change, w.began, w.Expendable)
+		receipt.Overflow = !r.failLocked(w.Change, w.order, w.Expendable)
 	}
 	if r.sending == w {
 		r.passTurnLocked()
@@ -221,7 +231,7 @@ func (r *record) dequeueLocked(w *Write) {
 // coverLocked releases the writes that w, which has landed, went ahead of.
 func (r *record) coverLocked(w *Write) {
 	r.queue = slices.DeleteFunc(r.queue, func(other *Write) bool {
-		covers := w.By == ByUser && other.By == ByUser && other.began < w.began && other.Change <= w.Change
+		covers := w.By == ByUser && other.By == ByUser && other.order < w.order && other.Change <= w.Change
 		if covers {
 			other.signal(covered)
 		}

@@ -1,7 +1,7 @@
 package journal
 
 // Watch is one key or tag, and the moment at which somebody began to look at it.
-// Its answers hold until it is closed, which it must be exactly once.
+// It must be closed exactly once, and not be used afterwards.
 type Watch struct {
 	record *record
 	Moment Moment
@@ -44,15 +44,15 @@ func (w Watch) From(m Moment) Watch { return Watch{record: w.record, Moment: m} 
 
 // Close ends the watch.
 func (w Watch) Close() {
-	r := w.record
-	r.shard.mu.Lock()
+	r, s := w.record, w.record.shard
+	s.mu.Lock()
 	r.watches--
-	if !r.shard.ofTags && r.idleLocked() {
+	if !s.ofTags && r.idleLocked() {
 		r.forgetLocked()
 	}
-	r.shard.mu.Unlock()
-	if r.shard.ofTags {
-		r.shard.journal.tidyTags()
+	s.mu.Unlock()
+	if s.ofTags {
+		s.journal.tidyTags()
 	}
 }
 
@@ -112,6 +112,15 @@ func (w Watch) Locked(do func(since Change)) {
 	do(w.record.sinceLocked(w.Moment))
 }
 
+// Unwatched calls write, and lets nobody begin to watch key meanwhile, if the journal has no record of that.
+// Nobody can then ask about the write, so it need not be entered. It returns what write returns, or else false.
+func (j *Journal) Unwatched(key string, write func() bool) bool {
+	s := shardOf(j.keys[:], key)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.records[key] == nil && write()
+}
+
 // Note enters a write of key that another process has made.
 func (j *Journal) Note(key string, change Change) {
 	s := shardOf(j.keys[:], key)
@@ -119,7 +128,13 @@ func (j *Journal) Note(key string, change Change) {
 	defer s.mu.Unlock()
 	if r := s.records[key]; r != nil {
 		r.stampLocked(change)
-	} else if j.OnWrite != nil {
+	} else {
+		j.tell(key, change)
+	}
+}
+
+func (j *Journal) tell(key string, change Change) {
+	if j.OnWrite != nil {
 		j.OnWrite(key, change)
 	}
 }
@@ -133,16 +148,15 @@ func (j *Journal) NoteTag(tag string, change Change) {
 	w.record.stampLocked(change)
 }
 
-func (r *record) stampLocked(change Change) Moment {
+func (r *record) stampLocked(change Change) {
 	j := r.shard.journal
 	now := j.Tick()
 	r.ended[change] = now
 	if r.shard.ofTags {
 		raise(&j.tags.last, now)
-	} else if j.OnWrite != nil {
-		j.OnWrite(r.name, change)
+	} else {
+		j.tell(r.name, change)
 	}
-	return now
 }
 
 // NoteClear enters the removal of every key.

@@ -27,10 +27,12 @@ type caller struct {
 	joined       clock.Time // when it had verified what it could, and began to wait
 	serverFailed bool       // while it verified a flight
 	waiters      []waiter
+	inline       [1]waiter // holds a lone waiter
 
 	// Only its own goroutine uses these.
-	own  *job // for the keys of this round that nobody else is loading
-	held bool // a key of this round waits for an earlier flight
+	own    *job // for the keys of this round that nobody else is loading
+	rounds int
+	held   bool // a key of this round waits for an earlier flight
 
 	pending atomic.Int64  // waiters of this round that have yet to be served
 	served  chan struct{} // gets a token when the last is
@@ -73,9 +75,10 @@ func (c *caller) answered() bool {
 
 func (e *Engine) newCaller(ctx context.Context, start clock.Time, req *Request, misses ...Miss) *caller {
 	c := &caller{
-		Request: req.own(), engine: e, ctx: ctx, parent: jobOf(ctx), start: start,
-		waiters: make([]waiter, len(misses)), served: make(chan struct{}, 1),
+		Request: req.own(), engine: e, ctx: ctx, parent: jobOf(ctx), start: start, joined: start,
+		served: make(chan struct{}, 1),
 	}
+	c.waiters = slices.Grow(c.inline[:0], len(misses))[:len(misses)]
 	for i, miss := range misses {
 		c.waiters[i] = waiter{Miss: miss, caller: c, shard: e.shardOf(miss.Key.Name())}
 	}
@@ -102,7 +105,6 @@ func (c *caller) lastChance() clock.Time { return c.joined.Deadline(c.LoadTimeou
 // wait returns once each waiter has a result. It goes round again for the keys whose load had none for it.
 func (c *caller) wait() {
 	c.verify()
-	c.joined = clock.Now()
 	for c.join() {
 		c.await()
 	}
@@ -112,6 +114,7 @@ func (c *caller) wait() {
 // caller's own job, and reports whether there was any such waiter.
 func (c *caller) join() (joined bool) {
 	c.own, c.held = nil, false
+	c.rounds++
 	c.pending.Store(1)
 	for i := range c.waiters {
 		if w := &c.waiters[i]; !w.answered() {
@@ -181,8 +184,15 @@ func (c *caller) await() {
 		c.parent.permit.Lend()
 		defer c.reclaim()
 	}
-	timer := time.NewTimer(c.alarm(clock.LongAgo).Left())
-	defer timer.Stop()
+	var (
+		timer *time.Timer
+		ring  <-chan time.Time
+	)
+	if !c.endsWithOwnJob() {
+		timer = time.NewTimer(c.alarm(clock.LongAgo).Left())
+		defer timer.Stop()
+		ring = timer.C
+	}
 	for left := c.ctx.Done(); ; {
 		select {
 		case <-c.served:
@@ -190,12 +200,20 @@ func (c *caller) await() {
 		case <-left:
 			left = nil
 			c.eachWaiting(func(w *waiter) { w.leave(c.ctx.Err()) })
-		case <-timer.C:
+		case <-ring:
 			now := clock.Now()
 			c.eachWaiting(func(w *waiter) { c.wake(w, now) })
 			timer.Reset(c.alarm(now).Left())
 		}
 	}
+}
+
+// endsWithOwnJob reports whether the caller waits only for its own producer, which has started
+// at once and so has the same deadline. A timer of its own would be a tenth of a miss in memory.
+func (c *caller) endsWithOwnJob() bool {
+	e, w := c.engine, &c.waiters[0]
+	immediate := e.InProcess && e.limit == nil && e.Leases == nil && e.Hold.Fetches == 1
+	return immediate && c.own != nil && len(c.waiters) == 1 && c.rounds == 1 && w.Read.Entry == nil
 }
 
 // alarm returns the first time after past at which the caller must act for itself.

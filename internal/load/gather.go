@@ -4,6 +4,7 @@ import (
 	"context"
 	"sync"
 	"time"
+	"weak"
 
 	"github.com/cached/cached/internal/clock"
 )
@@ -14,15 +15,15 @@ type Gatherer struct {
 	Wait time.Duration
 
 	mu    sync.Mutex
-	job   *job        // the latest, which takes runs until it is sealed
-	timer *time.Timer // starts it
+	job   weak.Pointer[job] // the latest, which takes runs until it is sealed
+	timer *time.Timer       // starts it
 }
 
 // add gives r to the job that is still taking runs, or to a new one.
 func (g *Gatherer) add(e *Engine, req *Request, r *run) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	j, runs := g.job, 0
+	j, runs := g.job.Value(), 0
 	if j != nil {
 		runs = j.add(r)
 	}
@@ -30,7 +31,7 @@ func (g *Gatherer) add(e *Engine, req *Request, r *run) {
 		// The keys are those of different callers, so the producer gets no caller's values.
 		j = e.newJob(context.Background(), new(req.own()), clock.Now().Deadline(req.LoadTimeout))
 		runs = j.add(r)
-		g.job = j
+		g.job = weak.Make(j)
 		g.timer = time.AfterFunc(g.Wait, j.load)
 	}
 	if runs >= g.Max {

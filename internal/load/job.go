@@ -48,6 +48,7 @@ type job struct {
 	mu      sync.Mutex // guards the rest
 	state   jobState
 	runs    []*run
+	inline  [1]*run       // holds a lone run
 	open    int           // runs that are not retired
 	sealed  bool          // it takes no more runs
 	awaited bool          // some run has a waiter of its own, so it is no refresh
@@ -67,7 +68,9 @@ func (j *job) load() {
 
 // newJob returns a job with the values of ctx, but not its end.
 func (e *Engine) newJob(ctx context.Context, req *Request, due clock.Time) *job {
-	return &job{Request: req, engine: e, values: context.WithoutCancel(ctx), due: due, permit: e.limit.NewPermit()}
+	j := &job{Request: req, engine: e, values: context.WithoutCancel(ctx), due: due, permit: e.limit.NewPermit()}
+	j.runs = j.inline[:0]
+	return j
 }
 
 // add puts r in its flight and in the job, under the lock of its shard. It returns the job's number of runs,
@@ -164,12 +167,20 @@ func (j *job) abort(cause error) {
 	}
 	j.mu.Unlock()
 
+	if was == calling {
+		c.abandon(cause)
+	}
+	j.fail(runs, cause)
+	if was == calling {
+		closeWatches(runs) // Its goroutine will not use them again.
+	}
+}
+
+// fail settles the runs that are left with cause.
+func (j *job) fail(runs []*run, cause error) {
 	result := Failure(j.engine.named(cause))
 	if cause == fault.ErrTimeout { //nolint:errorlint // That very error.
 		result.outcome = timedOut
-	}
-	if was == calling {
-		c.abandon(cause)
 	}
 	for _, r := range runs {
 		r.lock()
@@ -179,9 +190,6 @@ func (j *job) abort(cause error) {
 			r.flight.settle(r)
 		}
 		r.unlock()
-	}
-	if was == calling {
-		closeWatches(runs) // Its goroutine will not use them again.
 	}
 }
 
@@ -193,14 +201,13 @@ func (j *job) cleanUp() {
 	j.state = aborted
 	j.sealed = true
 	j.uncountLocked()
-	j.runs, j.call = nil, nil // A gatherer keeps its last job.
 	left := j.open
 	j.mu.Unlock()
-	if left > 0 && !wasAborted {
-		settle(runs)
-	}
 	if wasAborted && c != nil {
 		return // Whoever aborted the call does the rest.
+	}
+	if left > 0 {
+		settle(runs)
 	}
 	if c != nil {
 		c.producer.end(context.Canceled)
@@ -232,14 +239,17 @@ func closeWatches(runs []*run) {
 // live returns the runs that are still wanted, and how many the job has had.
 func (j *job) live() (runs []*run, all int) {
 	j.mu.Lock()
-	runs = slices.Clone(j.runs)
+	runs = j.runs
 	j.mu.Unlock()
-	all = len(runs)
+	return withoutRetired(slices.Clone(runs)), len(runs)
+}
+
+func withoutRetired(runs []*run) []*run {
 	return slices.DeleteFunc(runs, func(r *run) bool {
 		r.lock()
 		defer r.unlock()
 		return r.retired
-	}), all
+	})
 }
 
 // descendsFrom reports whether j is other, or a job that other's producer waits for.

@@ -82,10 +82,12 @@ func (f *flight) mayStart(w *waiter) bool {
 	if f.line.crowded() {
 		return false
 	}
-	ahead, now := f.ahead(), clock.Now()
-	switch c := w.caller; {
-	case ahead == nil, len(f.runs) > 0:
+	ahead := f.ahead()
+	if ahead == nil || len(f.runs) > 0 {
 		return true
+	}
+	c, now := w.caller, clock.Now()
+	switch {
 	case now >= c.lastChance():
 		return true
 	case ahead.finishing(): // Its result is about to be there.
@@ -93,7 +95,7 @@ func (f *flight) mayStart(w *waiter) bool {
 	case w.Read.Unreachable() || c.serverFailed: // The origin has enough to do while the server fails.
 		return false
 	}
-	return now >= w.caller.joined.Add(overtakeAfter) && len(f.line.flights) <= 2
+	return now >= c.joined.Add(overtakeAfter) && len(f.line.flights) <= 2
 }
 
 // ahead returns the last flight before f whose result may yet spare f's waiters a load, or nil.

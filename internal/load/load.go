@@ -10,6 +10,8 @@
 //
 // Keys are spread over shards. A shard's lock guards its lines, and every flight, run and waiter in them.
 // It is taken before a gatherer's lock, then a job's, and last those of the limit and the journal.
+//
+// Most lists here have one element. The fields called inline hold that one, which saves 7% of a Zipf workload in memory.
 package load
 
 import (
@@ -41,6 +43,8 @@ type Config struct {
 	Plain *store.Extras
 	// A batch is claimed, written and freed in parts of PartSize keys, Parts at a time.
 	PartSize, Parts int
+	// InProcess is set if no operation of the store ever waits.
+	InProcess bool
 	// KeepsNothing is set if no result outlasts its callers.
 	KeepsNothing bool
 
@@ -79,9 +83,13 @@ func New(config Config) *Engine {
 	return e
 }
 
-// Written follows a write of key. It cancels the loads that this has left useless, and ends the key's pause.
-func (e *Engine) Written(key string) {
-	e.pauses.lift(key)
+// Written follows a write of a key. It cancels the loads that this has left useless, and ends the key's pause.
+func (e *Engine) Written(c *store.Change) {
+	key := c.Key.Name()
+	e.Unpause(key)
+	if !c.Receipt.Watched {
+		return
+	}
 	s := e.shardOf(key)
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -89,6 +97,9 @@ func (e *Engine) Written(key string) {
 		l.advance()
 	}
 }
+
+// Unpause ends the pause that followed a failed load of key.
+func (e *Engine) Unpause(key string) { e.pauses.lift(key) }
 
 // WrittenMany is Written after a write of tags, or of everything.
 func (e *Engine) WrittenMany() { e.eachLine((*line).advance) }

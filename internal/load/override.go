@@ -50,17 +50,17 @@ func (j *job) edited(s *Settings, edits []Edit, r *run) *Settings {
 	if len(edits) == 0 {
 		return s
 	}
-	next, tags := *s, [][]string{s.Tags}
+	next, tags := new(*s), [][]string{s.Tags}
 	for _, edit := range edits {
 		next.Tags = nil // Or each edit would copy the tags of all before it.
-		if err := edit(&next); err != nil {
+		if err := edit(next); err != nil {
 			j.engine.Events.WarnKey("bad Override: the result is not stored", r.key.Name(), "error", err)
-			next = *s
+			*next = *s
 			next.NoStore = true
-			return &next
+			return next
 		}
 		tags = append(tags, next.Tags)
 	}
 	next.Tags = Distinct(tags...)
-	return &next
+	return next
 }

@@ -64,11 +64,7 @@ func (j *job) reread(runs []*run) []*run {
 		}
 		doubtful[i].saw(read, keys[i])
 	}
-	return slices.DeleteFunc(runs, func(r *run) bool {
-		r.lock()
-		defer r.unlock()
-		return r.retired
-	})
+	return withoutRetired(runs)
 }
 
 func (r *run) needsReread() bool {

@@ -36,7 +36,8 @@ type call struct {
 	start    clock.Time
 	timer    *time.Timer // rings at LoadTimeout
 
-	overrides overrides // has a lock of its own
+	inline    [1]*store.Entry // holds a lone result
+	overrides overrides       // has a lock of its own
 }
 
 // Value implements context.Context.
@@ -70,11 +71,8 @@ func (j *job) produce(runs []*run) {
 	if c == nil {
 		return
 	}
-	var (
-		one     [1]*store.Entry
-		entries = one[:]
-		err     = errGoexit
-	)
+	var entries []*store.Entry
+	err := errGoexit
 	// Deferred, because a producer that calls Goexit takes this goroutine with it.
 	defer func() {
 		j.permit.Release()
@@ -97,7 +95,8 @@ func (j *job) produce(runs []*run) {
 	if j.Many != nil {
 		entries, produced = j.Many(c.ctx, keysOf(c.runs))
 	} else {
-		one[0], produced = j.One(c.ctx)
+		entries = c.inline[:]
+		entries[0], produced = j.One(c.ctx)
 	}
 	_ = errors.Is(produced, fault.ErrNotFound) // A nil pointer in the error panics here, where that is caught.
 	err = produced
@@ -131,7 +130,7 @@ func (j *job) begin(runs []*run) *call {
 		j.call = c
 		p.call.Store(c)
 		if p.deadline != clock.Never {
-			c.timer = time.AfterFunc(p.deadline.Left(), func() { j.abort(fault.ErrTimeout) })
+			c.timer = time.AfterFunc(j.LoadTimeout, func() { j.abort(fault.ErrTimeout) })
 		}
 	}
 	j.mu.Unlock()

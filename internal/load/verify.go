@@ -37,6 +37,9 @@ func (c *caller) verify() {
 		}
 		w.note(worst, f, runs)
 	}
+	if byTags != nil {
+		c.joined = clock.Now()
+	}
 }
 
 // loadsAhead returns the flight that w would join, and its runs whose producers started before w came.

@@ -25,13 +25,16 @@ func (r *run) mayStore() bool {
 // change returns what stores r's result, and false if the server is as it should be already.
 func (r *run) change() (_ store.Change, needed bool) {
 	p := &r.product
-	c := store.Change{Key: r.key, Entry: p.entry, Tags: p.settings.Tags, Effect: journal.Reloaded}
+	c := store.Change{Key: r.key, Entry: p.entry, Effect: journal.Reloaded}
 	if p.tagErr != nil {
 		c.Err = store.ErrLocal
 	}
+	if p.entry != nil && p.entry.Kind == store.HasValue {
+		return c, true
+	}
 	// With no value to store, an older one must go as surely as after an Unset.
-	hasOlder := r.read.Entry.Kept(clock.Now()) || r.read.Behind.Kept(clock.Now())
-	if (p.entry == nil || p.entry.Kind != store.HasValue) && (hasOlder || r.read.Err != nil) {
+	now := clock.Now()
+	if hasOlder := r.read.Entry.Kept(now) || r.read.Behind.Kept(now); hasOlder || r.read.Err != nil {
 		c.Effect = journal.Removed
 		c.Expendable = !hasOlder
 	}
@@ -46,11 +49,12 @@ func (j *job) writeBack(runs []*run) {
 		return
 	}
 	changes := make([]store.Change, 0, len(runs))
-	runs = slices.Clone(runs) // Those that are being stored go first, in the order of changes.
 	for i, r := range runs {
 		r.lock()
 		if c, needed := r.change(); needed && r.mayStore() {
-			runs[len(changes)], runs[i] = r, runs[len(changes)]
+			if n := len(changes); n < i { // Those that are being stored go first, in the order of changes.
+				runs[n], runs[i] = r, runs[n]
+			}
 			changes = append(changes, c)
 		} else {
 			r.storesNothing()

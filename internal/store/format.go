@@ -3,6 +3,7 @@ package store
 import (
 	"cmp"
 	"fmt"
+	"hash/maphash"
 	"time"
 
 	"github.com/cached/cached/internal/clock"
@@ -168,4 +169,12 @@ func ttlUntil(deadline clock.Time) time.Duration {
 		return 0
 	}
 	return max(deadline.Left(), time.Millisecond)
+}
+
+var seed = maphash.MakeSeed()
+
+// Identity tells one written value from another, whatever claims and marks it has had since.
+func Identity(raw []byte) uint64 {
+	w, _ := wire.Decode(raw) // What cannot be decoded is nothing that was sent.
+	return maphash.Bytes(seed, w.Value) ^ maphash.Comparable(seed, [2]int64{w.Written, w.Took})
 }

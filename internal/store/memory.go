@@ -115,15 +115,25 @@ func (s *Memory) markStale(key journal.Watch) error {
 	}
 }
 
-func (s *Memory) write(c *Change) (err error) {
+// Put stores e under key, which it may keep.
+func (s *Memory) Put(key string, e *Entry) (err error) {
 	defer fault.Recover(&err) // The backend's Size function is the user's.
-	key, item := s.prefix+c.Key.Name(), c.Entry.item()
-	if item != nil && s.version != "" {
-		item = &versioned{item, s.version}
+	return s.table.Set(s.prefix+key, s.itemOf(e))
+}
+
+func (s *Memory) itemOf(e *Entry) live.Item {
+	if e != nil && s.version != "" {
+		return &versioned{e.item(), s.version}
 	}
+	return e.item()
+}
+
+func (s *Memory) write(c *Change) (err error) {
 	if c.Mode == Put {
-		return s.table.Set(key, item)
+		return s.Put(c.Key.Name(), c.Entry)
 	}
+	defer fault.Recover(&err)
+	key, item := s.prefix+c.Key.Name(), s.itemOf(c.Entry)
 	over := c.Over.item()
 	swapped, err := s.table.Swap(key, func(current live.Item) bool {
 		current, _ = unversioned(current)

@@ -101,6 +101,9 @@ func (s *Remote) Write(ctx context.Context, changes []Change, op Op) {
 	if sets.at != nil {
 		for n, err := range s.guard.SetMany(ctx, sets.ops, op.Guard()) {
 			changes[sets.at[n]].Err = err
+			if Unanswered(err) { // A swap that is late just fails.
+				changes[sets.at[n]].Late = Identity(sets.ops[n].Value)
+			}
 		}
 	}
 	if deletes.at != nil {
@@ -167,7 +170,6 @@ func (s *Remote) item(c *Change) (item backend.Item, err error) {
 	}
 	item.TTL = ttlUntil(c.Entry.Deadline())
 	item.Value, err = s.format.encode(c.Entry)
-	c.Raw = item.Value
 	if c.Mode == SwapClaim {
 		c.Entry.raw = item.Value // Only its writer has the entry yet, and the next swap starts from it.
 	}

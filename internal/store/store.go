@@ -143,18 +143,17 @@ type Change struct {
 	// Key has the moment that the entry's value dates from.
 	Key   journal.Watch
 	Entry *Entry
-	Mode  Mode
 	Over  *Entry // as read from this store
+	Mode  Mode
 	// Effect is what the change means for older values. If that is Marked or
 	// Removed, it holds even if the write fails: it is then repeated until it lands.
 	Effect     journal.Change
-	Expendable bool     // if too many writes fail, a removal's repeat goes before this one's
-	Tags       []string // of a load's result
+	Expendable bool // if too many writes fail, a removal's repeat goes before this one's
 
 	// Write sets these. A change that has an Err beforehand is not sent, but has its Effect.
+	Removed bool // it failed, and the key was removed instead
 	Err     error
-	Raw     []byte // the bytes that it sent
-	Removed bool   // it failed, and the key was removed instead
+	Late    uint64 // the Identity of its value, if that was sent and may yet land
 	Receipt journal.Receipt
 }
 

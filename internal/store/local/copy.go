@@ -98,7 +98,7 @@ func (s *Store) copyOfStored(e *store.Entry, moment journal.Moment, at clock.Tim
 // copyOfWritten returns the copy that a change leaves, if any. Its write began at start.
 func (s *Store) copyOfWritten(ctx context.Context, c *store.Change, start clock.Time) (next *entryCopy) {
 	switch stored := c.Err == nil; {
-	case c.Entry == nil, c.Receipt.Covered, c.Receipt.Moment == 0:
+	case c.Entry == nil, c.Receipt.Covered, !c.Receipt.Entered:
 	case stored && len(c.Entry.Tags) == 0:
 		next = s.copyOfStored(c.Entry, c.Key.Moment, start, nil)
 	case s.StandbyFor == 0, stored && s.NearEntries == 0:

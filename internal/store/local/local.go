@@ -158,7 +158,7 @@ func (s *Store) announce(ctx context.Context, changes []store.Change, op store.O
 		switch c := &changes[i]; {
 		case c.Err == nil, c.Removed, op.By == journal.ByUser && errors.Is(c.Err, store.ErrUndated):
 			add(&landed[c.Effect], c.Key.Name())
-		case op.By == journal.ByRepeat, c.Receipt.Moment == 0: // They have been told, or there is nothing to tell.
+		case !c.Receipt.Entered: // They have been told, or there is nothing to tell.
 		case c.Effect > journal.Reloaded, store.Unanswered(c.Err):
 			add(&failed[c.Effect], c.Key.Name())
 		}

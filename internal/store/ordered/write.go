@@ -78,7 +78,7 @@ func (s *Store) writePart(ctx context.Context, to target, changes []store.Change
 func revise(c *store.Change, by journal.Author) error {
 	switch by {
 	case journal.ByLoad:
-		switch c.Key.Since(c.Tags) {
+		switch c.Key.Since(c.Entry.TagNames()) {
 		case journal.Removed:
 			return store.ErrSuperseded
 		case journal.Marked:
