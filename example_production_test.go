@@ -21,8 +21,10 @@ func Example_production() {
 		StaleIfError: time.Hour,              // A failed load gets the expired value.
 		SoftTimeout:  500 * time.Millisecond, // So does a slow one.
 		MaxLoads:     20,                     // What the origin can take from one instance.
-		StandbyFor:   10 * time.Second,       // Keep results here while the server is down.
+		StandbyFor:   10 * time.Second,       // Serve our own copies while the server fails.
 		Lease:        2 * time.Second,        // One instance loads for all. Keep it below LoadTimeout.
+
+		Near: cached.Near{MaxEntries: 10_000}, // Copies of hot keys, which Redis keeps in step.
 	}
 	kittens := cached.MustNamed[string]("kittens", opts)
 	defer kittens.Close()
