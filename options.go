@@ -36,7 +36,7 @@ type Options struct {
 	// Jitter, from 0 to 1, shortens FreshFor and Expire by a random share up to
 	// this, so that values stored together do not go stale together.
 	Jitter float64
-	// LoadTimeout bounds a load, and a caller's wait for one. Zero means 1 minute; negative means none.
+	// LoadTimeout bounds a caller's wait for a load, and a producer from its own start. Zero means 1 minute; negative means none.
 	LoadTimeout time.Duration
 	// RetryAfter is the pause after a key's refresh stored nothing, or a load failed that
 	// StaleIfError covered. Zero means 1 second; negative means none.
@@ -73,8 +73,8 @@ type Options struct {
 	// SoftTimeout is the longest that a caller waits for a load when StaleIfError has
 	// kept a value, which it then gets. The load goes on. Zero means it waits for the load.
 	SoftTimeout time.Duration
-	// StandbyFor keeps results in this process for this long while their server is down.
-	// Zero means that every call then loads. It has no effect on the memory and noop backends.
+	// StandbyFor is how long this process serves its near copies and its own results while their server is down,
+	// refuses writes, or has come back empty. Zero means that every call then loads. It has no effect on memory and noop.
 	StandbyFor time.Duration
 	// Version is stored with each entry, and an entry of another version is a miss.
 	// Change it when values change their meaning in a way that their type does not show.
