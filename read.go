@@ -47,7 +47,7 @@ func (c *Cache[V]) Get(ctx context.Context, key string) (value V, found bool, er
 }
 
 // freshAtHand is a short cut to a fresh value in this process that needs
-// no copy. It asks no journal and allocates nothing. It returns nil for anything else.
+// no copy. It opens no watch and allocates nothing. It returns nil for anything else.
 func (c *core) freshAtHand(ctx context.Context, key string, opts []Option) *store.Entry {
 	if c.copies != copyNone || c.closed.Load() || ctx.Err() != nil {
 		return nil

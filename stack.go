@@ -33,8 +33,7 @@ const (
 	maxPauses = 1 << 20
 )
 
-// wire builds the stack of stores and the load engine from the options. Nothing
-// else asks which backend or features a cache has.
+// wire builds the stack of stores and the load engine from the options.
 func (c *core) wire(opts Options) error {
 	c.events = newRecorder(c.name, opts)
 	c.coder = coder.New(c.values.typ, opts.Codec, c.events.Warn)

@@ -74,7 +74,9 @@ func TestEntryThatLacksAFieldIsAMissButExtraFieldsAreNot(t *testing.T) {
 			require.NoError(t, err)
 			assert.False(t, found)
 			assert.Equal(t, []added{{600, 50}}, must(next.GetOrElse(t.Context(), "key", Value([]added{{600, 50}}))))
-			assert.Equal(t, []before{{600}}, get(t, old))
+			assert.Equal(t, []before{{500}}, get(t, old), "its own entry stays")
+			require.NoError(t, next.Set(t.Context(), "key", []added{{700, 50}}))
+			assert.Equal(t, []before{{700}}, get(t, old))
 		}
 	}
 }
@@ -93,7 +95,7 @@ func TestEntryOfAnotherVersionIsAMissButIsStillRemoved(t *testing.T) {
 			Ask(t.Context(), c, "absent", Value("v")).Ends(t, cached.ErrNotFound)
 			assert.EqualValues(t, 2, c.Stats().Loads)
 		}
-		Holds(t, caches[0], "key", "")
+		Holds(t, caches[0], "key", "own")
 		require.NoError(t, caches[0].Unset(t.Context(), "key"))
 		Holds(t, caches[2], "key", "")
 	}
@@ -173,7 +175,7 @@ func TestVersionsThatShareAMemoryBackendMissEachOthersEntries(t *testing.T) {
 	Set(t, plain, "key", "old")
 	Serves(t, next, "key", Value("new"), "new", cached.Loaded)
 	Holds(t, next, "key", "new")
-	Holds(t, plain, "key", "")
+	Holds(t, plain, "key", "old")
 	require.NoError(t, plain.Unset(t.Context(), "key"))
 	Holds(t, next, "key", "")
 }

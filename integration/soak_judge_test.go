@@ -20,12 +20,19 @@ const soakRounding = 5 * time.Millisecond
 // of calls and from the cache's own deadlines, not from how long anything ought to take.
 type soakJudge struct {
 	*soakLog
-	t       *testing.T
-	faults  map[string]int
-	shifted map[string]bool
-	nearFor []time.Duration // by instance
-	// By value: when it surely was on standby, and when it surely had left there.
-	kept, dropped map[string]time.Duration
+	t            *testing.T
+	faults       map[string]int
+	shifted      map[string]bool
+	nearFor      []time.Duration // by instance
+	standbyReads int
+	// Since when a copy surely has been on standby without a word from the server, and when it surely had left there.
+	kept, dropped map[soakCopy]time.Duration
+}
+
+// soakCopy is a value in one instance.
+type soakCopy struct {
+	by    int
+	value string
 }
 
 func (l *soakLog) judge(t *testing.T, nearFor []time.Duration) {
@@ -37,8 +44,8 @@ func (l *soakLog) judge(t *testing.T, nearFor []time.Duration) {
 		faults:  map[string]int{},
 		shifted: map[string]bool{},
 		nearFor: nearFor,
-		kept:    map[string]time.Duration{},
-		dropped: map[string]time.Duration{},
+		kept:    map[soakCopy]time.Duration{},
+		dropped: map[soakCopy]time.Duration{},
 	}
 	slices.SortFunc(l.reads, func(a, b soakRead) int { return cmp.Compare(a.End, b.End) })
 	rules := history.Rules{
@@ -60,8 +67,8 @@ func (l *soakLog) judge(t *testing.T, nearFor []time.Duration) {
 	claims := j.claims()
 	assert.False(t, l.crowded.Load(), "more producers than MaxLoads ran at once")
 	assert.Empty(t, j.faults, "the server's states were %v", l.states)
-	t.Logf("judged %d reads of %d values, %d of them on standby, and %d claims",
-		len(l.reads), len(l.values), len(j.kept), claims)
+	t.Logf("judged %d reads of %d values, %d reads on standby, and %d claims",
+		len(l.reads), len(l.values), j.standbyReads, claims)
 }
 
 func (j *soakJudge) fault(what string, evidence ...any) {
@@ -110,7 +117,8 @@ func (j *soakJudge) unaware(r history.Read, v history.Value, w history.Write) bo
 		return true
 	}
 	unseen := !r.Source.IsHit() && j.hadTrouble(r.By, r.Begin-soakOptions.StandbyFor, r.End)
-	return v.By == r.By && (r.Standby || unseen)
+	mayHaveCopy := v.By == r.By || r.Begin < w.End+j.nearFor[r.By]+soakOptions.StandbyFor
+	return mayHaveCopy && (r.Standby || unseen)
 }
 
 // excused allows for a thread that lost its core between the two clocks of one time.Now, which shifts
@@ -133,33 +141,31 @@ func (j *soakJudge) standby(r soakRead, v *soakValue) {
 	if r.By != v.By && j.stayed(from, v.End, serverKilled) {
 		j.fault("a value that was made while the server was dead reached another instance", v, r)
 	}
-	if !r.alone {
-		return
-	}
-	if !r.Standby {
-		if !r.Near && r.Source.IsHit() {
+	own := soakCopy{by: r.By, value: r.Value}
+	if !r.alone || !r.Standby {
+		delete(j.kept, own) // The read may have made a new copy.
+		if r.alone && !r.Near && r.Source.IsHit() {
 			j.serverAnswered(r)
 		}
 		return
 	}
-	if _, known := j.kept[r.Value]; !known {
-		j.kept[r.Value] = r.End
+	j.standbyReads++
+	if _, known := j.kept[own]; !known {
+		j.kept[own] = r.End
 	}
-	switch dropped, isDropped := j.dropped[r.Value]; {
-	case r.By != v.By:
-		j.fault("an instance had another's value on standby", v, r)
-	case r.Begin > j.kept[r.Value]+soakOptions.StandbyFor:
+	switch dropped, isDropped := j.dropped[own]; {
+	case r.Begin > j.kept[own]+soakOptions.StandbyFor:
 		j.fault("a value was on standby for longer than StandbyFor", v, r)
 	case isDropped && r.Begin > dropped:
 		j.fault("a value was still on standby after its server was back", v, r)
 	}
 }
 
+// serverAnswered notes that the server has shown r's instance another value than its copy.
 func (j *soakJudge) serverAnswered(r soakRead) {
-	for value, since := range j.kept {
-		v := j.values[value]
-		if _, known := j.dropped[value]; !known && since < r.Begin && v.Key == r.Key && v.By == r.By {
-			j.dropped[value] = r.End
+	for c, since := range j.kept {
+		if _, known := j.dropped[c]; !known && since < r.Begin && j.values[c.value].Key == r.Key && c.by == r.By {
+			j.dropped[c] = r.End
 		}
 	}
 }

@@ -40,10 +40,10 @@ func TestWriteIsLaterThanEveryMomentUntilItEnds(t *testing.T) {
 	var during Watch
 	write(t, j.Watch("key"), Marked, Landed, func() {
 		during = j.Watch("key")
-		assert.Equal(t, []Change{Marked, Unchanged}, []Change{during.Since(), during.Ended()})
+		assert.Equal(t, []Change{Marked, Unchanged}, []Change{during.Since(), during.EndedSince()})
 	})
 	after := j.Watch("key")
-	assert.Equal(t, []Change{Marked, Marked}, []Change{before.Ended(), during.Ended()})
+	assert.Equal(t, []Change{Marked, Marked}, []Change{before.EndedSince(), during.EndedSince()})
 	assert.Equal(t, []Change{Unchanged, Unchanged}, []Change{after.Since(), other.Since()})
 	j.Note("key", Removed)
 	j.Note("key", Reloaded)
@@ -93,7 +93,7 @@ func TestTagIsRememberedForTheRetentionAndForAnyOlderWatch(t *testing.T) {
 		slow.Close()
 		time.Sleep(2 * time.Minute)
 		assertEmpty(t, j)
-		change, _ := j.TagsEnded(slow.Moment, []string{"other"})
+		change, _ := j.TagsEndedSince(slow.Moment, []string{"other"})
 		assert.Equal(t, Removed, change, "it cannot tell any more")
 	})
 }

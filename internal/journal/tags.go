@@ -48,10 +48,10 @@ func (t *tagTable) each(tags []string, visit func(*record)) {
 	}
 }
 
-// TagsEnded is [Watch.Ended] for tags alone, and needs no watch for a moment within the retention.
+// TagsEndedSince is [Watch.EndedSince] for tags alone, and needs no watch for a moment within the retention.
 // If they are unchanged, they also are up to the moment that it returns. Asking from
 // there takes no lock until the next write of a tag.
-func (j *Journal) TagsEnded(m Moment, tags []string) (Change, Moment) {
+func (j *Journal) TagsEndedSince(m Moment, tags []string) (Change, Moment) {
 	last := Moment(j.tags.last.Load())
 	if last <= m {
 		return Unchanged, m

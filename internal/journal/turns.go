@@ -49,7 +49,7 @@ const (
 const patience = time.Second
 
 // TakeTurns begins writes, whose names are distinct, and calls send with the indexes of those whose turn
-// has come, until each has had its own. One name's write never waits for another's. A write
+// has come, until each has had its own. It never waits while it has a turn. A write
 // that waits is not sent if a later one lands first: to every reader, that one came just after it.
 //
 // It gives up on those that still wait when ctx ends, or after timeout unless that is 0, and returns all that it

@@ -68,9 +68,9 @@ func CloseAll(watches []Watch) {
 // something that dates from that moment may be kept.
 func (w Watch) Since(tags ...[]string) Change { return w.ask((*record).sinceLocked, tags) }
 
-// Ended is Since without the writes that are still under way. Their callers have been promised
+// EndedSince is Since without the writes that are still under way. Their callers have been promised
 // nothing yet. So this is what decides whether something may be served to a caller.
-func (w Watch) Ended(tags ...[]string) Change { return w.ask((*record).endedLocked, tags) }
+func (w Watch) EndedSince(tags ...[]string) Change { return w.ask((*record).endedLocked, tags) }
 
 // question is something that the journal can tell of a record and a moment.
 type question func(*record, Moment) Change

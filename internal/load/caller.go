@@ -23,6 +23,7 @@ type caller struct {
 	engine       *Engine
 	ctx          context.Context
 	parent       *job // the job, of any cache, whose producer is the caller
+	alone        bool // it shares nothing, and stores the result itself
 	start        clock.Time
 	joined       clock.Time // when it had verified what it could, and began to wait
 	serverFailed bool       // while it verified a flight
@@ -70,7 +71,12 @@ func (e *Engine) LoadMany(ctx context.Context, misses []Miss, req *Request) []Re
 }
 
 func (c *caller) answered() bool {
-	return !slices.ContainsFunc(c.waiters, func(w waiter) bool { return !w.answered() })
+	for i := range c.waiters {
+		if !c.waiters[i].answered() {
+			return false
+		}
+	}
+	return true
 }
 
 func (e *Engine) newCaller(ctx context.Context, start clock.Time, req *Request, misses ...Miss) *caller {
@@ -100,32 +106,30 @@ func (c *caller) reclaim() {
 func (c *caller) deadline() clock.Time { return c.start.Deadline(c.LoadTimeout) }
 
 // lastChance is when it stops waiting for loads whose results it cannot take, so that its own has time.
-func (c *caller) lastChance() clock.Time { return c.joined.Deadline(c.LoadTimeout / 3) }
+func (c *caller) lastChance() clock.Time { return c.joined.Add(c.share(3)) }
 
 // wait returns once each waiter has a result. It goes round again for the keys whose load had none for it.
 func (c *caller) wait() {
 	c.verify()
-	for c.join() {
+	for !c.answered() {
+		c.join()
 		c.await()
 	}
 }
 
-// join puts each waiter that has no result in its key's line, starts the
-// caller's own job, and reports whether there was any such waiter.
-func (c *caller) join() (joined bool) {
+// join puts each waiter that has no result in its key's line, and starts the caller's own job.
+func (c *caller) join() {
 	c.own, c.held = nil, false
 	c.rounds++
 	c.pending.Store(1)
 	for i := range c.waiters {
 		if w := &c.waiters[i]; !w.answered() {
 			c.joinOne(w)
-			joined = true
 		}
 	}
 	if c.own != nil {
 		c.own.start()
 	}
-	return joined
 }
 
 func (c *caller) joinOne(w *waiter) {
@@ -170,13 +174,17 @@ func (c *caller) add(r *run) {
 }
 
 func (c *caller) newJob() *job {
-	j := c.engine.newJob(c.ctx, &c.Request, c.deadline())
+	j := c.engine.newJob(c.ctx, &c.Request, c.start)
 	j.parent = c.parent
+	j.alone = c.alone
 	return j
 }
 
 // await returns once each waiter of this round is served.
 func (c *caller) await() {
+	if c.parent != nil {
+		defer c.stopWaiting()
+	}
 	if c.pending.Add(-1) == 0 {
 		return
 	}
@@ -220,7 +228,7 @@ func (c *caller) endsWithOwnJob() bool {
 func (c *caller) alarm(past clock.Time) clock.Time {
 	times := [...]clock.Time{c.deadline(), c.start.Deadline(c.SoftTimeout), clock.Never, clock.Never}
 	if c.held {
-		times[2], times[3] = c.joined.Add(overtakeAfter), c.lastChance()
+		times[2], times[3] = c.joined.Add(startBesideAfter), c.lastChance()
 	}
 	first := clock.Never
 	for _, at := range times {
@@ -238,7 +246,7 @@ func (c *caller) wake(w *waiter, now clock.Time) {
 	case !late && !slow:
 	case r != nil && r.suits(w):
 		w.take(r) // Only the write-back is late.
-	case late && w.place == nil:
+	case late && w.run != nil:
 		w.serve(Result{Err: c.engine.named(fault.ErrTimeout), Source: Loaded, outcome: timedOut})
 	case late:
 		w.serve(Failure(c.engine.named(fault.ErrTimeout)))
@@ -252,7 +260,7 @@ func (c *caller) eachWaiting(do func(*waiter)) {
 	for i := range c.waiters {
 		w := &c.waiters[i]
 		w.shard.mu.Lock()
-		if w.waiting() {
+		if w.active {
 			do(w)
 		}
 		w.shard.mu.Unlock()

@@ -64,6 +64,8 @@ func (l leased) waits(r *run) bool {
 		r.claim = &lease.Claim{Key: r.key}
 	}
 	r.claim.Read = r.read
+	// Another process's batch may hold this claim while it waits for one that a batch of ours holds.
+	r.claim.Impatient = r.job.forBatch.Load() && r.job.asked.Add(r.job.share(10)).Left() == 0
 	return l.Waits(r.claim)
 }
 
@@ -95,7 +97,7 @@ func (leased) verify(r *run, read *store.Read) verdict {
 	case r.claim.Standing == lease.Unordered || read.Unreachable():
 		return unknown
 	case e.Token() != r.claim.Token:
-		return overtaken
+		return obsolete
 	case e.Claim.Marked:
 		return marked
 	}

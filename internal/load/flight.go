@@ -15,18 +15,18 @@ type flight struct {
 	inline [1]*run   // holds a lone run
 	queue  list.List // of the waiters that have no run, oldest first
 	winner *run      // the first with an answer: a value, or that there is none
-	// overtaken is set once it is to store nothing more, for a reason that the journal does not know:
+	// storesNoMore is set for a reason that the journal does not know:
 	// another process has written the key, a later flight has an answer, or its own is dealt with.
-	overtaken bool
+	storesNoMore bool
 }
 
 // superseded reports whether the flight only serves the waiters that it has, and stores nothing.
 func (f *flight) superseded() bool {
-	return f.overtaken || slices.ContainsFunc(f.runs, func(r *run) bool { return r.phase != pending && r.outdated() })
+	return f.storesNoMore || slices.ContainsFunc(f.runs, func(r *run) bool { return r.phase != pending && r.outdated() })
 }
 
 // outdated reports whether the key or a tag has been removed since r last read it.
-func (r *run) outdated() bool { return r.key.Ended(r.job.Tags) == journal.Removed }
+func (r *run) outdated() bool { return r.key.EndedSince(r.job.Tags) == journal.Removed }
 
 // finishing reports whether a producer has returned, and its result is still being dealt with.
 func (f *flight) finishing() bool {
@@ -46,7 +46,7 @@ func (f *flight) offer(r *run) {
 	}
 	f.winner = r
 	for _, older := range f.line.flights[:slices.Index(f.line.flights, f)] {
-		older.overtaken = true
+		older.storesNoMore = true
 	}
 	f.dropRivals()
 	if f.servedEarly() {
@@ -71,14 +71,16 @@ func (f *flight) settle(r *run) {
 		return
 	}
 	f.serve(r)
-	f.overtaken = f.overtaken || r == f.winner
+	f.storesNoMore = f.storesNoMore || r == f.winner
 	f.retire(r)
 	f.line.advance()
 }
 
 // serve gives r's result to its own waiter, and to those in the queue whom it is for.
 func (f *flight) serve(r *run) {
-	r.owner.take(r)
+	if r.owner != nil {
+		r.owner.take(r)
+	}
 	if !f.shares(r) {
 		return
 	}
@@ -97,19 +99,18 @@ func (f *flight) promote() {
 		switch {
 		case c.engine.life.Err() != nil:
 			w.retry()
-		case f.winner != nil && !f.winner.retired && !f.servedEarly():
+		case f.resultIsComing():
 			return
-		case f.winner == nil && len(f.runs) >= c.engine.Hold.Fetches:
-			return
-		case f.winner != nil, f != f.line.newest(), f.superseded(), c.over() != nil, w.paused() != nil:
+		case !f.takesRuns() || c.over() != nil || w.paused() != nil:
 			w.retry()
 		case len(f.runs) >= c.fetches():
+			continue
 		case !f.mayStart(w):
 			return
 		case c.Many != nil:
 			w.retry()
 		default:
-			w.dequeue()
+			w.detach()
 			w.waited = true
 			j := c.newJob()
 			j.add(f.newRun(w, w.Miss))
@@ -118,13 +119,23 @@ func (f *flight) promote() {
 	}
 }
 
+// resultIsComing reports whether the queue has nothing to do but wait for the runs that there are.
+func (f *flight) resultIsComing() bool {
+	if f.winner != nil {
+		return !f.winner.retired && !f.servedEarly()
+	}
+	return len(f.runs) >= f.line.engine.Hold.Fetches
+}
+
+func (f *flight) takesRuns() bool { return f.winner == nil && f == f.line.newest() && !f.superseded() }
+
 // cancelUseless ends the runs that nobody waits for, unless they are about to store something.
 func (f *flight) cancelUseless() {
-	if f.queue.Len() > 0 || slices.ContainsFunc(f.runs, func(r *run) bool { return r.owner.waiting() }) {
+	if f.queue.Len() > 0 || slices.ContainsFunc(f.runs, func(r *run) bool { return r.owner != nil }) {
 		return
 	}
 	for _, r := range slices.Backward(f.runs) {
-		if r.phase != returned && (f.overtaken || r.job.needsWaiters() || r.outdated()) {
+		if r.phase != returned && (f.storesNoMore || r.job.needsWaiters() || r.outdated()) {
 			f.retire(r)
 		}
 	}

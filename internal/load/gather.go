@@ -14,9 +14,8 @@ type Gatherer struct {
 	Max  int
 	Wait time.Duration
 
-	mu    sync.Mutex
-	job   weak.Pointer[job] // the latest, which takes runs until it is sealed
-	timer *time.Timer       // starts it
+	mu  sync.Mutex
+	job weak.Pointer[job] // the latest, which takes runs until it is sealed
 }
 
 // add gives r to the job that is still taking runs, or to a new one.
@@ -29,14 +28,14 @@ func (g *Gatherer) add(e *Engine, req *Request, r *run) {
 	}
 	if runs == 0 {
 		// The keys are those of different callers, so the producer gets no caller's values.
-		j = e.newJob(context.Background(), new(req.own()), clock.Now().Deadline(req.LoadTimeout))
+		j = e.newJob(context.Background(), new(req.own()), clock.Now())
 		runs = j.add(r)
 		g.job = weak.Make(j)
-		g.timer = time.AfterFunc(g.Wait, j.load)
+		j.gathering = time.AfterFunc(g.Wait, j.load)
 	}
 	if runs >= g.Max {
 		j.seal()
-		if g.timer.Stop() {
+		if j.gathering.Stop() {
 			j.start()
 		}
 	}

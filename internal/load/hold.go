@@ -2,7 +2,7 @@ package load
 
 import "slices"
 
-// Hold is cached.Hold. With its zero value, nothing in this file changes how a miss goes.
+// Hold is cached.Hold. With its zero value a flight has one run, whose result is for the whole queue, and this file can be skipped.
 type Hold struct {
 	Max       int
 	Fetches   int
@@ -41,11 +41,10 @@ func (f *flight) dropRivals() {
 	for _, r := range slices.Backward(f.runs) {
 		switch w := r.owner; {
 		case r == f.winner:
-		case !w.waiting():
+		case w == nil:
 			f.retire(r)
 		case !f.line.engine.Hold.OwnResult && f.winner.suits(w):
 			f.retire(r)
-			r.owner = nil
 			w.enqueue()
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cached/cached/internal/clock"
@@ -36,14 +37,22 @@ type job struct {
 	engine *Engine
 	values context.Context // its first caller's, without its end
 	parent *job            // the job, of any cache, whose producer waits for this one
-	due    clock.Time      // when its first caller gives up
+	asked  clock.Time      // when its first caller came
 	alone  bool            // it shares nothing, and its caller stores the result
 	permit *limit.Permit
+
+	gathering *time.Timer // starts a gathered job; its gatherer's lock guards it
 
 	// Its goroutine sets these before any run is producing, and they never change afterwards.
 	versions []wire.Tag
 	tagErr   error      // why the versions are unknown
 	made     clock.Time // when its producer started
+
+	// These are for nested loads: see waits.go.
+	keys     atomic.Int64 // len(runs)
+	depth    atomic.Int64 // of the loads beside a batch that led to it
+	forBatch atomic.Bool  // the producer of a batch waits for it
+	waitsFor map[*caller]map[*job]bool
 
 	mu      sync.Mutex // guards the rest
 	state   jobState
@@ -51,7 +60,7 @@ type job struct {
 	inline  [1]*run       // holds a lone run
 	open    int           // runs that are not retired
 	sealed  bool          // it takes no more runs
-	awaited bool          // some run has a waiter of its own, so it is no refresh
+	awaited bool          // some run is no refresh
 	counted bool          // towards MaxRefreshes
 	wake    chan struct{} // closed if it is aborted while queued
 	call    *call         // from calling on
@@ -67,8 +76,8 @@ func (j *job) load() {
 }
 
 // newJob returns a job with the values of ctx, but not its end.
-func (e *Engine) newJob(ctx context.Context, req *Request, due clock.Time) *job {
-	j := &job{Request: req, engine: e, values: context.WithoutCancel(ctx), due: due, permit: e.limit.NewPermit()}
+func (e *Engine) newJob(ctx context.Context, req *Request, asked clock.Time) *job {
+	j := &job{Request: req, engine: e, values: context.WithoutCancel(ctx), asked: asked, permit: e.limit.NewPermit()}
 	j.runs = j.inline[:0]
 	return j
 }
@@ -81,7 +90,7 @@ func (j *job) add(r *run) int {
 	switch {
 	case j.sealed:
 		return 0
-	case r.owner != nil:
+	case !r.refresh:
 		j.awaited = true
 	case !j.counted && !j.engine.beginRefresh():
 		return max(len(j.runs), 1)
@@ -91,10 +100,11 @@ func (j *job) add(r *run) int {
 	r.job, r.key = j, r.key.Clone()
 	r.flight.runs = append(r.flight.runs, r)
 	if r.flight.line.urgent {
-		j.permit.Hurry()
+		r.flight.hurry(j, r)
 	}
 	j.runs = append(j.runs, r)
 	j.open++
+	j.keys.Add(1)
 	return len(j.runs)
 }
 
@@ -250,12 +260,4 @@ func withoutRetired(runs []*run) []*run {
 		defer r.unlock()
 		return r.retired
 	})
-}
-
-// descendsFrom reports whether j is other, or a job that other's producer waits for.
-func (j *job) descendsFrom(other *job) bool {
-	for j != nil && j != other {
-		j = j.parent
-	}
-	return j != nil
 }

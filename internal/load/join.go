@@ -10,25 +10,25 @@ import (
 	"github.com/cached/cached/internal/journal"
 )
 
-// This file decides when a caller may join a load (admits), and when it may start one instead (mayStart).
+// This file decides when a caller may join a load (admits), when it may start one
+// instead (mayStart), and whether the result is an answer for it (suits).
 
-// overtakeAfter is how long a caller waits for the end of a load that it cannot
+// startBesideAfter is how long a caller waits for the end of a load that it cannot
 // verify, before it starts the next one beside it.
-const overtakeAfter = 100 * time.Millisecond
+const startBesideAfter = 100 * time.Millisecond
 
 var errCycle = errors.New("a producer asked for the key that it is loading")
 
 // join gives w a run of its own, a place in a queue, or a refusal.
 func (l *line) join(w *waiter) {
 	c := w.caller
-	if c.parent != nil {
-		if l.waitsFor(c.parent) {
-			w.serve(Failure(l.engine.named(errCycle)))
-			return
-		}
-		l.hurry()
-	}
 	f := l.newest()
+	if f != nil {
+		f.noticeWrites(w)
+	}
+	if c.parent != nil && l.joinNested(w) {
+		return
+	}
 	if f == nil || !f.admits(w) {
 		for _, older := range l.flights {
 			older.cancelUseless()
@@ -46,33 +46,26 @@ func (l *line) join(w *waiter) {
 	}
 }
 
-// admits reports whether w may join f and take its result. A producer that starts after w came will
-// do for it. One that started earlier will only if no write that w could know of has come since:
-// the journal answers for this process, and w has asked the server about the others (see verify.go).
-//
-// Nobody joins once a producer has returned. They wait for the write-back in the next flight, and read again.
-func (f *flight) admits(w *waiter) bool {
-	if f.superseded() || f.finishing() {
-		return false
-	}
+// noticeWrites applies to f what has happened in this process to its key and to the tags that w names.
+func (f *flight) noticeWrites(w *waiter) {
 	for _, r := range f.runs {
-		if !r.precedes(w) {
-			continue
-		}
-		switch r.key.Ended(r.job.Tags, w.caller.Tags) {
-		case journal.Removed:
-			f.overtaken = true
-			return false
-		case journal.Marked:
-			r.marked = true
-		default:
-		}
-		if w.verified != f {
-			return false
+		if r.precedes(w) {
+			change := r.key.EndedSince(r.job.Tags, w.caller.Tags)
+			f.storesNoMore = f.storesNoMore || change == journal.Removed
+			r.marked = r.marked || change == journal.Marked
 		}
 	}
-	return true
 }
+
+// admits reports whether w may join f. A producer that starts after w came will do for it. One that
+// started earlier will only if no write that w could know of has come since: the journal
+// answers for this process, and w has asked the server about the others (see verify.go).
+func (f *flight) admits(w *waiter) bool {
+	return f.open() && (w.verified == f || !slices.ContainsFunc(f.runs, func(r *run) bool { return r.precedes(w) }))
+}
+
+// open is false once a producer has returned. Callers then wait for the write-back in the next flight, and read again.
+func (f *flight) open() bool { return !f.superseded() && !f.finishing() }
 
 // precedes reports whether r's producer started before w's caller came.
 func (r *run) precedes(w *waiter) bool { return r.phase != pending && r.started <= w.Key.Moment }
@@ -92,10 +85,10 @@ func (f *flight) mayStart(w *waiter) bool {
 		return true
 	case ahead.finishing(): // Its result is about to be there.
 		return false
-	case w.Read.Unreachable() || c.serverFailed: // The origin has enough to do while the server fails.
+	case w.Read.Unreachable(), c.serverFailed, c.engine.limit != nil: // The origin has enough to do.
 		return false
 	}
-	return now >= c.joined.Add(overtakeAfter) && len(f.line.flights) <= 2
+	return now >= c.joined.Add(startBesideAfter) && len(f.line.flights) <= 2
 }
 
 // ahead returns the last flight before f whose result may yet spare f's waiters a load, or nil.
@@ -109,20 +102,22 @@ func (f *flight) ahead() *flight {
 	return nil
 }
 
-// waitsFor reports whether the key's load is j, or one that waits for j.
-func (l *line) waitsFor(j *job) bool {
-	for r := range l.runs {
-		if j.descendsFrom(r.job) && !r.flight.superseded() {
-			return true
-		}
+// suits reports whether r's result is an answer for w, who is in its flight. If not, w tries again.
+func (r *run) suits(w *waiter) bool {
+	came := w.Key.Moment
+	switch outcome := r.result.outcome; {
+	case outcome == none, outcome == omitted && w.caller.Many == nil:
+		return false
+	case w == r.owner:
+		return true
+	case outcome == misleading:
+		return false
+	case outcome == timedOut:
+		return w.caller.start < r.job.asked.Deadline(r.job.LoadTimeout) // For a later caller the key was due to be free.
+	case outcome == failed, outcome == partial:
+		return true
+	case outcome == found: // The read checked only its own tags.
+		return came < r.started && !slices.ContainsFunc(w.caller.Tags, func(tag string) bool { return !has(r.job.Tags, tag) })
 	}
-	return false
-}
-
-// hurry says that a producer waits for the key.
-func (l *line) hurry() {
-	l.urgent = true
-	for r := range l.runs {
-		r.job.permit.Hurry()
-	}
+	return came < r.started || !r.result.earlyOnly
 }

@@ -47,7 +47,7 @@ func (j *job) judge(runs []*run, o *overrides, entries []*store.Entry, err error
 func (r *run) finish(result Result, change journal.Change) {
 	p, f := &r.product, r.flight
 	if change == journal.Removed {
-		f.overtaken = true
+		f.storesNoMore = true
 	}
 	// Nobody has verified those tags, so a late caller relies on what the job found out.
 	result.earlyOnly = change == journal.Removed || (p.tagErr != nil && r.hasLateTags())

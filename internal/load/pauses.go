@@ -19,7 +19,7 @@ func (r *run) pause() {
 	if r.retired || r.job.alone || f.superseded() || (f.winner != nil && f.winner != r) {
 		return
 	}
-	if r.owner == nil || (err != nil && r.read.Entry.Kept(clock.Now())) {
+	if r.refresh || (err != nil && r.read.Entry.Kept(clock.Now())) {
 		f.line.engine.pauses.begin(f.line.key, err)
 	}
 }

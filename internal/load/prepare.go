@@ -88,7 +88,7 @@ func (r *run) saw(read store.Read, key journal.Watch) {
 	if !read.Unreachable() || read.From == store.FromStandby {
 		r.key = key
 	}
-	if read.State() == store.Fresh || (read.State() == store.Stale && r.owner != nil) {
+	if read.State() == store.Fresh || (read.State() == store.Stale && !r.refresh) {
 		r.result = Hit(read.Entry, Shared)
 		r.started = key.Moment
 		r.flight.settle(r)

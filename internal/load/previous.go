@@ -34,10 +34,10 @@ func (r *run) previous() *store.Entry {
 	r.lock()
 	defer r.unlock()
 	old := r.read.Entry
-	if r.retired || r.flight.overtaken || !old.Kept(clock.Now()) {
+	if r.retired || r.flight.storesNoMore || !old.Kept(clock.Now()) {
 		return nil
 	}
-	if r.key.Ended(old.TagNames(), r.job.Tags) == journal.Removed {
+	if r.key.EndedSince(old.TagNames(), r.job.Tags) == journal.Removed {
 		return nil
 	}
 	return old

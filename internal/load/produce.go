@@ -25,7 +25,7 @@ type producer struct {
 	call atomic.Pointer[call] // nil once the job has ended
 }
 
-// call is what a producer was called for. Its other fields never change once the job is calling.
+// call is what a producer was called for. While that runs, only its overrides change.
 type call struct {
 	job      *job
 	producer *producer

@@ -27,7 +27,7 @@ func (e *Engine) Refresh(ctx context.Context, stales []Miss, req *Request) {
 			return
 		}
 		if own == nil {
-			own = e.newJob(ctx, new(req.own()), clock.Now().Deadline(req.LoadTimeout))
+			own = e.newJob(ctx, new(req.own()), clock.Now())
 		}
 		own.add(r)
 	}

@@ -27,6 +27,14 @@ type Settings struct {
 	SoftTimeout time.Duration
 }
 
+// share returns an nth of LoadTimeout, or of the default if there is none.
+func (s *Settings) share(n time.Duration) time.Duration {
+	if s.LoadTimeout < 0 {
+		return DefaultTimeout / n
+	}
+	return s.LoadTimeout / n
+}
+
 // ReadOp is for a caller's read, which skips a server that is down.
 func (s *Settings) ReadOp() store.Op { return store.Op{Timeout: s.Timeout, Tags: s.Tags} }
 

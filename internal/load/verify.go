@@ -9,10 +9,10 @@ import (
 type verdict uint8
 
 const (
-	stands    verdict = iota // no other process has written its key, or none is promised to be noticed
-	marked                   // one has marked it stale
-	unknown                  // one may have written it
-	overtaken                // one has
+	stands   verdict = iota // no other process has written its key, or none is promised to be noticed
+	marked                  // one has marked it stale
+	unknown                 // one may have written it
+	obsolete                // one has
 )
 
 // verify finds out, for each key, whether another process's write has made the running load obsolete.
@@ -47,7 +47,7 @@ func (w *waiter) loadsAhead() (f *flight, runs []*run) {
 	w.shard.mu.Lock()
 	defer w.shard.mu.Unlock()
 	f = w.shard.lines[w.Key.Name()].newest()
-	if f == nil || f.superseded() || f.finishing() {
+	if f == nil || !f.open() {
 		return nil, nil
 	}
 	for _, r := range f.runs {
@@ -69,8 +69,8 @@ func (w *waiter) note(v verdict, f *flight, runs []*run) {
 		fallthrough
 	case stands:
 		w.verified = f
-	case overtaken:
-		f.overtaken = true
+	case obsolete:
+		f.storesNoMore = true
 	case unknown:
 	}
 }
@@ -91,7 +91,7 @@ func (c *caller) verifyTags(j *job, read *store.Read) verdict {
 		c.serverFailed = true
 		return unknown
 	case later.State() == store.Missing:
-		return overtaken
+		return obsolete
 	case later.State() == store.Stale:
 		return marked
 	}

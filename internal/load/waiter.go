@@ -17,14 +17,12 @@ type waiter struct {
 
 	// The shard's lock guards these while it waits.
 	flight *flight
-	place  *list.Element // in the flight's queue, unless it has a run
+	run    *run          // its own, if it has one
+	place  *list.Element // in the flight's queue, if it has not
 	active bool
 	waited bool // it has been in a queue, so its read is old
 	result Result
 }
-
-// waiting is false for the nil owner of a refresh.
-func (w *waiter) waiting() bool { return w != nil && w.active }
 
 // answered reports whether w, which does not wait, has a result that its caller can return.
 func (w *waiter) answered() bool {
@@ -33,9 +31,6 @@ func (w *waiter) answered() bool {
 
 // take gives w the result of r, or has it try again if that does not suit it.
 func (w *waiter) take(r *run) {
-	if !w.waiting() {
-		return
-	}
 	if !r.suits(w) {
 		w.retry()
 		return
@@ -51,13 +46,13 @@ func (w *waiter) take(r *run) {
 // retry has the caller join the key's line again.
 func (w *waiter) retry() {
 	w.waited = true
-	w.serve(Result{})
+	w.serve(Result{outcome: none})
 }
 
 // mayFallBack reports whether w read a value that can stand in for a load, and that nobody has removed since.
 func (w *waiter) mayFallBack() bool {
 	old := w.Read.Entry
-	return old.Kept(clock.Now()) && w.Key.Ended(old.TagNames(), w.caller.Tags) < journal.Removed
+	return old.Kept(clock.Now()) && w.Key.EndedSince(old.TagNames(), w.caller.Tags) < journal.Removed
 }
 
 // fallBack ends w's wait with that value.
@@ -80,7 +75,7 @@ func (w *waiter) leave(err error) {
 }
 
 func (w *waiter) serve(r Result) {
-	w.dequeue()
+	w.detach()
 	w.active = false
 	w.result = r
 	if w.caller.pending.Add(-1) == 0 {
@@ -88,9 +83,17 @@ func (w *waiter) serve(r Result) {
 	}
 }
 
-func (w *waiter) enqueue() { w.place = w.flight.queue.PushBack(w) }
+func (w *waiter) enqueue() {
+	w.detach()
+	w.place = w.flight.queue.PushBack(w)
+}
 
-func (w *waiter) dequeue() {
+// detach takes w from its run or its place in the queue.
+func (w *waiter) detach() {
+	if w.run != nil {
+		w.run.owner = nil
+		w.run = nil
+	}
 	if w.place != nil {
 		w.flight.queue.Remove(w.place)
 		w.place = nil

@@ -12,20 +12,21 @@ import (
 	"github.com/cached/cached/internal/store"
 )
 
-// mayStore reports whether r's result may be stored: it is its flight's first answer, and no write of its key or of a
-// tag has ended or begun since it last read the key. After a mark it is stored as stale.
+// mayStore reports whether r's result may be stored: it is its flight's first answer, and no removal of its
+// key or of a tag has ended or begun since it last read the key. After a mark it is stored as stale.
 //
-// A write could still come before the result is on the wire. So the store asks the journal the same
-// once the key's turn has come, and with Lease the server refuses the swap after another process's write.
+// That is the rule, but the write can still fail. The store asks the journal again once the key's turn
+// has come. With Lease the server refuses the swap after another process's write. And
+// a result is not sent if the versions of its tags are unknown, or if it needs a Lease and has none.
 func (r *run) mayStore() bool {
 	f, s := r.flight, r.product.settings
-	return r == f.winner && !f.overtaken && !s.NoStore && r.key.Since(s.Tags) < journal.Removed
+	return r == f.winner && !f.storesNoMore && !s.NoStore && r.key.Since(s.Tags) < journal.Removed
 }
 
 // change returns what stores r's result, and false if the server is as it should be already.
 func (r *run) change() (_ store.Change, needed bool) {
 	p := &r.product
-	c := store.Change{Key: r.key, Entry: p.entry, Effect: journal.Reloaded}
+	c := store.Change{Key: r.key, Entry: p.entry, Over: r.read.Stored(), KeepsOthers: true, Effect: journal.Reloaded}
 	if p.tagErr != nil {
 		c.Err = store.ErrLocal
 	}
@@ -84,8 +85,8 @@ func (j *job) writeBack(runs []*run) {
 
 func (r *run) storesNothing() {
 	r.pause()
-	if f := r.flight; r == f.winner && !f.overtaken {
-		f.overtaken = true // Later callers need not wait while it releases its lease.
+	if f := r.flight; r == f.winner && !f.storesNoMore {
+		f.storesNoMore = true // Later callers need not wait while it releases its lease.
 		f.line.advance()
 	}
 }

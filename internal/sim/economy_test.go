@@ -64,10 +64,22 @@ func (k *keyHistory) checkCrowd(r *run) {
 		kind := "too many loads of a key ran in one instance" + k.ifMarked(during)
 		k.blame(r, during.Begin, kind, "made it %d", here)
 	}
-	if k.leased() && elsewhere > 0 && hold.Fetches <= 1 && !k.waitedInVain(during) {
+	if k.leased() && elsewhere > 0 && hold.Fetches <= 1 && !k.waitedInVain(during) && !k.gaveUpWaiting(r) {
 		kind := "two instances loaded a key under a lease" + k.ifMarked(during)
 		k.blame(r, during.Begin, kind, "ran beside %d", elsewhere)
 	}
+}
+
+// gaveUpWaiting reports whether a producer, which may be a batch's, has waited for r for a tenth of LoadTimeout.
+func (k *keyHistory) gaveUpWaiting(r *run) bool {
+	timeout := k.opts.LoadTimeout
+	if r.call != nil {
+		timeout = r.call.settings.LoadTimeout
+	}
+	if timeout <= 0 {
+		timeout = time.Minute
+	}
+	return r.Begin-r.asked >= timeout/10 && k.servesAProducer(r)
 }
 
 // waitedInVain reports whether so many loads stored nothing that an instance may stop waiting for others.
@@ -135,7 +147,13 @@ func (k *keyHistory) needless(r *run, counts func(*run) bool) (since time.Durati
 	// The entry is from that load, or from one that ended after it began.
 	since = last.asked
 	for _, other := range k.loads {
-		if other.Begin >= r.Begin || k.extent(other).End < last.Begin || other.outcome != answered {
+		if other.Begin >= r.Begin || k.extent(other).End < last.Begin {
+			continue
+		}
+		if k.leased() && k.opts.Hold.Fetches > 1 {
+			since = min(since, other.asked) // They share a claim, and so any mark on it.
+		}
+		if other.outcome != answered {
 			continue
 		}
 		if !other.storable(k.key) || k.freshUntil(other) <= r.Begin {

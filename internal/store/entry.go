@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/cached/cached/internal/clock"
-	"github.com/cached/cached/internal/live"
 	"github.com/cached/cached/internal/wire"
 )
 
@@ -33,7 +32,7 @@ type Extras struct {
 
 	// For a swap, what the entry stands for in its store.
 	raw    []byte
-	stored live.Item
+	stored *Entry
 }
 
 // Kind is what an entry holds.
@@ -122,7 +121,10 @@ func (e *Entry) TagNames() []string {
 
 // Hidden returns a placeholder with a claim, or none, that a swap takes for e.
 func (e *Entry) Hidden(claim Claim) *Entry {
-	hidden := NewPlaceholder(Extras{Claim: claim, raw: e.raw, stored: e.item()})
+	if e == foreign {
+		return e
+	}
+	hidden := NewPlaceholder(Extras{Claim: claim, raw: e.raw, stored: e.original()})
 	hidden.Written = e.Written
 	return hidden
 }
@@ -133,7 +135,7 @@ func (e *Entry) StaleAt(now clock.Time) *Entry {
 		return e.Hidden(e.Claim) // Nothing would refresh it.
 	}
 	next, x := *e, *e.Extras
-	x.stored = e.item()
+	x.stored = e.original()
 	next.FreshUntil = min(e.FreshUntil, now)
 	next.Extras = &x
 	return &next
@@ -174,10 +176,10 @@ func (e *Entry) Copy() Entry {
 	return c
 }
 
-// item returns what a table holds for e.
-func (e *Entry) item() live.Item {
+// original returns the entry that a table holds for e, or nil if it has none of this cache's.
+func (e *Entry) original() *Entry {
 	switch {
-	case e == nil:
+	case e == nil, e == foreign:
 		return nil
 	case e.stored != nil:
 		return e.stored

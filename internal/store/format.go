@@ -1,9 +1,7 @@
 package store
 
 import (
-	"cmp"
 	"fmt"
-	"hash/maphash"
 	"time"
 
 	"github.com/cached/cached/internal/clock"
@@ -22,42 +20,57 @@ type Format struct {
 	Swappable     bool                 // an entry that is read keeps its bytes, for a swap to compare
 }
 
-func (f *Format) encode(e *Entry) ([]byte, error) {
+// encode returns what the key is to hold after c, or nil if that is nothing, and until when.
+func (f *Format) encode(c *Change) (_ []byte, deadline clock.Time, _ error) {
+	var own *wire.Entry
 	wall := clock.ReadWall()
-	w := wire.Entry{NotFound: e.Kind == NotFound, Tags: e.Tags}
-	if e.Kind != Placeholder {
-		w.Version = f.Version
-		w.Written = wall.UnixMilli(e.Written)
-		w.Took = w.Written - wall.UnixMilli(e.Made)
-		w.FreshUntil = wall.UnixMilli(e.FreshUntil)
-		w.ExpiresAt = wall.UnixMilli(e.ExpiresAt)
-	}
-	switch {
-	case e.Kind != HasValue:
-	case e.raw != nil:
-		// A claim carries the old value over byte for byte: the cache's type may lack some of its fields.
-		old, err := wire.Decode(e.raw)
+	if c.Entry != nil {
+		w, err := f.variantOf(c.Entry, c.Mode == SwapClaim, wall)
 		if err != nil {
-			return nil, err
+			return nil, 0, err
 		}
-		old.ExpiresAt = cmp.Or(old.ExpiresAt, w.ExpiresAt)
-		w = old
-	default:
-		value, err := f.Coder.Encode(e.Value)
-		if err == nil {
-			err = w.SetValue(f.Coder.Name(), value, f.CompressAbove)
-		}
-		if err != nil {
-			return nil, fmt.Errorf("%w: %w", ErrUnencodable, err)
-		}
-		w.Shape = f.Coder.Shape()
+		own = &w
 	}
-	w.Claim, w.ClaimUntil = "", 0
+	alone := c.Mode != SwapClaim && (own == nil || !c.KeepsOthers)
+	if alone || c.Over == nil || c.Over.raw == nil {
+		if own == nil {
+			return nil, 0, nil
+		}
+		return own.Encode(), c.Entry.Deadline(), nil
+	}
+	raw, deadline := f.replace(c, own, wall)
+	return raw, deadline, nil
+}
+
+// variantOf returns the stored form of e, or only of its claim.
+func (f *Format) variantOf(e *Entry, onlyClaim bool, wall clock.Wall) (wire.Entry, error) {
+	w := wire.Entry{Tags: e.Tags, Version: f.Version}
 	if claim := e.Claim; claim.Token != "" {
 		w.Claim = wire.Claim(claim.Token, claim.Marked)
 		w.ClaimUntil = wall.UnixMilli(claim.Until)
 	}
-	return w.Encode(), nil
+	if onlyClaim || e.Kind == HasValue {
+		w.Shape = f.Coder.Shape()
+	}
+	if onlyClaim {
+		return w, nil
+	}
+	w.NotFound = e.Kind == NotFound
+	w.Written = wall.UnixMilli(e.Written)
+	w.Took = w.Written - wall.UnixMilli(e.Made)
+	w.FreshUntil = wall.UnixMilli(e.FreshUntil)
+	w.ExpiresAt = wall.UnixMilli(e.ExpiresAt)
+	if e.Kind != HasValue {
+		return w, nil
+	}
+	value, err := f.Coder.Encode(e.Value)
+	if err == nil {
+		err = w.SetValue(f.Coder.Name(), value, f.CompressAbove)
+	}
+	if err != nil {
+		return w, fmt.Errorf("%w: %w", ErrUnencodable, err)
+	}
+	return w, nil
 }
 
 // decode returns a placeholder for an entry with no value that this cache can read, and an error too if it is corrupt.
@@ -65,34 +78,34 @@ func (f *Format) decode(raw []byte, wall clock.Wall) (*Entry, error) {
 	e, obstacle, err := f.parse(raw, wall)
 	if obstacle != NoObstacle || e.Kind == Placeholder {
 		placeholder := NewPlaceholder(*e.Extras)
-		placeholder.Written = e.Written
+		if obstacle == NoObstacle || obstacle == Corrupt {
+			placeholder.Written = e.Written
+		}
 		return placeholder, err
 	}
 	return e, nil
 }
 
 // parse returns all that it can read of an entry, and what keeps that from being served.
-func (f *Format) parse(raw []byte, wall clock.Wall) (_ *Entry, obstacle Obstacle, _ error) {
+func (f *Format) parse(raw []byte, wall clock.Wall) (e *Entry, obstacle Obstacle, _ error) {
+	var x Extras
 	w, err := wire.Decode(raw)
-	e := f.New()
-	x := readTimes(e, &w, wall)
-	x.StaleIfError = f.Plain.StaleIfError
-	if f.Swappable {
+	shared := w.Others != "" || !f.owns(&w)
+	switch {
+	case err != nil:
+		e, x, _, _ = f.read(&wire.Entry{}, wall)
+	case shared:
+		e, x, obstacle, err = f.choose(w.Variants(), wall)
+	default:
+		e, x, obstacle, err = f.read(&w, wall)
+	}
+	if f.Swappable || shared {
 		x.raw = raw
 		if raw == nil {
 			x.raw = []byte{} // To a swap, nil is a missing key.
 		}
 	}
-	switch {
-	case err != nil, x.Kind == Placeholder:
-	case w.Version != f.Version:
-		obstacle = OtherVersion
-	case w.NotFound:
-	case w.Codec != f.Coder.Name():
-		obstacle = OtherCodec
-	default:
-		obstacle, err = f.decodeValue(&w, e.Value)
-	}
+	x.StaleIfError = f.Plain.StaleIfError
 	e.Extras = f.Plain
 	if x.Kind != HasValue || x.Tags != nil || x.raw != nil || x.Claim.Token != "" {
 		e.Extras = new(x)
@@ -101,6 +114,23 @@ func (f *Format) parse(raw []byte, wall clock.Wall) (_ *Entry, obstacle Obstacle
 		return e, Corrupt, fmt.Errorf("corrupt entry: %w", err)
 	}
 	return e, obstacle, nil
+}
+
+// read returns one variant as an entry, and apart from that its extras.
+func (f *Format) read(w *wire.Entry, wall clock.Wall) (e *Entry, x Extras, obstacle Obstacle, err error) {
+	e = f.New()
+	x = readTimes(e, w, wall)
+	switch {
+	case x.Kind == Placeholder:
+	case w.Version != f.Version:
+		obstacle = OtherVersion
+	case w.NotFound:
+	case w.Codec != f.Coder.Name():
+		obstacle = OtherCodec
+	default:
+		obstacle, err = f.decodeValue(w, e.Value)
+	}
+	return e, x, obstacle, err
 }
 
 // readTimes gives e the times of w, and returns all else that w says but its value.
@@ -132,36 +162,34 @@ func (f *Format) decodeValue(w *wire.Entry, into any) (Obstacle, error) {
 	if err != nil {
 		return Corrupt, err
 	}
-	shape := w.Shape
-	if shape == "" && w.Written != 0 && f.Coder.Shape() != "" {
-		shape = "none" // A writer that records the time names a shape, unless its type has no struct.
-	}
-	if fits, err := f.Coder.Decode(value, shape, into); !fits {
+	if fits, err := f.Coder.Decode(value, f.shapeOf(w), into); !fits {
 		return OtherShape, err
 	}
 	return NoObstacle, nil
 }
 
-// markStale returns raw as a stale entry, of whatever type, and how long to keep it.
-// It returns nil for an entry that is left with neither a value nor a claim.
-func (f *Format) markStale(raw []byte) (_ []byte, ttl time.Duration) {
-	w, err := wire.Decode(raw)
-	w.MarkClaim()
-	if err != nil || (w.Value == nil && w.Claim == "") {
-		return nil, 0
+// markStale returns raw with every variant stale, whatever its type, and until when to keep it.
+// It leaves out those that are left with neither a value nor a claim.
+func (f *Format) markStale(raw []byte) (_ []byte, deadline clock.Time) {
+	var kept []wire.Entry
+	variants, _ := wire.Variants(raw) // What is corrupt is removed.
+	wall, deadline := clock.ReadWall(), clock.LongAgo
+	for _, w := range variants {
+		w.MarkClaim()
+		if w.Value == nil && w.Claim == "" {
+			continue
+		}
+		if now := wall.UnixMilli(wall.Now().Add(-Skew)); w.Value != nil && (w.FreshUntil == 0 || w.FreshUntil > now) {
+			w.FreshUntil = now
+		}
+		if w.Value != nil && w.ExpiresAt == 0 && w.Written == 0 {
+			// Node's entries name no expiry, and rewriting one would otherwise make it last for ever.
+			w.ExpiresAt = wall.UnixMilli(wall.Now().Deadline(f.Expire()))
+		}
+		kept = append(kept, w)
+		deadline = max(deadline, f.deadlineOf(&w, wall))
 	}
-	wall := clock.ReadWall()
-	if now := wall.UnixMilli(wall.Now().Add(-Skew)); w.FreshUntil == 0 || w.FreshUntil > now {
-		w.FreshUntil = now
-	}
-	if w.Value != nil && w.ExpiresAt == 0 && w.Written == 0 {
-		// Node's entries name no expiry, and rewriting one would otherwise make it last for ever.
-		w.ExpiresAt = wall.UnixMilli(wall.Now().Deadline(f.Expire()))
-	}
-	var e Entry
-	e.Extras = new(readTimes(&e, &w, wall))
-	e.StaleIfError = f.Plain.StaleIfError
-	return w.Encode(), ttlUntil(e.Deadline())
+	return wire.Join(kept), deadline
 }
 
 func ttlUntil(deadline clock.Time) time.Duration {
@@ -169,12 +197,4 @@ func ttlUntil(deadline clock.Time) time.Duration {
 		return 0
 	}
 	return max(deadline.Left(), time.Millisecond)
-}
-
-var seed = maphash.MakeSeed()
-
-// Identity tells one written value from another, whatever claims and marks it has had since.
-func Identity(raw []byte) uint64 {
-	w, _ := wire.Decode(raw) // What cannot be decoded is nothing that was sent.
-	return maphash.Bytes(seed, w.Value) ^ maphash.Comparable(seed, [2]int64{w.Written, w.Took})
 }

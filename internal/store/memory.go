@@ -2,8 +2,8 @@ package store
 
 import (
 	"context"
-	"errors"
 	"reflect"
+	"slices"
 	"strings"
 
 	"github.com/cached/cached/backend"
@@ -23,17 +23,68 @@ type Memory struct {
 	pointer reflect.Type // of its values
 }
 
-// versioned is the item of an entry whose cache has a Version.
-type versioned struct {
-	live.Item
+// variant is one cache's entry in a shared table.
+type variant struct {
+	*Entry
 	version string
+	pointer reflect.Type
 }
 
-func unversioned(item live.Item) (_ live.Item, version string) {
-	if v, ok := item.(*versioned); ok {
-		return v.Item, v.version
+// variants is the item of a key in a shared table. As on a server, a load replaces only its cache's own.
+type variants struct{ list []variant }
+
+// Deadline implements live.Item.
+func (v *variants) Deadline() clock.Time {
+	deadline := clock.LongAgo
+	for _, one := range v.list {
+		deadline = max(deadline, one.Deadline())
 	}
-	return item, ""
+	return deadline
+}
+
+// Payload implements live.Item. Only the variant that was written last is measured.
+func (v *variants) Payload() any { return v.list[len(v.list)-1].Payload() }
+
+// foreign is what a cache reads where there are only others' variants, or bytes.
+var foreign = NewPlaceholder(Extras{})
+
+func (s *Memory) owns(v variant) bool { return v.version == s.version && v.pointer == s.pointer }
+
+// entryOf returns this cache's entry in an item, which may be nil.
+func (s *Memory) entryOf(item any) *Entry {
+	switch item := item.(type) {
+	case nil:
+		return nil
+	case *Entry:
+		return item
+	case *variants:
+		if i := slices.IndexFunc(item.list, s.owns); i >= 0 {
+			return item.list[i].Entry
+		}
+	}
+	return foreign
+}
+
+// itemOf returns what the table is to hold for e, which may be nil, beside the variants of others that keep accepts.
+func (s *Memory) itemOf(e *Entry, current any, keep func(variant) bool) live.Item {
+	if s.prefix == "" && e != nil {
+		return e
+	}
+	var list []variant
+	if others, ok := current.(*variants); ok {
+		for _, v := range others.list[max(0, len(others.list)+1-maxVariants):] {
+			if !s.owns(v) && clock.Now() < v.Deadline() && keep(v) {
+				list = append(list, v)
+			}
+		}
+	}
+	if e != nil {
+		list = append(list, variant{Entry: e, version: s.version, pointer: s.pointer})
+	}
+	if list == nil {
+		return nil
+	}
+	return &variants{list}
 }
 
 // NewMemory returns a store with a table of its own. Its plain keys
@@ -54,16 +105,7 @@ func (s *Memory) Peek(key string, _ []string) (*Entry, clock.Time, Origin) {
 		e, _ := s.table.Get(key).(*Entry)
 		return e, clock.Now(), FromBackend
 	}
-	item, _ := s.table.GetJoined(s.prefix, key).(live.Item)
-	item, version := unversioned(item)
-	e, ours := item.(*Entry)
-	if ours && e.Kind == HasValue {
-		ours = reflect.TypeOf(e.Value) == s.pointer
-	}
-	if item != nil && (!ours || version != s.version) {
-		e = NewPlaceholder(Extras{stored: item})
-	}
-	return e, clock.Now(), FromBackend
+	return s.entryOf(s.table.GetJoined(s.prefix, key)), clock.Now(), FromBackend
 }
 
 // Get implements Entries.
@@ -89,60 +131,79 @@ func (s *Memory) GetWith(ctx context.Context, keys []journal.Watch, _ []string, 
 // Write implements Entries.
 func (s *Memory) Write(_ context.Context, changes []Change, _ Op) {
 	for i := range changes {
-		if c := &changes[i]; c.Mode == MarkStale {
-			c.Err = s.markStale(c.Key)
-		} else {
-			c.Err = s.write(c)
+		switch c := &changes[i]; {
+		case c.Mode == MarkStale:
+			c.Err = s.update(c.Key.Name(), func(current any) (live.Item, error) { return marked(current), nil })
+		case c.Mode == Put && (!c.KeepsOthers || s.prefix == ""):
+			c.Err = s.Put(c.Key.Name(), c.Entry)
+		default:
+			c.Err = s.update(c.Key.Name(), func(current any) (live.Item, error) { return s.after(c, current) })
 		}
 	}
 }
 
-func (s *Memory) markStale(key journal.Watch) error {
-	for {
-		old, now, _ := s.Peek(key.Name(), nil)
-		if old == nil {
-			return nil
-		}
-		claim := old.Claim
-		claim.Marked = claim.Token != ""
-		c := Change{Key: key, Mode: Swap, Over: old, Entry: old.WithClaim(claim, old.Tags)}
-		if c.Entry != nil {
-			c.Entry.FreshUntil = min(c.Entry.FreshUntil, now)
-		}
-		if err := s.write(&c); !errors.Is(err, ErrConflict) {
-			return err
-		}
-	}
-}
-
-// Put stores e under key, which it may keep.
+// Put stores e under key, which it may keep, in place of all that is there.
 func (s *Memory) Put(key string, e *Entry) (err error) {
 	defer fault.Recover(&err) // The backend's Size function is the user's.
-	return s.table.Set(s.prefix+key, s.itemOf(e))
+	return s.table.Set(s.prefix+key, s.itemOf(e, nil, nil))
 }
 
-func (s *Memory) itemOf(e *Entry) live.Item {
-	if e != nil && s.version != "" {
-		return &versioned{e.item(), s.version}
-	}
-	return e.item()
-}
-
-func (s *Memory) write(c *Change) (err error) {
-	if c.Mode == Put {
-		return s.Put(c.Key.Name(), c.Entry)
-	}
+// update replaces what is under key with what next makes of it.
+func (s *Memory) update(key string, next func(current any) (live.Item, error)) (err error) {
 	defer fault.Recover(&err)
-	key, item := s.prefix+c.Key.Name(), s.itemOf(c.Entry)
-	over := c.Over.item()
-	swapped, err := s.table.Swap(key, func(current live.Item) bool {
-		current, _ = unversioned(current)
-		return current == over
-	}, item)
-	if err == nil && !swapped {
-		return ErrConflict
+	for swapped := false; !swapped && err == nil; {
+		var item live.Item
+		current := s.table.Get(s.prefix + key)
+		if item, err = next(current); err == nil {
+			swapped, err = s.table.Swap(s.prefix+key, func(now live.Item) bool { return any(now) == current }, item)
+		}
 	}
 	return err
+}
+
+// after returns what the table is to hold once c has changed current.
+func (s *Memory) after(c *Change, current any) (live.Item, error) {
+	if c.Mode != Put && s.entryOf(current).original() != c.Over.original() {
+		return nil, ErrConflict
+	}
+	return s.itemOf(c.Entry, current, func(other variant) bool {
+		if c.Mode == SwapClaim {
+			return true
+		}
+		return c.KeepsOthers && c.Entry != nil && (c.Entry.Kind == HasValue || other.Kind == NotFound)
+	}), nil
+}
+
+// marked returns an item with each of its values stale and each of its claims marked, or nil if it has neither.
+func marked(item any) live.Item {
+	var list []variant
+	switch item := item.(type) {
+	case *Entry:
+		if e := markedEntry(item); e != nil {
+			return e
+		}
+	case *variants:
+		for _, v := range item.list {
+			v.Entry = markedEntry(v.Entry)
+			if v.Entry != nil {
+				list = append(list, v)
+			}
+		}
+	}
+	if list == nil {
+		return nil
+	}
+	return &variants{list}
+}
+
+func markedEntry(e *Entry) *Entry {
+	claim := e.Claim
+	claim.Marked = claim.Token != ""
+	next := e.WithClaim(claim, e.Tags)
+	if next != nil {
+		next.FreshUntil = min(next.FreshUntil, clock.Now())
+	}
+	return next
 }
 
 // Clear implements Entries.

@@ -32,7 +32,7 @@ func (*Remote) Peek(string, []string) (*Entry, clock.Time, Origin) { return nil,
 
 // Get implements Entries.
 func (s *Remote) Get(ctx context.Context, key journal.Watch, op Op) Read {
-	return s.read(s.guard.Get(ctx, s.prefix+key.Name(), op.Guard()))
+	return s.read(key, s.guard.Get(ctx, s.prefix+key.Name(), op.Guard()))
 }
 
 // GetMany implements Entries.
@@ -49,7 +49,7 @@ func (s *Remote) GetWith(ctx context.Context, keys []journal.Watch, others []str
 	}
 	results := s.guard.GetMany(ctx, append(whole, others...), op.Guard())
 	reads := make([]Read, len(keys))
-	onIdleCores(len(keys), func(i int) { reads[i] = s.read(results[i]) })
+	onIdleCores(len(keys), func(i int) { reads[i] = s.read(keys[i], results[i]) })
 	return reads, results[len(keys):]
 }
 
@@ -64,13 +64,17 @@ func onIdleCores(n int, f func(i int)) {
 	}
 }
 
-func (s *Remote) read(result backend.Result) Read {
+func (s *Remote) read(key journal.Watch, result backend.Result) Read {
 	if result.Err != nil || !result.Found {
 		return Read{Err: result.Err}
 	}
 	wall := clock.ReadWall()
 	e, err := s.format.decode(result.Value, wall)
-	return Read{Entry: e, At: wall.Now(), Err: err, Raw: result.Value}
+	r := Read{Entry: e, At: wall.Now(), Err: err}
+	if key.Distrusts() {
+		r.Identity = s.format.identity(result.Value)
+	}
+	return r
 }
 
 // Write implements Entries.
@@ -102,7 +106,7 @@ func (s *Remote) Write(ctx context.Context, changes []Change, op Op) {
 		for n, err := range s.guard.SetMany(ctx, sets.ops, op.Guard()) {
 			changes[sets.at[n]].Err = err
 			if Unanswered(err) { // A swap that is late just fails.
-				changes[sets.at[n]].Late = Identity(sets.ops[n].Value)
+				changes[sets.at[n]].Late = s.format.identity(sets.ops[n].Value)
 			}
 		}
 	}
@@ -142,7 +146,8 @@ func (s *Remote) markStale(ctx context.Context, marks batch[string], changes []C
 			continue
 		}
 		swap := guard.Swap{Item: backend.Item{Key: marks.ops[n]}, Old: append([]byte{}, old.Value...)}
-		swap.Value, swap.TTL = s.format.markStale(old.Value)
+		value, deadline := s.format.markStale(old.Value)
+		swap.Value, swap.TTL = value, ttlUntil(deadline)
 		// Most marks of a key that is marked without pause change nothing, and so cost its load no swap.
 		if swap.Value == nil || !bytes.Equal(swap.Value, swap.Old) {
 			swaps.add(marks.at[n], swap)
@@ -165,13 +170,12 @@ func (b *batch[T]) add(i int, op T) {
 // item returns what the backend stores for a change. A removal has no value.
 func (s *Remote) item(c *Change) (item backend.Item, err error) {
 	item.Key = s.prefix + c.Key.Name()
-	if c.Entry == nil {
-		return item, nil
+	value, deadline, err := s.format.encode(c)
+	if value != nil {
+		item.Value, item.TTL = value, ttlUntil(deadline)
 	}
-	item.TTL = ttlUntil(c.Entry.Deadline())
-	item.Value, err = s.format.encode(c.Entry)
-	if c.Mode == SwapClaim {
-		c.Entry.raw = item.Value // Only its writer has the entry yet, and the next swap starts from it.
+	if c.Mode == SwapClaim && c.Entry != nil {
+		c.Entry.raw = value // Only its writer has the entry yet, and the next swap starts from it.
 	}
 	return item, err
 }

@@ -60,12 +60,12 @@ func (Noop) Inspect(context.Context, journal.Watch, Op) (Report, error) { return
 // Inspect implements Entries.
 func (s *Memory) Inspect(_ context.Context, key journal.Watch, _ Op) (Report, error) {
 	e, now, _ := s.Peek(key.Name(), nil)
-	if e == nil || (e.stored == nil && e.Deadline() <= now) {
+	if e == nil || (e != foreign && e.Deadline() <= now) {
 		return Report{}, nil
 	}
 	r := reportOf(e)
 	r.Size = sizeof.Value(e.Payload())
-	if e.stored != nil {
+	if e == foreign {
 		r.Obstacle = OtherShape
 	}
 	return r, nil
@@ -78,7 +78,10 @@ func (s *Remote) Inspect(ctx context.Context, key journal.Watch, op Op) (Report,
 		return Report{}, result.Err
 	}
 	e, obstacle, _ := s.format.parse(result.Value, clock.ReadWall()) // The obstacle stands for the error.
-	w, _ := wire.Decode(result.Value)
+	var w wire.Entry
+	if variants, err := wire.Variants(result.Value); err == nil {
+		w = variants[max(s.format.ownOf(variants), 0)]
+	}
 	r := reportOf(e)
 	r.Obstacle = obstacle
 	r.Size = len(result.Value)

@@ -94,7 +94,8 @@ type Read struct {
 	At    clock.Time
 	From  Origin
 	Err   error
-	Raw   []byte // the bytes that the backend gave
+	// Identity is that of the value on the server, if the key has values that may land late.
+	Identity uint64
 	// Behind is what the backend has, where Entry is a copy that stands in for it.
 	Behind *Entry
 }
@@ -147,14 +148,15 @@ type Change struct {
 	Mode  Mode
 	// Effect is what the change means for older values. If that is Marked or
 	// Removed, it holds even if the write fails: it is then repeated until it lands.
-	Effect     journal.Change
-	Expendable bool // if too many writes fail, a removal's repeat goes before this one's
+	Effect      journal.Change
+	KeepsOthers bool // the variants of other types and versions that Over was read with stay
+	Expendable  bool // if too many writes fail, a removal's repeat goes before this one's
 
 	// Write sets these. A change that has an Err beforehand is not sent, but has its Effect.
-	Removed bool // it failed, and the key was removed instead
-	Err     error
-	Late    uint64 // the Identity of its value, if that was sent and may yet land
-	Receipt journal.Receipt
+	RemovedInstead bool // it failed, and the key was removed instead
+	Err            error
+	Late           uint64 // the identity of its value, if that was sent and may yet land
+	Receipt        journal.Receipt
 }
 
 // Removal returns the change that removes a key or a tag, or that only marks it if effect is Marked.

@@ -54,6 +54,9 @@ func (e *Entry) appendFields(out []byte) []byte {
 	if e.Claim != "" {
 		out = fmt.Appendf(out, `,"c":"%s","u":%d`, url.QueryEscape(e.Claim), e.ClaimUntil)
 	}
+	if e.Others != "" {
+		out = append(append(append(out, `,"o":"`...), e.Others...), '"')
+	}
 	return out
 }
 
@@ -101,6 +104,8 @@ func (f *fields) set(name, raw []byte) (err error) {
 		f.Shape, err = parseShape(raw)
 	case "v":
 		f.Version, err = parseEscaped(raw)
+	case "o":
+		f.Others, err = parseOthers(raw)
 	case "t":
 		f.Tags, err = parseTags(raw)
 	default:
@@ -113,6 +118,16 @@ func (f *fields) set(name, raw []byte) (err error) {
 		f.NotFound = f.NotFound || ((string(name) == "n" || string(name) == "m") && string(raw) == "true")
 	}
 	return err
+}
+
+// parseOthers takes only what can be written back as it is. Anything else is some other writer's field.
+func parseOthers(raw []byte) (string, error) {
+	if n := len(raw) - 1; n > 0 && raw[0] == '"' && raw[n] == '"' && !slices.ContainsFunc(raw[1:n], needsParser) {
+		return string(raw[1:n]), nil
+	} else if !json.Valid(raw) {
+		return "", errSyntax
+	}
+	return "", nil
 }
 
 // parseText reads a string or null. Those that this package writes need no parser.

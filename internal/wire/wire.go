@@ -50,6 +50,7 @@ type Entry struct {
 	Compressed bool
 	Shape      string // of the type that wrote the value, if it has fields
 	Version    string // the writer's Options.Version
+	Others     string // the key's other variants, encoded
 }
 
 // Tag is a tag with the version that it had when the entry's producer started.

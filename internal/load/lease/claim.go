@@ -34,10 +34,11 @@ const (
 
 // Claim is one producer's try for a key.
 type Claim struct {
-	Key      journal.Watch
-	Read     store.Read // the latest
-	Standing Standing
-	Token    string // what the entry carries until another process writes the key
+	Key       journal.Watch
+	Read      store.Read // the latest
+	Impatient bool       // it waits for no other process
+	Standing  Standing
+	Token     string // what the entry carries until another process writes the key
 
 	lease  *lease
 	behind string // the token that it last waited for
@@ -53,7 +54,7 @@ func (k *Keeper) Taken(r *store.Read) bool {
 // Waits reports whether c is to wait for another process, as far as its Read tells.
 // A waiter that only ever saw others' claims would starve, so it counts them.
 func (k *Keeper) Waits(c *Claim) bool {
-	if !k.Taken(&c.Read) {
+	if !k.Taken(&c.Read) || c.Impatient {
 		return false
 	}
 	if token := c.Read.Stored().Token(); token != c.behind {

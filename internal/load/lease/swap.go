@@ -101,7 +101,7 @@ func (k *Keeper) swap(ctx context.Context, leases []*lease, changes []store.Chan
 				todo = append(todo, i)
 			case swap.Err == nil:
 				leases[i].saw(swap.Entry)
-			case swap.Removed:
+			case swap.RemovedInstead:
 				leases[i].saw(nil)
 			}
 		}

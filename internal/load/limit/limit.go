@@ -54,7 +54,7 @@ const (
 	returning
 )
 
-// Permit is one producer's dealings with a limit. A nil Permit is always granted.
+// Permit is one producer's dealings with a limit. A nil Permit is always granted, and has nothing to lend.
 type Permit struct {
 	limit   *Limit
 	state   state
@@ -122,9 +122,6 @@ func (p *Permit) Release() {
 
 // Lend says that p's producer has begun to wait for a cache. Each call needs a Reclaim.
 func (p *Permit) Lend() {
-	if p == nil {
-		return
-	}
 	p.limit.mu.Lock()
 	defer p.limit.mu.Unlock()
 	p.loans++
@@ -137,9 +134,6 @@ func (p *Permit) Lend() {
 // Reclaim ends a loan. If that was the last, it waits for a place, ahead of all loads that have yet to start.
 // If giveUp is closed first, the producer goes on without one until its turn comes.
 func (p *Permit) Reclaim(giveUp <-chan struct{}) {
-	if p == nil {
-		return
-	}
 	p.limit.mu.Lock()
 	p.loans--
 	if p.loans > 0 || p.state != lent {

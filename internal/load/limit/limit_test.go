@@ -61,8 +61,6 @@ func TestNoLimitGrantsEverything(t *testing.T) {
 	p := l.NewPermit()
 	assert.True(t, p.TryAcquire())
 	p.Hurry()
-	p.Lend()
-	p.Reclaim(nil)
 	p.Release()
 	assert.False(t, l.Full())
 }

@@ -156,7 +156,7 @@ func (s *Store) announce(ctx context.Context, changes []store.Change, op store.O
 	var landed, failed [journal.Removed + 1]notice
 	for i := range changes {
 		switch c := &changes[i]; {
-		case c.Err == nil, c.Removed, op.By == journal.ByUser && errors.Is(c.Err, store.ErrUndated):
+		case c.Err == nil, c.RemovedInstead, op.By == journal.ByUser && errors.Is(c.Err, store.ErrUndated):
 			add(&landed[c.Effect], c.Key.Name())
 		case !c.Receipt.Entered: // They have been told, or there is nothing to tell.
 		case c.Effect > journal.Reloaded, store.Unanswered(c.Err):

@@ -43,7 +43,7 @@ func (s *Store) tagsStand(c *entryCopy) bool {
 		return true
 	}
 	checked := journal.Moment(c.checked.Load())
-	change, upTo := s.Journal.TagsEnded(checked, c.tags)
+	change, upTo := s.Journal.TagsEndedSince(checked, c.tags)
 	if change == journal.Unchanged && upTo > checked {
 		c.checked.Store(uint64(upTo))
 	}
@@ -123,7 +123,7 @@ func (s *Store) tagsSince(c *entryCopy, named []string) journal.Change {
 	if !c.own && !c.wasCheckedFor(named) {
 		return journal.Removed // The value is older than anything that the journal can tell.
 	}
-	own, _ := s.Journal.TagsEnded(journal.Moment(c.checked.Load()), c.tags)
-	others, _ := s.Journal.TagsEnded(c.moment, named)
+	own, _ := s.Journal.TagsEndedSince(journal.Moment(c.checked.Load()), c.tags)
+	others, _ := s.Journal.TagsEndedSince(c.moment, named)
 	return max(own, others)
 }

@@ -27,7 +27,7 @@ func (s *Store) distrust(c *store.Change) {
 
 // catchLate makes the key's removal pending if a read has found a distrusted value.
 func (s *Store) catchLate(key journal.Watch, r *store.Read) {
-	if r.Raw != nil && key.Distrusts() && key.Found(store.Identity(r.Raw)) {
+	if r.Identity != 0 && key.Found(r.Identity) {
 		s.repeats.pending.start()
 	}
 }

@@ -83,7 +83,11 @@ func revise(c *store.Change, by journal.Author) error {
 			return store.ErrSuperseded
 		case journal.Marked:
 			c.Entry = c.Entry.Marked()
+			c.KeepsOthers = false
 		default:
+		}
+		if c.KeepsOthers && c.Key.Pending() != journal.Unchanged {
+			c.KeepsOthers = false // This write is to do that work too.
 		}
 	case journal.ByRepeat:
 		if c.Key.StillPending() != c.Effect {
@@ -110,7 +114,7 @@ func (s *Store) send(ctx context.Context, to target, changes []store.Change, rea
 		to.write(s.Store, ctx, removals, op)
 		for i := range part {
 			part[i].Effect = journal.Removed
-			part[i].Removed = removals[i].Err == nil
+			part[i].RemovedInstead = removals[i].Err == nil
 		}
 	})
 }
@@ -135,7 +139,7 @@ func leavesOlderValue(c *store.Change) bool {
 func (s *Store) end(ctx context.Context, w *journal.Write, c *store.Change) {
 	outcome := journal.Failed
 	switch {
-	case c.Err == nil, c.Removed:
+	case c.Err == nil, c.RemovedInstead:
 		outcome = journal.Landed
 	case errors.Is(c.Err, store.ErrSuperseded), c.Mode == store.Swap && errors.Is(c.Err, store.ErrConflict):
 		outcome = journal.Withdrawn
