@@ -31,6 +31,7 @@ type core struct {
 	name     string
 	defaults atomic.Pointer[load.Settings]
 	closed   atomic.Bool
+	writing  atomic.Int64 // calls that Close lets finish
 
 	longestSpan atomic.Int64
 
@@ -107,7 +108,7 @@ func (c *core) checkKey(key string) error { return named(c.name, checkLength("ke
 
 // Close cancels the cache's loads, releases those who wait with [ErrClosed],
 // closes a backend opened from a URL, and takes the cache out of the registry.
-// It does not wait for producers to notice. It is idempotent.
+// It waits briefly for writes under way, but not for producers to notice. It is idempotent.
 func (c *Cache[V]) Close() error { return c.core.close() }
 
 func (c *core) close() error {

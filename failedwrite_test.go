@@ -198,3 +198,27 @@ func TestNameThatIsTooLongFailsAloneInItsBatch(t *testing.T) {
 		holds(values{"a": "v-a"}, AskMany(ctx, c, Echo, long, "a").Ends(t, cached.ErrTooLarge).Err)
 	})
 }
+
+func TestInvalidationThatLandsLateDoesNotUndoALaterOne(t *testing.T) {
+	spied(t, func(t *testing.T, spy *Spy) {
+		c, first := New(t, cached.Options{Backend: spy, Timeout: time.Second}), spy.PauseBefore(OpSet)
+		require.ErrorIs(t, c.InvalidateTags(t.Context(), "tag"), cached.ErrTimeout)
+		pass(time.Second)
+		Set(t, c, "key", "old")
+		require.NoError(t, c.InvalidateTags(t.Context(), "tag"))
+		first.Release()
+		pass(time.Second)
+		Serves(t, c, "key", Value("new"), "new", cached.Loaded, cached.Tags("tag"))
+	})
+}
+
+func TestCloseLetsTheWritesUnderWayLandAndBeAnnounced(t *testing.T) {
+	nearPair(t, func(t *testing.T, spy *Spy, a, b *Cache) {
+		spy.Delay(30 * time.Millisecond)
+		parked(t, Go(func() error { return a.Set(t.Context(), "key", "new") }))
+		unset := parked(t, Go(func() error { return a.Unset(t.Context(), "key") }))
+		require.NoError(t, a.Close())
+		unset.Ends(t, nil)
+		Holds(t, b, "key", "")
+	})
+}

@@ -290,3 +290,13 @@ func TestSetFuncThatRacesCloseEnds(t *testing.T) {
 		call.Ends(t, cached.ErrClosed)
 	}
 }
+
+func TestCallerOutlastsTheClaimOfALargeBatchWhoseProcessDied(t *testing.T) {
+	inProduction(t, func(t *testing.T, spy *Spy, a, b *Cache) {
+		parked(t, AskMany(t.Context(), a, NewOrigin(t).ProduceMany, Numbers(10_000)...))
+		assert.Equal(t, 10*time.Second, time.Until(must(b.Inspect(t.Context(), "7")).LeaseUntil))
+		swaps := spy.Count(OpSwap)
+		Serves(t, b, "7", Value("v"), "v", cached.Loaded)
+		assert.Equal(t, swaps, spy.Count(OpSwap), "the batch's claims were renewed")
+	})
+}

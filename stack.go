@@ -167,6 +167,7 @@ func (c *core) startJournal(retention time.Duration) {
 func (c *core) startRepeats(s *ordered.Store) {
 	s.Start(c.store, c.timeout)
 	c.onClose(func() { s.Close(closeGrace) })
+	c.onClose(c.awaitWrites)
 }
 
 // timeout is what a healthy server answers within, or 0. No server is to blame for missing a Timeout that lacks its unit.
@@ -199,7 +200,7 @@ func (c *core) leases(opts Options, b backend.Backend) (*lease.Keeper, error) {
 	if c.guard.ReadsReplicas() {
 		c.events.Warn("Lease with reads from replicas: one that lags can serve an older value, and make a key load twice")
 	}
-	keeper := lease.NewKeeper(c.store, c.journal, opts.Lease, c.events)
+	keeper := lease.NewKeeper(c.store, c.journal, opts.Lease, c.guard.PipelinesSwaps(), c.events)
 	c.onClose(func() { keeper.Close(closeGrace) })
 	return keeper, nil
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/event"
@@ -187,6 +188,8 @@ func closeAll(changes []store.Change) {
 
 // write makes changes even if ctx has ended or err is set, since the older values must still go.
 func (c *core) write(ctx context.Context, what string, start clock.Time, changes []store.Change, s *load.Settings, err error) error {
+	c.writing.Add(1)
+	defer c.writing.Add(-1)
 	ended := ctx.Err()
 	for i := 0; ended != nil && i < len(changes); i++ {
 		changes[i].Entry = nil
@@ -222,6 +225,8 @@ func (c *core) invalidate(ctx context.Context, what string, tags []string, effec
 	start, ended := c.events.Start(), ctx.Err()
 	changes, badTag := c.removals(withoutRepeats(tags), effect, c.journal.WatchTag, "tag")
 	defer closeAll(changes)
+	c.writing.Add(1)
+	defer c.writing.Add(-1)
 	c.store.Invalidate(ctx, changes, c.defaults.Load().WriteOp())
 	c.loads.WrittenMany()
 	if ended != nil {
@@ -262,6 +267,13 @@ func (c *core) clear(ctx context.Context) error {
 	start := c.events.Start()
 	defer c.loads.WrittenMany()
 	return c.failed(ctx, "clear", start, c.store.Clear(ctx, c.defaults.Load().WriteOp()))
+}
+
+// awaitWrites gives the writes under way the time to land and be announced. One that fails instead gets a last repeat.
+func (c *core) awaitWrites() {
+	for until := clock.Now().Add(closeGrace); c.writing.Load() > 0 && clock.Now() < until; {
+		time.Sleep(time.Millisecond)
+	}
 }
 
 // failed counts a store's error, if there is one, and returns it as the caller should see it.

@@ -199,26 +199,33 @@ func (w Watch) Found(id uint64) bool {
 	return true
 }
 
-// AllDistrusted opens a watch on each key that has a value which may still land.
-func (j *Journal) AllDistrusted() (keys []Watch) {
+// AllDistrusted opens a watch on each key, and on each tag, that has a value which may still land.
+func (j *Journal) AllDistrusted() (keys, tags []Watch) {
 	now := clock.Now()
-	eachRecord(j.keys[:], func(r *record) {
-		if r.failure == nil || len(r.failure.late) == 0 {
-			return
-		}
-		r.failure.late = slices.DeleteFunc(r.failure.late, func(v lateValue) bool {
-			if v.until <= now {
-				j.failed.late.give(r.name)
+	gather := func(shards []shard) (watches []Watch) {
+		eachRecord(shards, func(r *record) {
+			if r.stillDistrustsLocked(now) {
+				watches = append(watches, r.watchLocked())
+			} else if !r.shard.ofTags && r.idleLocked() {
+				r.forgetLocked()
 			}
-			return v.until <= now
 		})
-		if len(r.failure.late) > 0 {
-			keys = append(keys, r.watchLocked())
-		} else if r.idleLocked() {
-			r.forgetLocked()
+		return watches
+	}
+	return gather(j.keys[:]), gather(j.tags.shards[:])
+}
+
+func (r *record) stillDistrustsLocked(now clock.Time) bool {
+	if r.failure == nil {
+		return false
+	}
+	r.failure.late = slices.DeleteFunc(r.failure.late, func(v lateValue) bool {
+		if v.until <= now {
+			r.shard.journal.failed.late.give(r.name)
 		}
+		return v.until <= now
 	})
-	return keys
+	return len(r.failure.late) > 0
 }
 
 // Close stops the sweeps, which pending changes would otherwise keep going.

@@ -64,8 +64,12 @@ func (l leased) waits(r *run) bool {
 		r.claim = &lease.Claim{Key: r.key}
 	}
 	r.claim.Read = r.read
-	// Another process's batch may hold this claim while it waits for one that a batch of ours holds.
-	r.claim.Impatient = r.job.forBatch.Load() && r.job.asked.Add(r.job.share(10)).Left() == 0
+	switch j := r.job; {
+	case j.forBatch.Load(): // The other process may be waiting for a key that our batch has claimed.
+		r.claim.Impatient = j.asked.Add(j.share(10)).Left() == 0
+	case l.TakenForLong(&r.read):
+		r.claim.Impatient = j.asked.Add(j.share(3)).Left() == 0
+	}
 	return l.Waits(r.claim)
 }
 
@@ -81,7 +85,7 @@ func (l leased) claim(j *job, runs []*run) (mine, theirs []*run) {
 			r.claim.Standing = lease.Unordered // Nothing can be stored, so nobody should wait for it.
 		}
 	} else {
-		terms := &lease.Terms{Tags: j.versions, Expire: j.Expire, NoStore: j.NoStore, Op: j.briefOp()}
+		terms := &lease.Terms{Keys: len(mine), Tags: j.versions, Expire: j.Expire, NoStore: j.NoStore, Op: j.briefOp()}
 		j.inParts(mine, func(j *job, part []*run) { l.Acquire(j.values, claimsOf(part), terms) })
 	}
 	for _, r := range runs {

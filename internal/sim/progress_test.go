@@ -15,7 +15,7 @@ const (
 	// writeTrips allow for the key's other writes, the tags' records, swaps that are lost, and the eviction.
 	writeTrips = 12
 	// closedWithin is the sum of Close's last tries.
-	closedWithin = 1250 * ms
+	closedWithin = 1500 * ms
 )
 
 // checkProgress checks that each call ended in time, and failed only for a reason.

@@ -48,3 +48,8 @@ func (Noop) Verify(_ context.Context, e *Entry, _ Op) Read { return Read{Entry: 
 
 // Invalidate has nothing to invalidate.
 func (Noop) Invalidate(context.Context, []Change, Op) {}
+
+// Identify finds no record.
+func (Noop) Identify(_ context.Context, tags []journal.Watch, _ Op) []uint64 {
+	return make([]uint64, len(tags))
+}

@@ -54,6 +54,8 @@ type Store interface {
 	Verify(ctx context.Context, e *Entry, op Op) Read
 	// Invalidate is Write for tags. It makes their entries missing (Put) or stale (MarkStale).
 	Invalidate(ctx context.Context, changes []Change, op Op)
+	// Identify returns the identity of each tag's record, as in Change.Late, or 0.
+	Identify(ctx context.Context, tags []journal.Watch, op Op) []uint64
 }
 
 // Past is what is known of the time at which a value's producer started.

@@ -51,6 +51,11 @@ func (k *Keeper) Taken(r *store.Read) bool {
 	return r.Stored().Claimed(r.At) && !strings.HasPrefix(r.Stored().Token(), k.id)
 }
 
+// TakenForLong reports whether that process is loading a large batch, whose claims would outlast it by far if it died.
+func (k *Keeper) TakenForLong(r *store.Read) bool {
+	return k.Taken(r) && r.Stored().Claim.Until > r.At.Add(k.length).Add(k.length)
+}
+
 // Waits reports whether c is to wait for another process, as far as its Read tells.
 // A waiter that only ever saw others' claims would starve, so it counts them.
 func (k *Keeper) Waits(c *Claim) bool {

@@ -27,7 +27,8 @@ type Keeper struct {
 	journal *journal.Journal
 	events  *event.Recorder
 	length  time.Duration
-	id      string // starts each of its tokens, so that it never waits for itself
+	perKey  time.Duration // what a batch adds to its claims' length
+	id      string        // starts each of its tokens, so that it never waits for itself
 	upkeep  chan struct{}
 	closing atomic.Bool
 
@@ -36,10 +37,14 @@ type Keeper struct {
 	none   chan struct{}     // for Close: closed when the last one ends
 }
 
-// NewKeeper returns a keeper of leases of a length, on the entries of s.
-func NewKeeper(s store.Store, j *journal.Journal, length time.Duration, events *event.Recorder) *Keeper {
+// NewKeeper returns a keeper of leases of a length, on the entries of s. pipelines says whether many swaps share a trip.
+func NewKeeper(s store.Store, j *journal.Journal, length time.Duration, pipelines bool, events *event.Recorder) *Keeper {
+	perKey := time.Millisecond
+	if pipelines {
+		perKey /= 5
+	}
 	return &Keeper{
-		store: s, events: events, length: length, journal: j,
+		store: s, events: events, length: length, perKey: perKey, journal: j,
 		id: token.New(10), upkeep: make(chan struct{}, maxUpkeep), leases: map[string]*lease{},
 	}
 }

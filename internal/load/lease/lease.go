@@ -54,20 +54,26 @@ type lease struct {
 
 // Terms are what a load's claims have in common.
 type Terms struct {
+	Keys    int // how many there are
 	Tags    []wire.Tag
 	Expire  time.Duration // for a claimed entry that names no expiry
 	NoStore bool          // no result will be stored, so nobody should wait for one
 	Op      store.Op
 }
 
+// length is Lease, or more for a batch so large that renewing it would leave no time to claim or store it.
+func (l *lease) length() time.Duration {
+	return max(l.keeper.length, time.Duration(l.terms.Keys)*l.keeper.perKey)
+}
+
 // claim returns the claim to send now.
 func (l *lease) claim() store.Claim {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.until = clock.Now().Add(l.keeper.length)
+	l.until = clock.Now().Add(l.length())
 	if l.terms.NoStore {
 		// Lapsed from the start, on any host's clock. It only shows that nobody has written the key.
-		return store.Claim{Token: l.token, Until: l.until.Add(-l.keeper.length - time.Minute/2)}
+		return store.Claim{Token: l.token, Until: l.until.Add(-l.length() - time.Minute/2)}
 	}
 	return store.Claim{Token: l.token, Until: l.until}
 }
@@ -126,7 +132,7 @@ func (l *lease) schedule() {
 	var after time.Duration
 	switch {
 	case l.state == held && !l.terms.NoStore:
-		after = max(l.keeper.length/3, time.Millisecond)
+		after = max(l.length()/3, time.Millisecond)
 	case l.state == held, l.state == ended:
 		return
 	case l.retry > 0 && (l.until.Left() == 0 || l.keeper.closing.Load()):

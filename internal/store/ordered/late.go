@@ -25,17 +25,22 @@ func (s *Store) distrust(c *store.Change) {
 	}
 }
 
-// catchLate makes the key's removal pending if a read has found a distrusted value.
-func (s *Store) catchLate(key journal.Watch, r *store.Read) {
-	if r.Identity != 0 && key.Found(r.Identity) {
+// catchLate makes the removal of a key or a tag pending if a read has found a distrusted value there.
+func (s *Store) catchLate(name journal.Watch, identity uint64) {
+	if identity != 0 && name.Found(identity) {
 		s.repeats.pending.start()
 	}
 }
 
-// lookForLate reads the keys whose values may land late, and reports whether there were any.
+// lookForLate reads the keys and tags whose values may land late, and reports whether there were any.
 func (s *Store) lookForLate(ctx context.Context) bool {
-	keys := s.Journal.AllDistrusted()
+	keys, tags := s.Journal.AllDistrusted()
 	defer journal.CloseAll(keys)
-	s.GetMany(ctx, keys, store.Op{Timeout: s.repeats.timeout(), Direct: true})
-	return len(keys) > 0
+	defer journal.CloseAll(tags)
+	op := store.Op{Timeout: s.repeats.timeout(), Direct: true}
+	s.GetMany(ctx, keys, op)
+	for i, identity := range s.Identify(ctx, tags, op) {
+		s.catchLate(tags[i], identity)
+	}
+	return len(keys)+len(tags) > 0
 }

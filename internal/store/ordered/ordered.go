@@ -52,7 +52,7 @@ func (s *Store) correct(key journal.Watch, r *store.Read, op store.Op) {
 	if r.Entry == nil {
 		return
 	}
-	s.catchLate(key, r)
+	s.catchLate(key, r.Identity)
 	if s.Journal.Settled(key.Moment) {
 		return
 	}

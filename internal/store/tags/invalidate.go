@@ -3,68 +3,88 @@ package tags
 import (
 	"context"
 	"errors"
+	"hash/maphash"
 	"slices"
 	"time"
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/fault"
+	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/store"
 )
 
 // Invalidate implements store.Store. The changes all have one mode.
 func (b *Book) Invalidate(ctx context.Context, changes []store.Change, op store.Op) {
-	names := make([]string, len(changes))
-	for i := range changes {
-		names[i] = changes[i].Key.Name()
-	}
-	write := b.invalidate
 	if changes[0].Mode == store.MarkStale {
-		write = b.markStale
+		names := make([]string, len(changes))
+		for i := range changes {
+			names[i] = changes[i].Key.Name()
+		}
+		for i, err := range b.markStale(ctx, names, op) {
+			changes[i].Err = err
+		}
+		return
 	}
-	for i, err := range write(ctx, names, op) {
-		changes[i].Err = err
+	start := clock.Now()
+	b.renew(ctx, changes, op)
+	if b.skew > 0 && clock.Now() > start.Add(b.skew) && slices.ContainsFunc(changes, landed) {
+		// The records bear the time at which they were sent, and may have replaced some that bore a later one.
+		b.renew(ctx, changes, op)
 	}
 }
 
-func (b *Book) invalidate(ctx context.Context, names []string, op store.Op) []error {
-	start := clock.Now()
-	errs := b.renew(ctx, names, op)
-	if b.skew > 0 && clock.Now() > start.Add(b.skew) && slices.Contains(errs, nil) {
-		// The records bear the time at which they were sent, and may have replaced some that bore a later one.
-		errs = b.renew(ctx, names, op)
+func landed(c store.Change) bool { return c.Err == nil }
+
+// Identify implements store.Store.
+func (b *Book) Identify(ctx context.Context, tags []journal.Watch, op store.Op) []uint64 {
+	keys := make([]string, len(tags))
+	for i, tag := range tags {
+		keys[i] = b.prefix + tag.Name()
 	}
-	return errs
+	ids := make([]uint64, len(tags))
+	for i, result := range b.guard.GetMany(ctx, keys, op.Guard()) {
+		if result.Found {
+			ids[i] = identity(result.Value)
+		}
+	}
+	return ids
 }
+
+var seed = maphash.MakeSeed()
+
+func identity(record []byte) uint64 { return maphash.String(seed, parseVersion(string(record)).token) }
 
 // renew gives each tag a new version.
-func (b *Book) renew(ctx context.Context, names []string, op store.Op) []error {
+func (b *Book) renew(ctx context.Context, changes []store.Change, op store.Op) {
 	now, until := nowMilli(), b.expiry(b.memory())
-	items := make([]backend.Item, len(names))
-	for i, name := range names {
+	items := make([]backend.Item, len(changes))
+	for i := range changes {
 		v := b.newVersion()
 		v.invalidated, v.until = now, until
-		items[i] = b.item(name, v)
+		items[i] = b.item(changes[i].Key.Name(), v)
 	}
 	var (
-		errs    = b.guard.SetMany(ctx, items, op.Guard())
 		refused []string
 		at      []int
 	)
-	for i, err := range errs {
-		if err != nil && !store.Unanswered(err) && !errors.Is(err, fault.ErrUnavailable) {
+	for i, err := range b.guard.SetMany(ctx, items, op.Guard()) {
+		changes[i].Err = err
+		if store.Unanswered(err) {
+			changes[i].Late = identity(items[i].Value) // It would put back the time of a later invalidation.
+		} else if err != nil && !errors.Is(err, fault.ErrUnavailable) {
 			refused = append(refused, items[i].Key)
 			at = append(at, i)
 		}
 	}
 	// A full server takes no record, but still removes one, and a lost record invalidates.
 	for n, err := range b.guard.DeleteMany(ctx, refused, op.Guard()) {
-		if err == nil && !errors.Is(errs[at[n]], backend.ErrTooLarge) {
+		c := &changes[at[n]]
+		if err == nil && !errors.Is(c.Err, backend.ErrTooLarge) {
 			err = store.ErrUndated
 		}
-		errs[at[n]] = err
+		c.Err = err
 	}
-	return errs
 }
 
 func (b *Book) markStale(ctx context.Context, names []string, op store.Op) []error {
