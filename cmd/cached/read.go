@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/cached/cached"
@@ -29,6 +30,19 @@ func (v view) Get(ctx context.Context, key string) ([]byte, bool, error) {
 	return r.Value, r.Found, r.Err
 }
 
+// likeliest returns the newest variant that has the service's version and codec, or else the newest of all.
+func (t *target) likeliest(variants []wire.Entry) wire.Entry {
+	fitting := slices.DeleteFunc(slices.Clone(variants), func(v wire.Entry) bool {
+		otherVersion := t.service.Version != "" && v.Version != t.service.Version
+		otherCodec := t.service.Codec != nil && v.Value != nil && v.Codec != t.service.Codec.Name()
+		return otherVersion || otherCodec
+	})
+	if len(fitting) == 0 {
+		fitting = variants
+	}
+	return slices.MaxFunc(fitting, func(a, b wire.Entry) int { return cmp.Compare(a.Written, b.Written) })
+}
+
 // lookUp reads the key once, so that the value and the judgement are of the same entry.
 func (c *command) lookUp(ctx context.Context, key string) (e entry, _ error) {
 	t, err := c.open()
@@ -40,7 +54,15 @@ func (c *command) lookUp(ctx context.Context, key string) (e entry, _ error) {
 	if raw.Err != nil {
 		return e, fmt.Errorf("%s: %w", t.server, raw.Err)
 	}
-	e.stored, _ = wire.Decode(raw.Value) // Inspect reports an entry that is corrupt.
+	variants, _ := wire.Variants(raw.Value) // Inspect reports an entry that is corrupt.
+	if len(variants) > 0 {
+		e.stored = t.likeliest(variants)
+	}
+	if len(variants) > 1 {
+		raw.Value = e.stored.Encode()
+		c.note(fmt.Sprintf("The key holds %d entries, for services that differ in version, codec or type. "+
+			"This is the newest that fits.", len(variants)))
+	}
 
 	opts := c.options(t)
 	opts.Backend = view{t.backend, func(ctx context.Context, name string) backend.Result {

@@ -78,6 +78,21 @@ func TestInspectJudgesByTheConfigFile(t *testing.T) {
 	}
 }
 
+func TestGetShowsTheFilesVersionOrElseTheNewest(t *testing.T) {
+	url := redisURL(servers.Redis(t))
+	for _, version := range []string{"1", "2"} {
+		c := Open[string](t, "n", cached.Options{URL: url, Version: version})
+		_, err := c.GetOrElse(t.Context(), "k", Value("of "+version))
+		require.NoError(t, err)
+		Until(t, "it is stored", func() bool { info, _ := c.Inspect(t.Context(), "k"); return info.State == cached.EntryFresh })
+		time.Sleep(2 * time.Millisecond) // Write times are in milliseconds.
+	}
+	for option, want := range map[string]string{"": "of 2", "version: '1'": "of 1", "version: '2'": "of 2"} {
+		assert.Contains(t, withConfig(t, "backend: "+url+"\n"+option).text(done, "get", "n", "k"), want)
+	}
+	assert.Equal(t, "other_version", withConfig(t, "backend: "+url+"\nversion: '3'").json(done, "inspect", "n", "k").State)
+}
+
 func TestGetNeedsNoTypeCodecOrVersion(t *testing.T) {
 	type kitten struct{ Name string }
 	long := strings.Repeat("purr", 100)
