@@ -129,7 +129,11 @@ func (w *world) onStandby(r history.Read) bool {
 		}
 		return noticedWithin
 	})
-	return outages.during(r.Begin, r.End).exist()
+	// A broken subscription is an outage too, since it may be all that shows of a restart.
+	unheard := w.faults.of(r.By).on(channelServer).where(w.clearedAround).lasting(func(fault) time.Duration {
+		return noticedWithin + w.opts.StandbyFor
+	})
+	return outages.during(r.Begin, r.End).exist() || unheard.during(r.Begin, r.End).exist()
 }
 
 // clearedAround reports whether a Clear came so close to a fault that the server seems to come back empty.

@@ -31,14 +31,14 @@ func (w *world) checkJournals() {
 	}
 }
 
-// checkClaims is for a fleet in which no load runs.
+// checkClaims is for a fleet in which no load runs. A claim whose tag was invalidated is void: nobody waits for it.
 func (w *world) checkClaims() {
 	in := w.open()[0]
 	for _, key := range w.keys {
 		info, err := in.cache.Inspect(context.Background(), key)
 		if err != nil {
 			w.report(progress, "a settled fleet cannot read its server", key, w.now(), "%v", err)
-		} else if left := time.Until(info.LeaseUntil); left > 0 {
+		} else if left := time.Until(info.LeaseUntil); left > 0 && info.State != cached.EntryInvalidated {
 			w.report(leftovers, "a claim is still live", key, w.now(), "for another %v", left)
 		}
 	}
