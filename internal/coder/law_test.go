@@ -14,7 +14,6 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/cached/cached/codec"
-	"github.com/cached/cached/internal/coder"
 	_ "github.com/cached/cached/internal/testkit/seeded"
 )
 

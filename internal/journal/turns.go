@@ -87,10 +87,12 @@ func TakeTurns(ctx context.Context, timeout time.Duration, writes []Write, send 
 		ready = ready[:0]
 		queued = slices.DeleteFunc(queued, func(i int) bool {
 			state := writes[i].poll(overdue)
-			if state == sending {
+			switch state {
+			case sending:
 				ready = append(ready, i)
-			} else if state == covered {
+			case covered:
 				unsent = append(unsent, i)
+			default:
 			}
 			return state != waiting
 		})

@@ -40,7 +40,7 @@ func newTable(config *Config) *live.Table {
 	opts := live.Options{MaxEntries: config.NearEntries, SweepEvery: time.Minute}
 	if near := config.NearEntries; config.StandbyFor > 0 && near < standbyEntries {
 		// The two kinds share the room, and each could fill it with as many as its own bound.
-		unstored := uint32(max(near, 1)) //nolint:gosec // It is small.
+		unstored := uint32(max(near, 1))
 		opts.MaxEntries = int(unstored) * standbyEntries
 		opts.Weight = func(item live.Item) uint32 {
 			if c, ok := item.(*entryCopy); ok && c.stored {
