@@ -97,6 +97,26 @@ func TestEveryWriteReachesEveryVersion(t *testing.T) {
 	})
 }
 
+func TestLoadOfOneVersionNeverUndoesAWriteOfAnother(t *testing.T) {
+	everywhere(t, func(t *testing.T, opts cached.Options) {
+		for _, want := range []string{"", "set"} {
+			old, next := versions(t, opts)
+			origin := NewOrigin(t)
+			Set(t, old, "key", "removed")
+			call := Ask(t.Context(), next, "key", origin.Produce)
+			load := origin.Next()
+			require.NoError(t, old.Unset(t.Context(), "key"))
+			if want != "" {
+				Set(t, old, "key", want)
+			}
+			load.Return("new")
+			call.Returns(t, "new", cached.Loaded)
+			pass(time.Minute)
+			Holds(t, old, "key", want)
+		}
+	})
+}
+
 func TestLoadThatEndsAFailedRemovalKeepsNoOtherVersion(t *testing.T) {
 	onServers(t, func(t *testing.T, spy *Spy, opts cached.Options) {
 		old, next := versions(t, opts)

@@ -12,8 +12,8 @@ import (
 type fleet interface {
 	// taken reports whether a read shows that another process is loading its key.
 	taken(*store.Read) bool
-	// waits reports whether r is to wait for such a load, as far as its read tells.
-	waits(r *run) bool
+	// defers reports whether r is to wait for such a load, as far as its read tells.
+	defers(r *run) bool
 	// claim splits runs into those that j may produce now, and those that it must wait for.
 	claim(j *job, runs []*run) (mine, theirs []*run)
 	poll(polls int) time.Duration
@@ -36,7 +36,7 @@ func (j *job) fleet() fleet {
 type solo struct{}
 
 func (solo) taken(*store.Read) bool           { return false }
-func (solo) waits(*run) bool                  { return false }
+func (solo) defers(*run) bool                 { return false }
 func (solo) poll(int) time.Duration           { return 0 }
 func (solo) verify(*run, *store.Read) verdict { return stands }
 func (solo) abandon(*run)                     {}
@@ -59,7 +59,7 @@ func (l leased) taken(read *store.Read) bool  { return l.Taken(read) }
 func (l leased) poll(polls int) time.Duration { return l.Poll(polls) }
 func (leased) abandon(r *run)                 { r.claim.Abandon() }
 
-func (l leased) waits(r *run) bool {
+func (l leased) defers(r *run) bool {
 	if r.claim == nil {
 		r.claim = &lease.Claim{Key: r.key}
 	}
@@ -74,11 +74,7 @@ func (l leased) waits(r *run) bool {
 }
 
 func (l leased) claim(j *job, runs []*run) (mine, theirs []*run) {
-	for _, r := range runs {
-		if !l.waits(r) {
-			mine = append(mine, r)
-		}
-	}
+	mine = slices.DeleteFunc(slices.Clone(runs), func(r *run) bool { return r.defers })
 	j.readVersions(mine)
 	if j.tagErr != nil {
 		for _, r := range mine {

@@ -15,6 +15,9 @@ func (j *job) prepare() []*run {
 	for polls := 0; j.enter(preparing); {
 		runs, all := j.live()
 		runs = j.reread(runs)
+		for _, r := range runs {
+			r.defers = j.fleet().defers(r)
+		}
 		if j.needsPermit(runs) && !j.permit.TryAcquire() {
 			if !j.awaitPermit() {
 				return nil
@@ -97,7 +100,7 @@ func (r *run) saw(read store.Read, key journal.Watch) {
 
 // needsPermit is false if other processes are loading all the keys.
 func (j *job) needsPermit(runs []*run) bool {
-	return j.permit != nil && slices.ContainsFunc(runs, func(r *run) bool { return !j.fleet().waits(r) })
+	return j.permit != nil && slices.ContainsFunc(runs, func(r *run) bool { return !r.defers })
 }
 
 // awaitPermit reports whether the job has got a place under MaxLoads. A refresh does not wait for one.

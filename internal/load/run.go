@@ -37,6 +37,7 @@ type run struct {
 
 	// The job's goroutine sets these. Others use the claim only while the producer runs, and the product only once the run is settled.
 	claim   *lease.Claim
+	defers  bool // to another process's load, so it needs no place under MaxLoads
 	product product
 }
 

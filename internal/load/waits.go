@@ -8,12 +8,13 @@ import (
 // A producer that asks a cache for a key waits for other producers. Where those wait for it in turn, some key
 // needs itself, unless a batch is among them: a batch waits for what any of its keys needs. So who waits for
 // whom is tracked across all caches, and a caller that would close such a cycle loads its key beside the batch.
+// A batch that its caller chose is one producer, though, and gets an error if it asks for a key of its own.
 
 // maxDepth bounds a chain of such loads, which goes on for ever if the keys of a batch do need each other.
 const maxDepth = 1000
 
-// waits guards the field waitsFor of every job. Only callers that are producers take it.
-var waits sync.Mutex
+// waitsMu guards the field waitsFor of every job. Only callers that are producers take it.
+var waitsMu sync.Mutex
 
 // waitFor notes that c, which may not be a producer, waits for j.
 func (c *caller) waitFor(j *job) {
@@ -21,8 +22,8 @@ func (c *caller) waitFor(j *job) {
 	if p == nil {
 		return
 	}
-	waits.Lock()
-	defer waits.Unlock()
+	waitsMu.Lock()
+	defer waitsMu.Unlock()
 	if p.waitsFor == nil {
 		p.waitsFor = map[*caller]map[*job]bool{}
 	}
@@ -37,15 +38,15 @@ func (c *caller) waitFor(j *job) {
 
 // stopWaiting ends all the waits of c, which is a producer.
 func (c *caller) stopWaiting() {
-	waits.Lock()
-	defer waits.Unlock()
+	waitsMu.Lock()
+	defer waitsMu.Unlock()
 	delete(c.parent.waitsFor, c)
 }
 
 // blocksOn reports whether j cannot end before other does, and a batch is to blame for that or may be.
 func (j *job) blocksOn(other *job) bool {
-	waits.Lock()
-	defer waits.Unlock()
+	waitsMu.Lock()
+	defer waitsMu.Unlock()
 	reached, batch := map[*job]bool{j: true}, false
 	for todo := []*job{j}; len(todo) > 0; todo = todo[1:] {
 		batch = batch || todo[0].keys.Load() > 1

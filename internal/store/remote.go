@@ -2,7 +2,9 @@ package store
 
 import (
 	"bytes"
+	"cmp"
 	"context"
+	"errors"
 	"runtime"
 
 	"github.com/cached/cached/backend"
@@ -86,6 +88,7 @@ func (s *Remote) Write(ctx context.Context, changes []Change, op Op) {
 		deletes batch[string]
 		swaps   batch[guard.Swap]
 		marks   batch[string]
+		merges  batch[string]
 	)
 	for i := range changes {
 		switch c := &changes[i]; {
@@ -98,9 +101,14 @@ func (s *Remote) Write(ctx context.Context, changes []Change, op Op) {
 			swaps.add(i, guard.Swap{Item: items[i], Old: c.Over.raw})
 		case c.Entry == nil:
 			deletes.add(i, items[i].Key)
+		case c.KeepsOthers && c.Over != nil && c.Over.raw != nil:
+			merges.add(i, items[i].Key)
 		default:
 			sets.add(i, items[i])
 		}
+	}
+	if merges.at != nil {
+		s.merge(ctx, merges, changes, &sets, op)
 	}
 	if sets.at != nil {
 		for n, err := range s.guard.SetMany(ctx, sets.ops, op.Guard()) {
@@ -134,6 +142,38 @@ func (s *Remote) swap(ctx context.Context, swaps batch[guard.Swap], changes []Ch
 		}
 	}
 	return lost
+}
+
+// merge stores loads' results beside the variants that their keys hold now, since those that the loads
+// read may have been removed meanwhile. It adds to sets those that it cannot store by a swap.
+func (s *Remote) merge(ctx context.Context, merges batch[string], changes []Change, sets *batch[backend.Item], op Op) {
+	var swaps batch[guard.Swap]
+	op.Direct = true
+	for n, old := range s.guard.GetMany(ctx, merges.ops, op.Guard()) {
+		i := merges.at[n]
+		c := changes[i]
+		c.Over = NewPlaceholder(Extras{raw: old.Value})
+		item, err := s.item(&c)
+		switch changes[i].Err = cmp.Or(old.Err, err); {
+		case changes[i].Err != nil:
+		case old.Found && s.guard.CanSwap():
+			swaps.add(i, guard.Swap{Item: item, Old: old.Value})
+		default:
+			sets.add(i, item)
+		}
+	}
+	s.swap(ctx, swaps, changes, op)
+	for n, i := range swaps.at {
+		item := swaps.ops[n].Item
+		switch c := &changes[i]; {
+		case c.Err == nil, Unanswered(c.Err):
+			continue
+		case errors.Is(c.Err, ErrConflict):
+			c.KeepsOthers = false
+			item, _ = s.item(c) // It has been encoded before.
+		}
+		sets.add(i, item)
+	}
 }
 
 // markStale works on the bytes, so it reaches entries of any type or version. It returns those to try again.

@@ -151,7 +151,7 @@ type Change struct {
 	// Effect is what the change means for older values. If that is Marked or
 	// Removed, it holds even if the write fails: it is then repeated until it lands.
 	Effect      journal.Change
-	KeepsOthers bool // the variants of other types and versions that Over was read with stay
+	KeepsOthers bool // if Over was read with variants of other types and versions, the key keeps those
 	Expendable  bool // if too many writes fail, a removal's repeat goes before this one's
 
 	// Write sets these. A change that has an Err beforehand is not sent, but has its Effect.

@@ -11,8 +11,9 @@ import (
 )
 
 // During a deploy, caches of one name differ in their Version, their codec or the shape of their type.
-// Each keeps a variant of its own under the key, with its own claim. A load replaces only that variant,
-// and every other write all of them. So they neither evict nor wait for each other, and one Unset reaches all.
+// Each keeps a variant of its own under the key, with its own claim. A load's value replaces only that variant.
+// Any other write, and a load that finds no value, replaces all of them. So one Unset reaches all, and they do not wait for
+// each other. Without Lease, two that find the key empty at once cost one of them a second load.
 
 const (
 	// maxVariants bounds those of one key.

@@ -2,7 +2,8 @@
 //
 // A producer that waits for a cache does no work at the origin, so it lends its place meanwhile. Only an
 // urgent load, which some producer waits for, may borrow one. So nested loads never deadlock, the bound
-// holds for them too, and the producers that have begun and not finished stay few.
+// holds for them too, and the producers that have begun and not finished stay few. Only a producer whose
+// own call gives up before its place is free again goes on without one.
 package limit
 
 import (
@@ -94,7 +95,7 @@ func (p *Permit) Acquire() <-chan struct{} {
 	return p.waitLocked(queued)
 }
 
-// Hurry says that a producer waits for p's load.
+// Hurry says that a producer waits for p's load. That keeps its turn in the queue, but may borrow a place.
 func (p *Permit) Hurry() {
 	if p == nil {
 		return
