@@ -20,7 +20,7 @@ import (
 )
 
 func TestReleasedExamplesCompileAgainstToday(t *testing.T) {
-	release, dir := checkOutRelease(t), t.TempDir()
+	release, dir := checkOutRelease(t, firstRelease), t.TempDir()
 	require.NoError(t, os.CopyFS(filepath.Join(dir, "examples"), os.DirFS(filepath.Join(release, "examples"))))
 	write(t, "module released\n\ngo 1.26.0\n", dir, "go.mod")
 	// The Prometheus example's module brings the client and the SDK, as a user's own go.mod would.
@@ -29,10 +29,13 @@ func TestReleasedExamplesCompileAgainstToday(t *testing.T) {
 }
 
 func TestReleasedAPIIsUnchanged(t *testing.T) {
-	released, today := exportedAPI(t, checkOutRelease(t), "-trimpath"), exportedAPI(t, testkit.Root())
-	require.Contains(t, released, modulePath+".Cache.GetOrElse")
-	for name, was := range released {
-		assert.Equal(t, was, today[name], name)
+	today := exportedAPI(t, testkit.Root())
+	for _, commit := range releases {
+		released := exportedAPI(t, checkOutRelease(t, commit), "-trimpath")
+		require.Contains(t, released, modulePath+".Cache.GetOrElse")
+		for name, was := range released {
+			assert.Equal(t, was, today[name], "%s of %s", name, commit)
+		}
 	}
 }
 

@@ -18,25 +18,33 @@ import (
 	"github.com/cached/cached/internal/testkit"
 )
 
-const releasedCommit = "ac6dbdc"
+const firstRelease, secondRelease = "ac6dbdc", "d645471"
 
-// checkOutRelease returns a directory with the files of the released commit.
-func checkOutRelease(t *testing.T) string {
+var releases = []string{firstRelease, secondRelease}
+
+// checkOutRelease returns a directory with the files of a released commit.
+func checkOutRelease(t *testing.T, commit string) string {
 	dir, archive := t.TempDir(), filepath.Join(t.TempDir(), "release.tar")
-	out, err := command(t, testkit.Root(), nil, "git", "archive", "-o", archive, releasedCommit).CombinedOutput()
-	require.NoError(t, err, "this test needs the released commit %s; in a shallow clone, run git fetch --unshallow:\n%s", releasedCommit, out)
+	out, err := command(t, testkit.Root(), nil, "git", "archive", "-o", archive, commit).CombinedOutput()
+	const shallow = "this test needs the released commit %s; in a shallow clone, run git fetch --unshallow:\n%s"
+	require.NoError(t, err, shallow, commit, out)
 	run(t, dir, nil, "tar", "-xf", archive)
 	return dir
 }
 
-// buildPeers builds testdata/peer against the release and against today's code.
-func buildPeers(t *testing.T) (released, today string) {
-	dir, bin := checkOutRelease(t), t.TempDir()
-	released, today = filepath.Join(bin, "released"), filepath.Join(bin, "today")
+// buildReleasedPeer builds testdata/peer against a release.
+func buildReleasedPeer(t *testing.T, commit string) string {
+	dir, program := checkOutRelease(t, commit), filepath.Join(t.TempDir(), "released")
 	require.NoError(t, os.CopyFS(filepath.Join(dir, "peer"), os.DirFS("testdata/peer")))
-	run(t, dir, []string{"GOWORK=off"}, "go", "build", "-trimpath", "-buildvcs=false", "-o", released, "./peer")
-	run(t, ".", nil, "go", "build", "-buildvcs=false", "-tags", "today", "-o", today, "./testdata/peer")
-	return released, today
+	run(t, dir, []string{"GOWORK=off"}, "go", "build", "-trimpath", "-buildvcs=false", "-o", program, "./peer")
+	return program
+}
+
+// buildTodaysPeer builds it against today's code.
+func buildTodaysPeer(t *testing.T) string {
+	program := filepath.Join(t.TempDir(), "today")
+	run(t, ".", nil, "go", "build", "-buildvcs=false", "-tags", "today", "-o", program, "./testdata/peer")
+	return program
 }
 
 // fields are those of a peer's request, or of cached.Options.
@@ -125,8 +133,10 @@ func (p *peer) startHeldLoad(more ...fields) {
 }
 
 // copies returns once p serves value from its near tier.
-func (p *peer) copies(value any) {
+func (p *peer) copies(value any, more ...fields) {
 	p.t.Helper()
 	before := p.do("stats").Stats.NearHits
-	p.until("there is a near copy", func(r reply) bool { return p.do("get").Value == value && r.Stats.NearHits > before })
+	p.until("there is a near copy", func(r reply) bool {
+		return p.do("get", more...).Value == value && r.Stats.NearHits > before
+	})
 }

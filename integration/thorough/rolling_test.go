@@ -34,29 +34,48 @@ func (p pair) run(t *testing.T, name string, opts fields, test func(t *testing.T
 	})
 }
 
-// TestRollingDeploy runs the release and today's code side by side, as two processes on one server.
+// TestRollingDeploy runs each release and today's code side by side, as two processes on one server.
 func TestRollingDeploy(t *testing.T) {
-	released, today := buildPeers(t)
-	for kind, start := range map[string]func(testing.TB, ...string) *servers.Server{"memcached": servers.Memcached, "redis": servers.Redis} {
-		t.Run(kind, func(t *testing.T) {
-			url := kind + "://" + start(t).Addr()
-			for name, p := range map[string]pair{"today honours the release": {url, released, today}, "the release honours today": {url, today, released}} {
-				t.Run(name, func(t *testing.T) {
-					checkEntries(t, p)
-					checkClaims(t, p)
-					checkRemovals(t, p)
-					if kind == "redis" {
-						checkEvictions(t, p, "set", "unset", "invalidate", "clear")
-					}
-				})
-			}
-			t.Run("what the release cannot know", func(t *testing.T) {
-				p := pair{url, today, released}
-				if checkNewFeatures(t, p); kind == "redis" {
-					checkEvictions(t, p, "mark", "mark tags")
-				}
-			})
+	today := buildTodaysPeer(t)
+	for _, commit := range releases {
+		t.Run(commit, func(t *testing.T) {
+			r := rollout{commit: commit, released: buildReleasedPeer(t, commit), today: today}
+			t.Run("memcached", func(t *testing.T) { r.check(t, "memcached://"+servers.Memcached(t).Addr()) })
+			t.Run("redis", func(t *testing.T) { r.check(t, "redis://"+servers.Redis(t).Addr()) })
 		})
+	}
+}
+
+// rollout is a release, and the programs that are built from it and from today's code.
+type rollout struct{ commit, released, today string }
+
+func (r rollout) check(t *testing.T, url string) {
+	todayActs, releaseActs := pair{url, r.today, r.released}, pair{url, r.released, r.today}
+	newer := r.commit != firstRelease
+	t.Run("today honours the release", func(t *testing.T) { checkHonours(t, releaseActs, newer) })
+	t.Run("the release honours today", func(t *testing.T) { checkHonours(t, todayActs, true) })
+	t.Run("a flagged claim", func(t *testing.T) { checkFlaggedClaims(t, todayActs, newer) })
+	if r.commit == firstRelease {
+		t.Run("what the release cannot know", func(t *testing.T) { checkNewFeatures(t, todayActs) })
+	}
+}
+
+// checkHonours checks all that b has to honour. newer says whether a has marks and UnsetMany.
+func checkHonours(t *testing.T, p pair, newer bool) {
+	checkEntries(t, p)
+	checkClaims(t, p)
+	checkRemovals(t, p)
+	if newer {
+		checkMarkedLoads(t, p)
+	}
+	if !strings.HasPrefix(p.url, "redis:") {
+		return
+	}
+	checkEvictions(t, p, "set", "unset", "invalidate", "clear")
+	checkLoadEvicts(t, p)
+	if newer {
+		checkEvictions(t, p, markOps...)
+		checkLargeEviction(t, p)
 	}
 }
 
@@ -162,7 +181,7 @@ func checkEvictions(t *testing.T, p pair, ops ...string) {
 	}
 }
 
-// checkNewFeatures has today's code as a, and the release as b.
+// checkNewFeatures has today's code as a, and the first release as b.
 func checkNewFeatures(t *testing.T, p pair) {
 	for _, codec := range []string{"json", "fastjson", "cbor", "raw"} {
 		t.Run("a Version is a miss, "+codec, func(t *testing.T) {

@@ -1,5 +1,5 @@
-// Command peer is one instance of a service. It uses only the released API, so it builds against
-// the release and against today's code. It answers each JSON request on its input with one reply.
+// Command peer is one instance of a service. It uses only the first release's API, so it builds against
+// each release and against today's code. It answers each JSON request on its input with one reply.
 package main
 
 import (
@@ -23,7 +23,7 @@ type request struct {
 	Op, Key, Type, Codec string
 	Options              json.RawMessage
 	Value                json.RawMessage // none means that the producer finds nothing
-	Tags, LateTags       []string
+	Keys, Tags, LateTags []string
 	FreshFor             time.Duration
 	Held                 bool // the producer waits for "release"
 }
@@ -79,8 +79,9 @@ func must(err error) {
 	}
 }
 
-// marker is what the release lacks.
-type marker interface {
+// newer is what the first release lacks.
+type newer interface {
+	UnsetMany(context.Context, ...string) error
 	MarkStale(context.Context, ...string) error
 	MarkTagsStale(context.Context, ...string) error
 }
@@ -138,14 +139,16 @@ func open[V any](name string, opts cached.Options) func(request) reply {
 			return ended(c.Set(ctx, r.Key, value, opts...))
 		case "unset":
 			return ended(c.Unset(ctx, r.Key))
+		case "unset many":
+			return ended(any(c).(newer).UnsetMany(ctx, r.Keys...))
 		case "invalidate":
 			return ended(c.InvalidateTags(ctx, r.Tags...))
 		case "clear":
 			return ended(c.Clear(ctx))
 		case "mark":
-			return ended(any(c).(marker).MarkStale(ctx, r.Key))
+			return ended(any(c).(newer).MarkStale(ctx, r.Key))
 		case "mark tags":
-			return ended(any(c).(marker).MarkTagsStale(ctx, r.Tags...))
+			return ended(any(c).(newer).MarkTagsStale(ctx, r.Tags...))
 		case "stats":
 		default:
 			log.Fatal("no such request: ", r.Op)
