@@ -27,8 +27,8 @@ type weakOrigin struct {
 	open, peak int // calls that are served or queued
 }
 
-func newWeakOrigin() *weakOrigin {
-	return &weakOrigin{workers: make(chan struct{}, originWorkers), start: time.Now()}
+func newWeakOrigin(workers int) *weakOrigin {
+	return &weakOrigin{workers: make(chan struct{}, workers), start: time.Now()}
 }
 
 func (o *weakOrigin) fetch(ctx context.Context, i int) (Kitten, error) {
@@ -67,7 +67,7 @@ func (o *weakOrigin) seen() (calls []time.Duration, peak int) {
 
 func TestIncidentsOriginServesATenthOfTheTraffic(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		origin := newWeakOrigin()
+		origin := newWeakOrigin(originWorkers)
 		start := origin.reset()
 		var wg sync.WaitGroup
 		for i := range requestRate / 10 {

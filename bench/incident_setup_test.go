@@ -33,14 +33,39 @@ var incidentSetups = []struct {
 	{"sturdyc", true, sturdycInIncident},
 }
 
+// production returns the README's options, with Near.
+func production(addr string) cached.Options {
+	return cached.Options{
+		URL:          fmt.Sprint("redis://", addr, "?pool_size=", poolSize),
+		FreshFor:     time.Minute,
+		Expire:       time.Hour,
+		NotFoundFor:  10 * time.Second,
+		Jitter:       0.1,
+		Timeout:      redisTimeout,
+		LoadTimeout:  5 * time.Second,
+		StaleIfError: time.Hour,
+		SoftTimeout:  500 * time.Millisecond,
+		MaxLoads:     20,
+		StandbyFor:   10 * time.Second,
+		Lease:        2 * time.Second,
+		Near:         cached.Near{MaxEntries: capacity},
+	}
+}
+
 func oursInIncident(tb testing.TB, addr string, origin *weakOrigin, local bool) readKitten {
-	opts := cached.Options{
-		URL: fmt.Sprint("redis://", addr, "?pool_size=", poolSize), FreshFor: freshFor, Expire: expire,
-		Timeout: redisTimeout, MaxLoads: originWorkers, StandbyFor: *localFor,
-	}
+	opts := production(addr)
 	if local {
-		opts.Near = cached.Near{MaxEntries: capacity, For: *localFor}
+		opts.Near.For = *localFor
+		opts.FreshFor = *incidentFresh
+	} else {
+		opts = cached.Options{URL: opts.URL, FreshFor: freshFor, Expire: expire, Timeout: redisTimeout}
 	}
+	opts.MaxLoads = originWorkers
+	opts.StandbyFor = *localFor
+	return readThrough(tb, opts, origin)
+}
+
+func readThrough(tb testing.TB, opts cached.Options, origin *weakOrigin) readKitten {
 	c := cachetest.Open[Kitten](tb, "kittens", opts)
 	return func(ctx context.Context, i int) (Kitten, error) {
 		return c.GetOrElse(ctx, keys[i], func(ctx context.Context) (Kitten, error) { return origin.fetch(ctx, i) })

@@ -7,6 +7,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"os"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -22,9 +23,11 @@ import (
 
 var (
 	plotFile     = flag.String("plot", "", "write the incident's plot to this SVG `file`")
-	incidentKeys = flag.Int("keys", 1000, "keys that the incident's traffic asks for")
+	incidentKeys = flag.Int("keys", keyCount, "keys that the incident's traffic asks for")
 	// The default is the life that go-redis/cache's README gives a local copy.
 	localFor = flag.Duration("local", time.Minute, "how long the incident's contenders keep a copy in the process")
+	// The default is the README's. The peers never go back to the origin for a value that Redis has.
+	incidentFresh = flag.Duration("fresh", time.Minute, "the FreshFor of cached with Near in the incident")
 )
 
 const (
@@ -56,7 +59,7 @@ func BenchmarkIncident(b *testing.B) {
 		turn   time.Duration
 	)
 	for _, setup := range incidentSetups {
-		t := &trial{name: setup.name, server: servers.Redis(b, "--save", ""), origin: newWeakOrigin()}
+		t := &trial{name: setup.name, server: servers.Redis(b, "--save", ""), origin: newWeakOrigin(originWorkers)}
 		t.read = setup.open(b, t.server.Addr(), t.origin, setup.local)
 		period := 2 * time.Second * time.Duration(*incidentKeys) / time.Duration(originRate)
 		if setup.local {
@@ -99,7 +102,7 @@ func (t *trial) warmUp(b *testing.B, after, period time.Duration) {
 
 func (t *trial) run(b *testing.B) incident {
 	t.warming.Wait()
-	require.Eventually(b, func() bool { return t.server.Do("DBSIZE") == fmt.Sprint(*incidentKeys) }, time.Second, time.Millisecond, "%s left keys out of Redis", t.name)
+	awaitKittens(b, t.server, *incidentKeys, t.name)
 
 	requests := make([]int, requestRate*incidentEnd/time.Second)
 	popularity := rand.NewZipf(rand.New(rand.NewPCG(7, 8)), 1.01, 1, uint64(*incidentKeys-1))
@@ -122,6 +125,14 @@ func (t *trial) run(b *testing.B) incident {
 	traffic.Wait()
 	result.calls, result.peak = t.origin.seen()
 	return result
+}
+
+// awaitKittens waits until Redis has so many entries. It counts them by name,
+// since a cache with StandbyFor also keeps a witness key there.
+func awaitKittens(tb testing.TB, server *servers.Server, want int, contender string) {
+	require.EventuallyWithT(tb, func(t *assert.CollectT) {
+		assert.Equal(t, want, strings.Count(server.Do("KEYS", "*kitten-*"), "kitten-"))
+	}, 5*time.Second, 100*time.Millisecond, "%s left keys out of Redis", contender)
 }
 
 // sendSteadily spreads requests evenly over a period. None waits for an earlier one,
