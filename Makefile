@@ -38,7 +38,7 @@ $(LINT):
 cross:
 	for target in darwin/arm64 windows/amd64 linux/386; do GOWORK=off GOOS=$${target%/*} GOARCH=$${target#*/} go vet ./... || exit; done
 
-# What a new user does from an empty module, the first release beside today's code, and the history check without its fence.
+# What a new user does from an empty module, the earlier releases beside today's code, and planted bugs that the checks must find.
 thorough:
 	go test -count=1 -v -timeout 30m -tags thorough ./integration/thorough
 

@@ -20,6 +20,7 @@ const (
 // weakOrigin serves a few calls at a time. The others queue, and cost it nothing if they give up.
 type weakOrigin struct {
 	workers chan struct{}
+	takes   time.Duration
 
 	mu         sync.Mutex
 	start      time.Time
@@ -27,8 +28,8 @@ type weakOrigin struct {
 	open, peak int // calls that are served or queued
 }
 
-func newWeakOrigin(workers int) *weakOrigin {
-	return &weakOrigin{workers: make(chan struct{}, workers), start: time.Now()}
+func newWeakOrigin(workers int, takes time.Duration) *weakOrigin {
+	return &weakOrigin{workers: make(chan struct{}, workers), takes: takes, start: time.Now()}
 }
 
 func (o *weakOrigin) fetch(ctx context.Context, i int) (Kitten, error) {
@@ -43,7 +44,7 @@ func (o *weakOrigin) fetch(ctx context.Context, i int) (Kitten, error) {
 	}()
 	select {
 	case o.workers <- struct{}{}:
-		time.Sleep(originTime)
+		time.Sleep(o.takes)
 		<-o.workers
 		return kitten(i), nil
 	case <-ctx.Done():
@@ -67,7 +68,7 @@ func (o *weakOrigin) seen() (calls []time.Duration, peak int) {
 
 func TestIncidentsOriginServesATenthOfTheTraffic(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		origin := newWeakOrigin(originWorkers)
+		origin := newWeakOrigin(originWorkers, originTime)
 		start := origin.reset()
 		var wg sync.WaitGroup
 		for i := range requestRate / 10 {

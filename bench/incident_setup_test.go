@@ -20,15 +20,19 @@ const redisTimeout = 100 * time.Millisecond
 
 type readKitten func(ctx context.Context, i int) (Kitten, error)
 
+// opener opens a cache on the Redis at addr. local says whether it keeps copies in the process.
+type opener func(tb testing.TB, addr string, origin *weakOrigin, local bool) readKitten
+
 // incidentSetups has those with no local tier first, as they are the first to be warm. A local tier has room for every key.
 var incidentSetups = []struct {
 	name  string
 	local bool
-	open  func(tb testing.TB, addr string, origin *weakOrigin, local bool) readKitten
+	open  opener
 }{
-	{"cached", false, oursInIncident},
+	{"cached", false, oursInIncident(time.Minute)},
 	{"go-redis/cache", false, redisCacheInIncident},
-	{"cached with Near", true, oursInIncident},
+	{"cached with Near", true, oursInIncident(time.Minute)},
+	{"cached with Near, FreshFor 1 h", true, oursInIncident(time.Hour)},
 	{"go-redis/cache with LocalCache", true, redisCacheInIncident},
 	{"sturdyc", true, sturdycInIncident},
 }
@@ -52,17 +56,19 @@ func production(addr string) cached.Options {
 	}
 }
 
-func oursInIncident(tb testing.TB, addr string, origin *weakOrigin, local bool) readKitten {
-	opts := production(addr)
-	if local {
+// oursInIncident goes back to the origin for a value that is older than fresh. The peers do so after an hour.
+func oursInIncident(fresh time.Duration) opener {
+	return func(tb testing.TB, addr string, origin *weakOrigin, local bool) readKitten {
+		opts := production(addr)
+		opts.FreshFor = fresh
+		opts.MaxLoads = cap(origin.workers)
+		opts.StandbyFor = *localFor
 		opts.Near.For = *localFor
-		opts.FreshFor = *incidentFresh
-	} else {
-		opts = cached.Options{URL: opts.URL, FreshFor: freshFor, Expire: expire, Timeout: redisTimeout}
+		if !local {
+			opts.Near = cached.Near{}
+		}
+		return readThrough(tb, opts, origin)
 	}
-	opts.MaxLoads = originWorkers
-	opts.StandbyFor = *localFor
-	return readThrough(tb, opts, origin)
 }
 
 func readThrough(tb testing.TB, opts cached.Options, origin *weakOrigin) readKitten {

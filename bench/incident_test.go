@@ -26,8 +26,6 @@ var (
 	incidentKeys = flag.Int("keys", keyCount, "keys that the incident's traffic asks for")
 	// The default is the life that go-redis/cache's README gives a local copy.
 	localFor = flag.Duration("local", time.Minute, "how long the incident's contenders keep a copy in the process")
-	// The default is the README's. The peers never go back to the origin for a value that Redis has.
-	incidentFresh = flag.Duration("fresh", time.Minute, "the FreshFor of cached with Near in the incident")
 )
 
 const (
@@ -59,7 +57,7 @@ func BenchmarkIncident(b *testing.B) {
 		turn   time.Duration
 	)
 	for _, setup := range incidentSetups {
-		t := &trial{name: setup.name, server: servers.Redis(b, "--save", ""), origin: newWeakOrigin(originWorkers)}
+		t := &trial{name: setup.name, server: servers.Redis(b, "--save", ""), origin: newWeakOrigin(originWorkers, originTime)}
 		t.read = setup.open(b, t.server.Addr(), t.origin, setup.local)
 		period := 2 * time.Second * time.Duration(*incidentKeys) / time.Duration(originRate)
 		if setup.local {
@@ -95,7 +93,7 @@ func (t *trial) warmUp(b *testing.B, after, period time.Duration) {
 	b.Cleanup(t.warming.Wait)
 	t.warming.Go(func() {
 		time.Sleep(after)
-		failures, _ := sendSteadily(b, rand.New(rand.NewPCG(5, 6)).Perm(*incidentKeys), period, t.read)
+		failures, _ := sendSteadily(b, rand.New(rand.NewPCG(5, 6)).Perm(*incidentKeys), period, callerDeadline, t.read)
 		assert.Zero(b, failures, "%s failed to warm up", t.name)
 	})
 }
@@ -114,7 +112,7 @@ func (t *trial) run(b *testing.B) incident {
 	var traffic sync.WaitGroup
 	defer traffic.Wait()
 	start := t.origin.reset()
-	traffic.Go(func() { result.failures, result.p99 = sendSteadily(b, requests, incidentEnd, t.read) })
+	traffic.Go(func() { result.failures, result.p99 = sendSteadily(b, requests, incidentEnd, callerDeadline, t.read) })
 	time.Sleep(freezeAt)
 	result.frozen = time.Since(start)
 	t.server.Freeze()
@@ -137,7 +135,8 @@ func awaitKittens(tb testing.TB, server *servers.Server, want int, contender str
 
 // sendSteadily spreads requests evenly over a period. None waits for an earlier one,
 // and each is timed from when it was due, so a slow cache cannot slow its own traffic.
-func sendSteadily(tb testing.TB, requests []int, period time.Duration, read readKitten) (failures int, p99 time.Duration) {
+func sendSteadily(tb testing.TB, requests []int, period, patience time.Duration, read readKitten,
+) (failures int, p99 time.Duration) {
 	var (
 		wg        sync.WaitGroup
 		failed    atomic.Int64
@@ -148,7 +147,7 @@ func sendSteadily(tb testing.TB, requests []int, period time.Duration, read read
 		due := start.Add(period * time.Duration(n) / time.Duration(len(requests)))
 		time.Sleep(time.Until(due))
 		wg.Go(func() {
-			ctx, cancel := context.WithDeadline(tb.Context(), due.Add(callerDeadline))
+			ctx, cancel := context.WithDeadline(tb.Context(), due.Add(patience))
 			defer cancel()
 			k, err := read(ctx, i)
 			if latencies[n] = float64(time.Since(due)); err != nil {
@@ -183,7 +182,7 @@ func (r incident) callsBetween(from, to time.Duration) (n int) {
 func TestSlowAnswersDoNotSlowTheIncidentsTraffic(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		start := time.Now()
-		failures, p99 := sendSteadily(t, []int{0, 1, 2, 3}, 400*time.Millisecond, func(ctx context.Context, i int) (Kitten, error) {
+		failures, p99 := sendSteadily(t, []int{0, 1, 2, 3}, 400*time.Millisecond, callerDeadline, func(ctx context.Context, i int) (Kitten, error) {
 			assert.Equal(t, time.Duration(i)*100*time.Millisecond, time.Since(start))
 			if i%2 == 0 {
 				<-ctx.Done()

@@ -63,7 +63,7 @@ func metOrMissed(met bool) string {
 }
 
 func runOutage(b *testing.B, nextKey func() int) (result incident) {
-	server, origin := servers.Redis(b, "--save", ""), newWeakOrigin(outageWorkers)
+	server, origin := servers.Redis(b, "--save", ""), newWeakOrigin(outageWorkers, originTime)
 	defer server.Kill()
 	opts := production(server.Addr())
 	opts.StandbyFor = outageStandby
@@ -73,7 +73,7 @@ func runOutage(b *testing.B, nextKey func() int) (result incident) {
 	everyKey := rand.New(rand.NewPCG(5, 6)).Perm(outageKeys)
 	storeKittens(b, opts, outageKeys)
 	read := readThrough(b, opts, origin)
-	failures, _ := sendSteadily(b, everyKey, warm, read)
+	failures, _ := sendSteadily(b, everyKey, warm, callerDeadline, read)
 	require.Zero(b, failures, "failed to warm up")
 
 	requests := make([]int, outageRate*outageEnd/time.Second)
@@ -83,7 +83,7 @@ func runOutage(b *testing.B, nextKey func() int) (result incident) {
 	var traffic sync.WaitGroup
 	defer traffic.Wait()
 	start := origin.reset()
-	traffic.Go(func() { result.failures, result.p99 = sendSteadily(b, requests, outageEnd, read) })
+	traffic.Go(func() { result.failures, result.p99 = sendSteadily(b, requests, outageEnd, callerDeadline, read) })
 	time.Sleep(outageFreezeAt)
 	server.Freeze()
 	time.Sleep(outageRestartAt - time.Since(start))
