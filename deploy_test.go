@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/cached/cached"
+	"github.com/cached/cached/codec/cbor"
 	. "github.com/cached/cached/internal/cachetest"
 )
 
@@ -160,6 +161,21 @@ func TestEachVersionHasItsOwnLease(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestEachCodecHasItsOwnLease(t *testing.T) {
+	spied(t, func(t *testing.T, spy *Spy) {
+		opts := production(spy)
+		inJSON := New(t, opts)
+		opts.Codec = cbor.Codec
+		inCBOR := Open[string](t, inJSON.Name(), opts)
+		for key, order := range map[string][2]*Cache{"a": {inJSON, inCBOR}, "b": {inCBOR, inJSON}} {
+			first := Ask(t.Context(), order[0], key, taking(3*time.Second))
+			pass(100 * time.Millisecond)
+			Ask(t.Context(), order[1], key, taking(3*time.Second)).Ends(t, nil)
+			first.Ends(t, nil)
+		}
+	})
 }
 
 func TestGoldenVariantsAreWrittenAndReadAndDroppedOnceUnused(t *testing.T) {

@@ -282,6 +282,41 @@ func TestCallersOfAFullServerAllGetAValue(t *testing.T) {
 	}
 }
 
+func TestWithStandbyCallersOfAFullServerShareALongLoad(t *testing.T) {
+	spied(t, func(t *testing.T, spy *Spy) {
+		c := New(t, production(spy))
+		spy.Fail(ErrBackend, OpSet, OpSwap)
+		var calls []*Call
+		for range 3 {
+			calls = append(calls, Ask(t.Context(), c, "key", taking(4500*time.Millisecond)))
+			pass(300 * time.Millisecond)
+		}
+		for _, call := range calls {
+			call.Ends(t, nil)
+		}
+		assert.EqualValues(t, 1, c.Stats().Loads)
+	})
+}
+
+func TestDeepTreeOnTwoInstancesWaitsForTheOthersLeasesOnce(t *testing.T) {
+	for _, inBatches := range []bool{true, false} {
+		spied(t, func(t *testing.T, spy *Spy) {
+			var wg sync.WaitGroup
+			for n, c := range Fleet(t, 2, production(spy)) {
+				loader := tree(c, func(id int) int { return id - 1 }, inBatches)
+				for id := 1 + n; id <= 24; id += 2 {
+					wg.Go(func() {
+						_, err := loader.Load(t.Context(), id)
+						assert.NoError(t, err)
+					})
+				}
+			}
+			wg.Wait()
+			pass(time.Minute)
+		})
+	}
+}
+
 func TestSetFuncThatRacesCloseEnds(t *testing.T) {
 	for range 2000 {
 		c := New(t, cached.Options{})

@@ -66,6 +66,9 @@ func (c *core) wire(opts Options) error {
 		}
 	}
 	config.Store, config.Journal = c.store, c.journal
+	config.StandsBy = func(key string, made clock.Time) bool {
+		return clock.Now() < made.Add(opts.StandbyFor) && c.guard.Health(c.name+":"+key).Failing
+	}
 	config.InProcess = c.memory != nil || config.KeepsNothing
 	if opts.Lease > 0 {
 		if config.Leases, err = c.leases(opts, b); err != nil {

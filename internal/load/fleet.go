@@ -66,7 +66,11 @@ func (l leased) defers(r *run) bool {
 	r.claim.Read = r.read
 	switch j := r.job; {
 	case j.forBatch.Load(): // The other process may be waiting for a key that our batch has claimed.
-		r.claim.Impatient = j.asked.Add(j.share(10)).Left() == 0
+		first := j.outermost() // All the loads that it leads to share one such wait.
+		if l.Taken(&r.read) && j.asked.Add(j.share(10)).Left() == 0 {
+			first.waitedOut.Store(true)
+		}
+		r.claim.Impatient = first.waitedOut.Load()
 	case l.TakenForLong(&r.read):
 		r.claim.Impatient = j.asked.Add(j.share(3)).Left() == 0
 	}

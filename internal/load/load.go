@@ -20,6 +20,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/event"
 	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/journal"
@@ -39,6 +40,8 @@ type Config struct {
 	Isolate func(*store.Entry) (*store.Entry, error)
 	// Panicked returns the error of a producer that panicked.
 	Panicked func(value any, stack []byte) error
+	// StandsBy reports whether a value of key that dates from made may be served unchecked, since its server fails.
+	StandsBy func(key string, made clock.Time) bool
 	// Plain is the extras of an entry without tags.
 	Plain *store.Extras
 	// A batch is claimed, written and freed in parts of PartSize keys, Parts at a time.

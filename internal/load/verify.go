@@ -33,7 +33,11 @@ func (c *caller) verify() {
 			if _, known := byTags[r.job]; !known {
 				byTags[r.job] = c.verifyTags(r.job, &w.Read)
 			}
-			worst = max(worst, byTags[r.job], c.engine.fleet.verify(r, &w.Read))
+			v := max(byTags[r.job], c.engine.fleet.verify(r, &w.Read))
+			if v == unknown && c.engine.StandsBy(w.Key.Name(), r.job.made) {
+				v = stands // It would get that result from standby, if it came a little later.
+			}
+			worst = max(worst, v)
 		}
 		w.note(worst, f, runs)
 	}

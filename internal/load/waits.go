@@ -108,6 +108,14 @@ func (j *job) descendsFrom(other *job) bool {
 	return j != nil
 }
 
+// outermost returns the job that has led to j, and that no producer has asked for.
+func (j *job) outermost() *job {
+	for j.parent != nil {
+		j = j.parent
+	}
+	return j
+}
+
 // hurry tells j, which has a new run in f, of the producers that wait for that.
 func (f *flight) hurry(j *job, r *run) {
 	j.permit.Hurry()

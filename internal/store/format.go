@@ -49,10 +49,8 @@ func (f *Format) variantOf(e *Entry, onlyClaim bool, wall clock.Wall) (wire.Entr
 		w.Claim = wire.Claim(claim.Token, claim.Marked)
 		w.ClaimUntil = wall.UnixMilli(claim.Until)
 	}
-	if onlyClaim || e.Kind == HasValue {
-		w.Shape = f.Coder.Shape()
-	}
 	if onlyClaim {
+		w.Shape = f.claimShape()
 		return w, nil
 	}
 	w.NotFound = e.Kind == NotFound
@@ -63,6 +61,7 @@ func (f *Format) variantOf(e *Entry, onlyClaim bool, wall clock.Wall) (wire.Entr
 	if e.Kind != HasValue {
 		return w, nil
 	}
+	w.Shape = f.Coder.Shape()
 	value, err := f.Coder.Encode(e.Value)
 	if err == nil {
 		err = w.SetValue(f.Coder.Name(), value, f.CompressAbove)

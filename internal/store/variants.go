@@ -30,9 +30,17 @@ func (f *Format) owns(v *wire.Entry) bool {
 	case v.NotFound:
 		return v.Version == f.Version
 	case strings.HasSuffix(token, wire.Markable):
-		return v.Version == f.Version && v.Shape == f.Coder.Shape()
+		return v.Version == f.Version && v.Shape == f.claimShape()
 	}
 	return true // An earlier release's claim does not say whose it is.
+}
+
+// claimShape stands for the shape in a claim with no value, which has no other place for the codec.
+func (f *Format) claimShape() string {
+	if name := f.Coder.Name(); name != wire.JSON {
+		return f.Coder.Shape() + "/" + name
+	}
+	return f.Coder.Shape()
 }
 
 // shapeOf returns the shape of v's writer, or "" if that is not known.
