@@ -43,7 +43,7 @@ func (k *keyHistory) checkCrowd(r *run) {
 	during := history.Span{Begin: r.asked, End: r.Begin}
 	here, elsewhere := 1, 0
 	for _, other := range k.loads {
-		if other.Begin >= r.Begin || other.wantedUntil <= r.Begin || other.noStore {
+		if other.Begin >= r.Begin || other.wantedUntil <= r.Begin || other.noStore || !k.sameVersion(other.by, r.by) {
 			continue
 		}
 		during.Begin = min(during.Begin, other.asked)
@@ -122,7 +122,9 @@ func (k *keyHistory) checkReload(r *run) {
 	}
 	// Without a lease, a stale near copy starts a refresh whatever the server has.
 	seesOthers := !k.backend.apart() && (k.leased() || k.opts.Near.MaxEntries == 0)
-	since, needless := k.needless(r, func(before *run) bool { return seesOthers || before.by == r.by })
+	since, needless := k.needless(r, func(before *run) bool {
+		return before.by == r.by || (seesOthers && k.sameVersion(before.by, r.by))
+	})
 	if needless && !k.troubled(history.Span{Begin: since, End: r.Begin}) {
 		k.blame(r, since, "a fresh value was loaded again", "had no cause")
 	}
@@ -148,6 +150,12 @@ func (k *keyHistory) needless(r *run, counts func(*run) bool) (since time.Durati
 	since = last.asked
 	for _, other := range k.loads {
 		if other.Begin >= r.Begin || k.extent(other).End < last.Begin {
+			continue
+		}
+		if k.backend == bareServers && !k.sameVersion(other.by, r.by) && other.asked <= k.extent(last).End {
+			return 0, false // Without swaps, two versions that load at once can cost each other a variant.
+		}
+		if !k.bearsOn(other, r) {
 			continue
 		}
 		if k.leased() && k.opts.Hold.Fetches > 1 {

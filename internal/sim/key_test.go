@@ -88,7 +88,8 @@ func (k *keyHistory) extent(r *run) history.Span {
 func (k *keyHistory) rivalled(r *run) bool {
 	beside := history.Span{Begin: r.Begin, End: k.extent(r).End}
 	return slices.ContainsFunc(k.loads, func(other *run) bool {
-		return other != r && beside.Overlaps(history.Span{Begin: other.Begin, End: k.extent(other).End})
+		its := history.Span{Begin: other.Begin, End: k.extent(other).End}
+		return other != r && k.bearsOn(other, r) && beside.Overlaps(its)
 	})
 }
 

@@ -49,6 +49,9 @@ func (w *world) describe(f finding, lines int) string {
 	fmt.Fprintf(&b, "%d instances, %s, %d servers; key %q and tags %v are on %v\n",
 		w.instances, w.backend, w.servers, f.key, w.allTags(), w.serversOf(f.key, w.allTags()))
 	fmt.Fprintf(&b, "options: %s\nhabits: %s\n", fieldsThatAreSet(w.opts), fieldsThatAreSet(w.habits))
+	if w.deployed > 0 {
+		fmt.Fprintf(&b, "instances below %d have Version %q\n", w.deployed, nextVersion)
+	}
 	for _, fault := range w.faults {
 		fmt.Fprintf(&b, "fault: %v\n", fault)
 	}

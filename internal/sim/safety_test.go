@@ -25,18 +25,22 @@ func (w *world) checkSafety() {
 			h.Writes = append(h.Writes, write.Write)
 		}
 	}
-	faults := history.Check(h, history.Rules{
+	rules := history.Rules{
 		Lease:        w.leased(),
 		Apart:        w.backend.apart(),
 		StaleIfError: w.opts.StaleIfError,
 		Jitter:       w.opts.Jitter,
 		Rounding:     ms,
 		Instant:      true,
-		Unaware:      w.unaware,
-		Forgot:       w.forgot,
-	})
-	for _, fault := range faults {
-		w.reportFrom(fault.Value.Begin, safety, w.kindOf(fault), fault.Read.Key, fault.Read.End, "%v", fault)
+		Unaware: func(r history.Read, v history.Value, write history.Write) bool {
+			return w.agrees(v, write) || w.unaware(r, v, write)
+		},
+		Forgot: w.forgot,
+	}
+	for _, part := range w.byVersion(h) {
+		for _, fault := range history.Check(part, rules) {
+			w.reportFrom(fault.Value.Begin, safety, w.kindOf(fault), fault.Read.Key, fault.Read.End, "%v", fault)
+		}
 	}
 }
 

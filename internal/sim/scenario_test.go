@@ -31,6 +31,7 @@ func (k backendKind) apart() bool  { return k == ownMemory || k == noBackend }
 type scenario struct {
 	seed      uint64
 	instances int
+	deployed  int // how many of them have another Version than opts
 	backend   backendKind
 	servers   int
 	opts      cached.Options
@@ -76,6 +77,7 @@ func newScenario(seed uint64) *scenario {
 	}
 	s.pause = s.length / time.Duration(pick(d, 15, 25, 40))
 	s.opts = pickOptions(d, s.backend)
+	s.deployed = pickDeployed(s)
 	s.habits = habits{
 		CallOptions: d.oneIn(2),
 		Impatience:  d.oneIn(2),

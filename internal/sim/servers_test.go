@@ -51,11 +51,11 @@ type landing struct {
 	brings  bool // the key did not already hold this answer
 }
 
-// content is what the checks need of an entry.
+// content is what the checks need of an entry, in its writer's own variant.
 type content struct {
 	id       string
 	notFound bool
-	text     string // for a report
+	text     string // of all its variants, for a report
 }
 
 func newCluster(s *scenario, c clock) *cluster {
@@ -116,8 +116,8 @@ func (c *cluster) putLocked(r request, it backend.Item, swap bool) error {
 		return nil
 	}
 	old, _ := c.getLocked(it.Key)
-	was := contentOf(it.Key, old)
-	l.content = contentOf(it.Key, it.Value)
+	was := contentOf(it.Key, old, c.versionAt(r.by))
+	l.content = contentOf(it.Key, it.Value, c.versionAt(r.by))
 	l.brings = !swap || was.id != l.content.id || l.content.notFound
 	c.landings = append(c.landings, l)
 	expires := history.Never
@@ -141,14 +141,28 @@ func (c *cluster) swapLocked(r request, old []byte, it backend.Item) (bool, erro
 	return false, nil
 }
 
-func contentOf(key string, value []byte) content {
+func contentOf(key string, value []byte, version string) content {
 	if value == nil || strings.HasPrefix(key, ":") {
 		return content{text: string(value)}
 	}
-	entry, err := wire.Decode(value)
+	variants, err := wire.Variants(value)
 	if err != nil {
 		return content{text: err.Error()}
 	}
+	var own content
+	var texts []string
+	for _, variant := range variants {
+		c := contentOfVariant(variant)
+		if variant.Version == version {
+			own = c
+		}
+		texts = append(texts, c.text)
+	}
+	own.text = strings.Join(texts, " | ")
+	return own
+}
+
+func contentOfVariant(entry wire.Entry) content {
 	plain, err := entry.Plain()
 	if err != nil {
 		return content{text: err.Error()}
@@ -160,6 +174,9 @@ func contentOf(key string, value []byte) content {
 	}
 	if entry.Claim != "" {
 		c.text += " claimed"
+	}
+	if entry.Version != "" {
+		c.text += " (" + entry.Version + ")"
 	}
 	return c
 }

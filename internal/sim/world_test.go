@@ -61,6 +61,7 @@ func must[T any](value T, err error) T {
 
 func (w *world) optionsOf(id int) cached.Options {
 	opts := w.opts
+	opts.Version = w.versionAt(id)
 	if w.backend.remote() {
 		opts.Backend = w.cluster.connect(id)
 	} else if w.memory != nil {
