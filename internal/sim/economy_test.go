@@ -19,6 +19,7 @@ func (w *world) checkEconomy() {
 		k := w.historyOf(key)
 		for _, r := range k.loads {
 			k.checkCrowd(r)
+			w.checkShare(key, r, k.loads)
 			k.checkPause(r)
 			k.checkReload(r)
 			k.checkStored(r)
@@ -236,6 +237,22 @@ func (w *world) checkMaxLoads() {
 			w.report(economy, "more producers than MaxLoads ran at once", r.keys[0], r.Begin,
 				"%d on instance %d", len(places), r.by)
 		}
+	}
+}
+
+// checkShare checks that under MaxLoads, r did not start while its key had all the loads that one key may have.
+func (w *world) checkShare(key string, r *run, loadsOfKey []*run) {
+	if w.opts.MaxLoads == 0 {
+		return
+	}
+	count := 0
+	for _, other := range loadsOfKey {
+		if other.by == r.by && other.Begin <= r.Begin && r.Begin < w.placeHeldUntil(other) {
+			count++
+		}
+	}
+	if count > max(2, w.opts.Hold.Fetches) {
+		w.report(economy, "a key had too many loads under MaxLoads", key, r.Begin, "%d on instance %d", count, r.by)
 	}
 }
 

@@ -42,13 +42,16 @@ func (w *world) reportFrom(
 }
 
 // describe tells a finding, its scenario, and what happened to its key.
-func (w *world) describe(f finding, lines int) string {
+func (w *world) describe(test string, f finding, lines int) string {
 	var b strings.Builder
 	fmt.Fprintf(&b, "seed %d: %s\n%s\n", w.seed, f.kind, f.detail)
-	fmt.Fprintf(&b, "again: go test ./internal/sim -run TestFleet -sim.seed %d\n", w.seed)
+	fmt.Fprintf(&b, "again: go test ./internal/sim -run %s -sim.seed %d\n", test, w.seed)
 	fmt.Fprintf(&b, "%d instances, %s, %d servers; key %q and tags %v are on %v\n",
 		w.instances, w.backend, w.servers, f.key, w.allTags(), w.serversOf(f.key, w.allTags()))
 	fmt.Fprintf(&b, "options: %s\nhabits: %s\n", fieldsThatAreSet(w.opts), fieldsThatAreSet(w.habits))
+	if w.shape != nil {
+		fmt.Fprintf(&b, "shape: %+v\n", w.shape)
+	}
 	if w.deployed > 0 {
 		fmt.Fprintf(&b, "instances below %d have Version %q\n", w.deployed, nextVersion)
 	}

@@ -43,6 +43,7 @@ type scenario struct {
 	mix    []callKind    // each as often as it is to be picked
 	habits habits
 	faults faults
+	shape  any // what else a test other than TestFleet has picked, for its reports
 }
 
 // habits are what callers and producers sometimes do. Each is off in many

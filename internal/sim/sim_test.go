@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"log/slog"
@@ -21,7 +22,7 @@ var (
 	onlySeed  = flag.Uint64("sim.seed", 0, "run this seed alone, until it fails or has had its tries")
 	tries     = flag.Uint64("sim.tries", 100, "how often to try that seed, since the cache has randomness of its own")
 	firstSeed = flag.Uint64("sim.from", 1, "the first seed")
-	seedCount = flag.Uint64("sim.seeds", 350, "how many seeds to run")
+	seedCount = flag.Uint64("sim.seeds", 0, "how many seeds to run, in place of each test's own number")
 	tally     = flag.Bool("sim.tally", false, "go on after a failure, and count the failing seeds of each kind")
 	onlyKind  = flag.String("sim.kind", "", "heed only the failures whose kind has this text in it")
 	maxLines  = flag.Int("sim.lines", 60, "how many lines of a key's history to print")
@@ -33,7 +34,23 @@ func TestMain(m *testing.M) {
 }
 
 func TestFleet(t *testing.T) {
-	s := &search{failing: map[string][]uint64{}}
+	explore(t, 350, func(seed uint64) (*world, story) {
+		w := newWorld(newScenario(seed))
+		return w, w
+	})
+}
+
+// story is what happens in a world, and what must be true of it.
+type story interface {
+	// run plays it in virtual time, and closes its caches.
+	run()
+	// check reports to the world what is wrong with its record.
+	check()
+}
+
+// explore runs the story of each seed, and fails t with what they find.
+func explore(t *testing.T, seeds uint64, begin func(seed uint64) (*world, story)) {
+	s := &search{test: t.Name(), seeds: cmp.Or(*seedCount, seeds), begin: begin, failing: map[string][]uint64{}}
 	workers := runtime.GOMAXPROCS(0)
 	if *onlySeed != 0 {
 		workers = 1
@@ -54,6 +71,10 @@ func TestFleet(t *testing.T) {
 
 // search hands out seeds, and gathers their failures.
 type search struct {
+	test  string
+	seeds uint64
+	begin func(seed uint64) (*world, story)
+
 	runs    atomic.Uint64
 	stopped atomic.Bool
 
@@ -66,7 +87,7 @@ func (s *search) next() (seed uint64, ok bool) {
 	if *onlySeed != 0 {
 		return *onlySeed, n < *tries
 	}
-	return *firstSeed + n, n < *seedCount
+	return *firstSeed + n, n < s.seeds
 }
 
 func (s *search) work(t *testing.T) {
@@ -75,7 +96,7 @@ func (s *search) work(t *testing.T) {
 		if !ok {
 			return
 		}
-		w := simulate(t, seed)
+		w := s.simulate(t, seed)
 		seen := map[string]bool{}
 		for _, f := range w.found {
 			if seen[f.kind] || !strings.Contains(f.kind, *onlyKind) {
@@ -86,7 +107,7 @@ func (s *search) work(t *testing.T) {
 				s.count(f.kind, seed)
 			} else {
 				s.stopped.Store(true)
-				t.Error(w.describe(f, *maxLines))
+				t.Error(w.describe(s.test, f, *maxLines))
 			}
 		}
 	}
@@ -99,24 +120,25 @@ func (s *search) count(kind string, seed uint64) {
 }
 
 // simulate runs a seed, and checks it.
-func simulate(t *testing.T, seed uint64) *world {
+func (s *search) simulate(t *testing.T, seed uint64) *world {
 	// Virtual time stands still while a goroutine spins or waits for a mutex, so only real time can end that.
 	watchdog := time.AfterFunc(2*time.Minute, func() {
 		debug.SetTraceback("all")
 		panic(fmt.Sprintf("seed %d is stuck", seed))
 	})
 	defer watchdog.Stop()
-	var w *world
+	var (
+		w      *world
+		played story
+	)
 	stuck := inBubble(t, func() {
-		w = newWorld(newScenario(seed))
-		w.run()
+		w, played = s.begin(seed)
+		played.run()
 	})
 	if stuck != "" {
 		w.report(leftovers, "a goroutine outlived Close", "", 0, "%s", stuck)
 	}
-	w.checkSafety()
-	w.checkProgress()
-	w.checkEconomy()
+	played.check()
 	return w
 }
 

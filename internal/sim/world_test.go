@@ -108,6 +108,12 @@ func (w *world) run() {
 	w.awaitProducers()
 }
 
+func (w *world) check() {
+	w.checkSafety()
+	w.checkProgress()
+	w.checkEconomy()
+}
+
 // play runs the workload, and reports whether all its calls ended.
 func (w *world) play() bool {
 	var actors sync.WaitGroup
@@ -130,12 +136,17 @@ func (w *world) play() bool {
 			pick(d, w.fleet...).close()
 		})
 	}
+	return endWithin(&actors, w.length+patience)
+}
+
+// endWithin waits for actors, and reports false if they outlast the limit.
+func endWithin(actors *sync.WaitGroup, limit time.Duration) bool {
 	ctx, done := context.WithCancel(context.Background())
 	go func() {
 		defer done()
 		actors.Wait()
 	}()
-	return !sleep(ctx, w.length+patience)
+	return !sleep(ctx, limit)
 }
 
 func (in *instance) work(d dice) {
