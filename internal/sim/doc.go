@@ -8,6 +8,11 @@
 //   - Economy: each load has a cause.
 //   - Leftovers: no goroutine, claim or journal entry stays.
 //
+// That is TestFleet. In some of its seeds the instances have two Versions. Two smaller tests are about MaxLoads:
+//
+//   - TestNesting: caches whose producers read each other neither deadlock nor pass their limits.
+//   - TestOverload: a cold start uses the origin's capacity, throws little of its work away, and warms up.
+//
 // A failure prints its seed, and this runs that seed again:
 //
 //	go test ./internal/sim -run TestFleet -sim.seed 17
