@@ -65,7 +65,8 @@ func (k *keyHistory) checkCrowd(r *run) {
 		kind := "too many loads of a key ran in one instance" + k.ifMarked(during)
 		k.blame(r, during.Begin, kind, "made it %d", here)
 	}
-	if k.leased() && elsewhere > 0 && hold.Fetches <= 1 && !k.waitedInVain(during) && !k.gaveUpWaiting(r) {
+	alone := k.leased() && hold.Fetches <= 1 && !k.removedByOtherVersion(r, during)
+	if alone && elsewhere > 0 && !k.waitedInVain(during) && !k.gaveUpWaiting(r) {
 		kind := "two instances loaded a key under a lease" + k.ifMarked(during)
 		k.blame(r, during.Begin, kind, "ran beside %d", elsewhere)
 	}

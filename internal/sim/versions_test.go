@@ -54,3 +54,11 @@ func (k *keyHistory) bearsOn(other, r *run) bool {
 func (s *scenario) agrees(v history.Value, write history.Write) bool {
 	return v.NotFound && write.Call == notFoundCall && !s.sameVersion(v.By, write.By)
 }
+
+// removedByOtherVersion reports whether another version than r's stored an ErrNotFound, which removes claims too.
+func (k *keyHistory) removedByOtherVersion(r *run, during history.Span) bool {
+	return slices.ContainsFunc(k.loads, func(other *run) bool {
+		storing := history.Span{Begin: other.End, End: k.extent(other).End}
+		return !k.sameVersion(other.by, r.by) && k.bearsOn(other, r) && storing.Overlaps(during)
+	})
+}
