@@ -154,8 +154,8 @@ func (k *keyHistory) needless(r *run, counts func(*run) bool) (since time.Durati
 		if other.Begin >= r.Begin || k.extent(other).End < last.Begin {
 			continue
 		}
-		if k.backend == bareServers && !k.sameVersion(other.by, r.by) && other.asked <= k.extent(last).End {
-			return 0, false // Without swaps, two versions that load at once can cost each other a variant.
+		if k.mayDisplace(other, last) {
+			return 0, false
 		}
 		if !k.bearsOn(other, r) {
 			continue

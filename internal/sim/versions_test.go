@@ -62,3 +62,10 @@ func (k *keyHistory) removedByOtherVersion(r *run, during history.Span) bool {
 		return !k.sameVersion(other.by, r.by) && k.bearsOn(other, r) && storing.Overlaps(during)
 	})
 }
+
+// mayDisplace reports whether other, which ended after r began, may have been stored in place of r's variant.
+// Without a lease, a load of another version knows nothing of a variant that is stored while it runs.
+func (k *keyHistory) mayDisplace(other, r *run) bool {
+	unordered := k.backend.remote() && !k.leased() && !k.sameVersion(other.by, r.by)
+	return unordered && other.storable(k.key) && other.asked <= k.extent(r).End
+}
