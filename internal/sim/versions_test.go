@@ -65,7 +65,8 @@ func (k *keyHistory) removedByOtherVersion(r *run, during history.Span) bool {
 
 // mayDisplace reports whether other, which ended after r began, may have been stored in place of r's variant.
 // Without a lease, a load of another version knows nothing of a variant that is stored while it runs.
+// A server that cannot swap holds one variant only.
 func (k *keyHistory) mayDisplace(other, r *run) bool {
 	unordered := k.backend.remote() && !k.leased() && !k.sameVersion(other.by, r.by)
-	return unordered && other.storable(k.key) && other.asked <= k.extent(r).End
+	return unordered && other.storable(k.key) && (k.backend == bareServers || other.asked <= k.extent(r).End)
 }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"errors"
 	"runtime"
 
 	"github.com/cached/cached/backend"
@@ -82,6 +81,9 @@ func (s *Remote) read(key journal.Watch, result backend.Result) Read {
 // Write implements Entries.
 func (s *Remote) Write(ctx context.Context, changes []Change, op Op) {
 	items := make([]backend.Item, len(changes))
+	for i := range changes {
+		changes[i].KeepsOthers = changes[i].KeepsOthers && s.guard.CanSwap()
+	}
 	onIdleCores(len(changes), func(i int) { items[i], changes[i].Err = s.item(&changes[i]) })
 	var (
 		sets    batch[backend.Item]
@@ -144,8 +146,8 @@ func (s *Remote) swap(ctx context.Context, swaps batch[guard.Swap], changes []Ch
 	return lost
 }
 
-// merge stores loads' results beside the variants that their keys hold now, since those that the loads
-// read may have been removed meanwhile. It adds to sets those that it cannot store by a swap.
+// merge stores loads' results beside the variants that their keys hold now, since those that the loads read may have
+// been removed meanwhile. Only a swap can do that safely. Where it fails, the result is added to sets, to stand alone.
 func (s *Remote) merge(ctx context.Context, merges batch[string], changes []Change, sets *batch[backend.Item], op Op) {
 	var swaps batch[guard.Swap]
 	op.Direct = true
@@ -154,25 +156,17 @@ func (s *Remote) merge(ctx context.Context, merges batch[string], changes []Chan
 		c := changes[i]
 		c.Over = NewPlaceholder(Extras{raw: old.Value})
 		item, err := s.item(&c)
-		switch changes[i].Err = cmp.Or(old.Err, err); {
-		case changes[i].Err != nil:
-		case old.Found && s.guard.CanSwap():
+		if changes[i].Err = cmp.Or(old.Err, err); changes[i].Err == nil {
 			swaps.add(i, guard.Swap{Item: item, Old: old.Value})
-		default:
-			sets.add(i, item)
 		}
 	}
 	s.swap(ctx, swaps, changes, op)
-	for n, i := range swaps.at {
-		item := swaps.ops[n].Item
-		switch c := &changes[i]; {
-		case c.Err == nil, Unanswered(c.Err):
-			continue
-		case errors.Is(c.Err, ErrConflict):
+	for _, i := range swaps.at {
+		if c := &changes[i]; c.Err != nil && !Unanswered(c.Err) {
 			c.KeepsOthers = false
-			item, _ = s.item(c) // It has been encoded before.
+			item, _ := s.item(c) // It has been encoded before.
+			sets.add(i, item)
 		}
-		sets.add(i, item)
 	}
 }
 

@@ -83,7 +83,6 @@ func revise(c *store.Change, by journal.Author) error {
 			return store.ErrSuperseded
 		case journal.Marked:
 			c.Entry = c.Entry.Marked()
-			c.KeepsOthers = false
 		default:
 		}
 		if c.KeepsOthers && c.Key.Pending() != journal.Unchanged {
