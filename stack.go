@@ -97,7 +97,8 @@ func (c *core) open(opts Options) (b backend.Backend, err error) {
 		Down: func(server string, cause error) {
 			c.events.Logger().Warn("cache server is down: skipping it", "server", server, "error", cause)
 		},
-		Up: func(server string) { c.events.Logger().Info("cache server is back", "server", server) },
+		Up:     func(server string) { c.events.Logger().Info("cache server is back", "server", server) },
+		Advise: func(advice string) { c.events.Logger().Warn(advice) },
 	}
 	if _, inMemory := b.(*memory.Backend); opts.StandbyFor > 0 && !inMemory {
 		hooks.Witness = tags.Prefix(c.name) + "standby-" + token.New(16) + "-"
@@ -123,7 +124,7 @@ func (c *core) inMemory(table *live.Table, opts Options) {
 	}
 	c.memory = entries
 	c.copies = newCopies(opts.Copy, true)
-	c.inOrder(tags.New(entries, tags.NewBook(c.name, c.guard, c.journal, table, c.span)))
+	c.inOrder(tags.New(entries, tags.NewBook(c.name, c.guard, c.journal, &c.events.Log, table, c.span)))
 }
 
 // inOrder makes s, which is in this process, the cache's store.
@@ -143,12 +144,13 @@ func (c *core) onServer(opts Options, plain *store.Extras) {
 	}
 	c.startJournal(copies.Life())
 	copies.Journal = c.journal
-	remote := store.NewRemote(c.name, c.guard, store.Format{
+	remote := store.NewRemote(c.name, c.guard, &c.events.Log, store.Format{
 		Coder: c.coder, New: c.values.zero, Plain: plain,
 		Version: opts.Version, CompressAbove: opts.CompressAbove, Swappable: opts.Lease > 0,
 		Expire: func() time.Duration { return c.defaults.Load().Expire },
 	})
-	inStep := ordered.New(tags.New(remote, tags.NewBook(c.name, c.guard, c.journal, nil, c.span)), ordered.Config{
+	book := tags.NewBook(c.name, c.guard, c.journal, &c.events.Log, nil, c.span)
+	inStep := ordered.New(tags.New(remote, book), ordered.Config{
 		Journal: c.journal, Events: c.events, Guard: c.guard, Prefix: copies.Prefix, TagPrefix: copies.TagPrefix,
 	})
 	c.peeker, c.store = remote, inStep

@@ -7,13 +7,19 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"strings"
 	"time"
 )
 
 // readBuffer takes the reply to a large batch in one system call. gomemcache's own has 4 KiB.
 const readBuffer = 32 << 10
 
-var errLogin = errors.New("authentication failed: the server refused the user and password")
+// None of these quotes the server's reply, since a proxy's might quote the request.
+var (
+	errLogin       = errors.New("authentication failed: the server refused the user and password")
+	errCrowded     = errors.New("the server has too many open connections: raise its -c option, or lower pool_size")
+	errLoginFailed = errors.New("the server answered the login with SERVER_ERROR, which is no verdict on the password")
+)
 
 // address is a net.Addr that holds a host's name, so that each dial resolves it
 // again. It is also a selector of itself alone.
@@ -62,11 +68,16 @@ func (c *conn) authenticate(login string, timeout time.Duration) error {
 	if _, err := fmt.Fprintf(c, "set ::auth 0 %d %d\r\n%s\r\n", expired, len(login), login); err != nil {
 		return err
 	}
-	reply, err := c.reader.ReadSlice('\n')
-	if err == nil && string(reply) != "STORED\r\n" {
-		return errLogin // A proxy's reply might quote the request.
+	switch reply, err := c.reader.ReadString('\n'); {
+	case err != nil, reply == "STORED\r\n":
+		return err
+	case strings.HasPrefix(reply, "ERROR Too many open connections"):
+		return errCrowded
+	case strings.HasPrefix(reply, "SERVER_ERROR"):
+		return errLoginFailed
+	default:
+		return errLogin
 	}
-	return err
 }
 
 type conn struct {

@@ -88,7 +88,7 @@ func typed(err error) error {
 	switch {
 	case errors.As(err, &connect):
 		return fmt.Errorf("%w: %w", err, os.ErrDeadlineExceeded)
-	case strings.Contains(err.Error(), "object too large"):
+	case strings.Contains(err.Error(), "too large"), strings.Contains(err.Error(), "too big"): // Proxies have their own words.
 		return fmt.Errorf("value is %w for the server's item limit (its -I option)", backend.ErrTooLarge)
 	}
 	return err

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"sync"
 
@@ -21,9 +22,11 @@ func (b *Backend) GetMany(ctx context.Context, keys []string) []backend.Result {
 	}
 	keys = slices.Clone(keys)
 	results, err := call(ctx, b, func() ([]backend.Result, error) {
-		if single, ok := b.client.(*redis.Client); ok {
-			// One key that an ACL refuses fails a whole MGET.
-			if results, err := mget(ctx, single, keys); !refused(err) {
+		if single, ok := b.client.(*redis.Client); ok && !b.slotted.Load() {
+			switch results, err := b.mget(ctx, single, keys); {
+			case redis.HasErrorPrefix(err, "CROSSSLOT"):
+				b.slotted.Store(true)
+			case !refused(err): // One key that an ACL refuses fails a whole MGET.
 				return results, err
 			}
 		}
@@ -41,15 +44,22 @@ func (b *Backend) GetMany(ctx context.Context, keys []string) []backend.Result {
 	return results
 }
 
-func mget(ctx context.Context, client *redis.Client, keys []string) ([]backend.Result, error) {
+func (b *Backend) mget(ctx context.Context, client *redis.Client, keys []string) ([]backend.Result, error) {
 	values, err := client.MGet(ctx, keys...).Result()
 	if err != nil || len(values) != len(keys) {
 		return nil, cmp.Or(err, errors.New("MGET returned the wrong number of values"))
 	}
 	results := make([]backend.Result, len(keys))
 	for i, value := range values {
-		if text, ok := value.(string); ok {
-			results[i] = backend.Result{Value: []byte(text), Found: true}
+		switch reply := value.(type) {
+		case nil:
+		case string:
+			results[i] = backend.Result{Value: []byte(reply), Found: true}
+		case error: // A proxy's, for a key whose server has failed.
+			results[i] = resultOfReply(nil, reply)
+			results[i].Err = b.failed(results[i].Err)
+		default:
+			results[i].Err = fmt.Errorf("redis: MGET returned a value of type %T", reply)
 		}
 	}
 	return results, nil

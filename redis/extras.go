@@ -18,6 +18,7 @@ func (b *Backend) extras() extras.Set {
 	switch client := b.client.(type) {
 	case *redis.Client:
 		set.Database = strconv.Itoa(client.Options().DB)
+		set.Advice = b.advice
 	case *redis.Ring:
 		set.Database = strconv.Itoa(client.Options().DB)
 	case *redis.ClusterClient:
@@ -31,6 +32,15 @@ func (b *Backend) extras() extras.Set {
 		}
 	}
 	return set
+}
+
+const useCluster = "the server is in cluster mode: use a redis+cluster:// URL, or a Cluster client"
+
+func (b *Backend) advice() string {
+	if b.slotted.Load() {
+		return useCluster
+	}
+	return ""
 }
 
 // getPrimary reads each key from its master, where the cluster client would choose a replica.

@@ -46,6 +46,7 @@ type feed struct {
 	pings       bool
 	proven      bool   // a heartbeat has arrived
 	echo        string // the channel of the heartbeats
+	era         int64  // of its connection
 }
 
 // reply is a message, or the server's answer to a command.
@@ -57,6 +58,7 @@ type reply struct {
 func startFeed(p *pool, node redis.UniversalClient) *feed {
 	f := &feed{pool: p, node: node, joins: make(chan *subscriber), subscribers: map[string][]*subscriber{}, joining: map[string]int{}}
 	_, f.pings = p.client.(*redis.ClusterClient)
+	f.era = p.demotion.era()
 	f.ctx, f.end = context.WithCancelCause(context.Background())
 	f.sub = node.Subscribe(f.ctx)
 	// go-redis blocks where it cannot be interrupted, so these run apart.
@@ -191,6 +193,9 @@ func (f *feed) alive() {
 
 // prune ends the subscribers whose channel has moved, and forgets those that have ended.
 func (f *feed) prune() {
+	if f.pool.demotion.era() != f.era {
+		f.end(errMoved) // A replica passes on its master's messages, but late.
+	}
 	for channel, subscribers := range f.subscribers {
 		if node, err := f.pool.node(ended, channel); err != nil || nodeID(node) != nodeID(f.node) {
 			for _, s := range subscribers {

@@ -21,7 +21,8 @@ type hooks struct {
 	dialer        redis.DialHook
 	dialTimeout   time.Duration
 	loneUser      bool
-	asksSentinels bool // a dial starts by asking where the master is
+	demotion      *demotion // nil unless the client is of a single server
+	asksSentinels bool      // a dial starts by asking where the master is
 }
 
 func (t target) newHooks(dialTimeout time.Duration, keepIdle bool) *hooks {
@@ -37,11 +38,12 @@ func (h *hooks) dial(ctx context.Context, network, addr string) (net.Conn, error
 
 func (h *hooks) watched(dial redis.DialHook) redis.DialHook {
 	return func(ctx context.Context, network, addr string) (net.Conn, error) {
+		era := h.demotion.era() // From before the name is resolved.
 		c, err := dial(ctx, network, addr)
 		if err != nil {
 			return nil, err
 		}
-		return h.conns.Watch(c, addr), nil
+		return h.conns.WatchUntil(c, addr, func() bool { return h.demotion.era() != era }), nil
 	}
 }
 
@@ -72,6 +74,9 @@ func (h nodeHook) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
 			return errNoHello
 		}
 		err := h.send(ctx, name, func(ctx context.Context) error { return next(ctx, cmd) })
+		if err == nil {
+			h.demotion.saw(cmd)
+		}
 		if name == "auth" && h.loneUser && wantsNoPassword(err) {
 			return nil
 		}
@@ -88,6 +93,9 @@ func (h nodeHook) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.Proc
 			}
 		}
 		err := h.send(ctx, cmds[0].Name(), func(ctx context.Context) error { return next(ctx, cmds) })
+		if err == nil || isReply(err) {
+			h.demotion.saw(cmds...)
+		}
 		if silent != nil && errors.Is(err, context.DeadlineExceeded) {
 			silent.Store(h.node, err)
 		}

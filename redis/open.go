@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+	"sync/atomic"
 
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/maintnotifications"
@@ -38,6 +39,9 @@ func open(rawURL string) (backend.Backend, error) {
 			return nil
 		}
 		p.spare.Close()
+		if p.demotion != nil {
+			p.releaseDemotion()
+		}
 		return p.client.Close()
 	}}
 	b.offer = spare.NewOffer(b, func(string) *spare.Client { return p.spare })
@@ -55,9 +59,10 @@ func (t target) single() (func() *pool, error) {
 		return nil, err
 	}
 	opts.TLSConfig = t.tls
-	connect := func(opts redis.Options) *redis.Client {
+	connect := func(opts redis.Options, d *demotion) *redis.Client {
 		minIdle := opts.MinIdleConns > 0 || opts.PipelineMinIdleConns > 0
 		h := t.newHooks(opts.DialTimeout, minIdle)
+		h.demotion, opts.Limiter = d, d
 		opts.MaintNotificationsConfig = noMaintenance()
 		if minIdle {
 			opts.Dialer = h.dial
@@ -69,11 +74,15 @@ func (t target) single() (func() *pool, error) {
 	single := *opts
 	single.PoolSize, single.MinIdleConns, single.PipelineMinIdleConns = 1, 0, 0
 	return func() *pool {
-		return &pool{client: connect(*opts), spare: spare.New(func() backend.Backend {
-			b := New(connect(single))
-			b.close = b.client.Close
+		p := &pool{slotted: new(atomic.Bool)}
+		p.demotion, p.releaseDemotion = demotions.Acquire(opts.Addr, func() *demotion { return new(demotion) })
+		p.client = connect(*opts, p.demotion)
+		p.spare = spare.New(func() backend.Backend {
+			b := New(connect(single, p.demotion))
+			b.close, b.slotted = b.client.Close, p.slotted
 			return b
-		})}
+		})
+		return p
 	}, nil
 }
 

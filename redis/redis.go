@@ -44,12 +44,17 @@ type pool struct {
 	feeds    shared.Table[*redis.Client, *feed] // by nodeID
 	evalOnly atomic.Bool
 	database string // its number, where the client does not show it
+
+	// These are for a client of a single server.
+	slotted         *atomic.Bool // it has turned out to be in cluster mode
+	demotion        *demotion    // nil for a user's client
+	releaseDemotion func() bool
 }
 
 // New returns a backend on client, which it neither changes nor closes.
 // Caches that are given the same backend share its subscription.
 func New(client redis.UniversalClient) *Backend {
-	return &Backend{pool: &pool{client: client}, life: context.Background(), close: func() error { return nil }}
+	return &Backend{pool: &pool{client: client, slotted: new(atomic.Bool)}, life: context.Background(), close: func() error { return nil }}
 }
 
 // Get implements [backend.Backend].
@@ -63,7 +68,10 @@ func (b *Backend) Get(ctx context.Context, key string) (value []byte, found bool
 
 // resultOf takes a key of another Redis type for a missing one, as MGET does.
 func resultOf(cmd *redis.StringCmd) backend.Result {
-	value, err := cmd.Bytes()
+	return resultOfReply(cmd.Bytes())
+}
+
+func resultOfReply(value []byte, err error) backend.Result {
 	switch {
 	case err == nil:
 		return backend.Result{Value: value, Found: true}
@@ -177,6 +185,9 @@ func (b *Backend) failed(err error) error {
 		b.suspectTopology()
 	} else if command, _, ok := strings.Cut(reply.Error(), ", with args beginning with"); ok {
 		return fmt.Errorf("redis: %s", command) // The arguments of a refused AUTH are the password.
+	}
+	if _, single := b.client.(*redis.Client); single && redis.HasErrorPrefix(err, "MOVED ") {
+		return fmt.Errorf("redis: %w: %s", err, useCluster)
 	}
 	return fmt.Errorf("redis: %w", err)
 }

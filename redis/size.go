@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"regexp"
 	"strconv"
 
 	"github.com/redis/go-redis/v9"
@@ -17,8 +18,11 @@ import (
 const leastLimit = 1 << 20
 
 // explainSize returns ErrTooLarge in place of err, if that is why a write failed.
-// It has to ask: the server hangs up on such a value, and its reply is often lost.
+// Redis itself has to be asked: it hangs up on such a value, and its reply is often lost.
 func (b *Backend) explainSize(ctx context.Context, key string, size int, err error) error {
+	if size > 0 && saysTooLarge(err) {
+		return fmt.Errorf("value of %d bytes is %w: %w", size, backend.ErrTooLarge, err)
+	}
 	if size <= leastLimit || !hungUp(err) {
 		return err
 	}
@@ -46,6 +50,11 @@ func (b *Backend) explainSize(ctx context.Context, key string, size int, err err
 	}
 	return err
 }
+
+// tooLarge matches the replies by which hosted servers and proxies refuse one value, and not those of a server that is full.
+var tooLarge = regexp.MustCompile(`(?i)(request|record|value) size (limit )?exceeded|exceeds maximum allowed size|too (large|big)`)
+
+func saysTooLarge(err error) bool { return isReply(err) && tooLarge.MatchString(err.Error()) }
 
 // hungUp reports whether the server ended a connection in the middle of a command.
 func hungUp(err error) bool {

@@ -12,10 +12,10 @@ import (
 )
 
 // MemcachedWithLogin starts a memcached that wants "user:password".
-func MemcachedWithLogin(t testing.TB, login string) *Server {
+func MemcachedWithLogin(t testing.TB, login string, args ...string) *Server {
 	t.Helper()
 	s := newServer(t)
-	return s.memcached("-Y", s.write("logins", []byte(login+"\n")))
+	return s.memcached(append(args, "-Y", s.write("logins", []byte(login+"\n")))...)
 }
 
 // RestartMemcached kills a memcached, and starts it with other extra arguments.

@@ -20,6 +20,7 @@ type Proxy struct {
 	Cuts  atomic.Int64 // how many of the next replies end halfway, with their connection
 
 	listener   net.Listener
+	target     atomic.Pointer[Server]
 	silentUpTo atomic.Int64
 }
 
@@ -29,11 +30,12 @@ func NewProxy(t testing.TB, s *Server) *Proxy {
 	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
 	require.NoError(t, err)
 	p := &Proxy{listener: listener}
+	p.PointTo(s)
 	var wg sync.WaitGroup
 	wg.Go(func() {
 		for client, err := listener.Accept(); err == nil; client, err = listener.Accept() {
 			id := p.Dials.Add(1)
-			wg.Go(func() { p.serve(t.Context(), client, s.Addr(), id) })
+			wg.Go(func() { p.serve(t.Context(), client, p.target.Load().Addr(), id) })
 		}
 	})
 	t.Cleanup(func() {
@@ -45,6 +47,9 @@ func NewProxy(t testing.TB, s *Server) *Proxy {
 
 // Addr returns the proxy's host:port.
 func (p *Proxy) Addr() string { return p.listener.Addr().String() }
+
+// PointTo sends new connections to s, as a host name does once it has changed. Those that are open stay where they are.
+func (p *Proxy) PointTo(s *Server) { p.target.Store(s) }
 
 // Silence drops all further replies on the connections that are open now, and keeps them open.
 func (p *Proxy) Silence() { p.silentUpTo.Store(p.Dials.Load()) }

@@ -47,7 +47,10 @@ func (s *server) now() int64 { return int64(clock.Now()-s.start) + 1 }
 
 // Watch returns c, a new connection to addr, under watch. Its timeouts are also
 // [context.DeadlineExceeded], which is the one kind that go-redis does not retry.
-func (w *Watcher) Watch(c net.Conn, addr string) net.Conn {
+func (w *Watcher) Watch(c net.Conn, addr string) net.Conn { return w.WatchUntil(c, addr, nil) }
+
+// WatchUntil is Watch for a connection that takes no new request once retired reports true.
+func (w *Watcher) WatchUntil(c net.Conn, addr string, retired func() bool) net.Conn {
 	switch c.(type) {
 	case *conn, socket:
 		return c
@@ -62,7 +65,7 @@ func (w *Watcher) Watch(c net.Conn, addr string) net.Conn {
 		s = &server{start: clock.Now(), conns: map[*conn]struct{}{}}
 		w.servers[addr] = s
 	}
-	watched := &conn{Conn: c, watcher: w, addr: addr, server: s}
+	watched := &conn{Conn: c, watcher: w, addr: addr, server: s, retired: retired}
 	watched.heard.Store(s.now())
 	s.conns[watched] = struct{}{}
 	w.planTrimLocked(s)
@@ -99,6 +102,7 @@ type conn struct {
 	watcher *Watcher
 	addr    string
 	server  *server
+	retired func() bool // or nil
 
 	heard   atomic.Int64 // the dial, or the last bytes from the server
 	asked   atomic.Int64 // the start of a request that has no reply yet, or 0, or trimmed
@@ -115,8 +119,8 @@ func (s socket) SyscallConn() (syscall.RawConn, error) { return s.raw.SyscallCon
 
 func (c *conn) Write(p []byte) (int, error) {
 	if c.asked.Load() <= 0 {
-		distrusted := c.heard.Load() < c.server.staleBefore.Load() && !c.reading.Load()
-		if distrusted || !c.asked.CompareAndSwap(0, c.server.now()) {
+		distrusted := c.heard.Load() < c.server.staleBefore.Load() || (c.retired != nil && c.retired())
+		if (distrusted && !c.reading.Load()) || !c.asked.CompareAndSwap(0, c.server.now()) {
 			return 0, ErrStale
 		}
 	}

@@ -40,6 +40,8 @@ type Set struct {
 	WriteMany func(ctx context.Context, writes []Write) []Written
 	// Refused reports whether err is a healthy server's refusal to serve a key.
 	Refused func(err error) bool
+	// Advice returns what reads have shown the user should change, or "".
+	Advice func() string
 }
 
 var finders []func(backend.Backend) (Set, bool)

@@ -7,6 +7,7 @@ import (
 	"cmp"
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cached/cached/backend"
@@ -29,6 +30,7 @@ type Hooks struct {
 	Timeout func() time.Duration // the cache's own: what a healthy server answers within; 0 = none
 	Down    func(server string, cause error)
 	Up      func(server string)
+	Advise  func(advice string) // is called once at most
 	// Witness starts a key that the guard keeps on each server, and that nobody else uses.
 	// If it is empty there are none, and Health tells only of the breaker.
 	Witness string
@@ -50,6 +52,7 @@ type Guard struct {
 
 	hooks   Hooks
 	servers sync.Map // by name, of *server
+	advised atomic.Bool
 	sizes   sizes
 	pulse   pulse
 	life    context.Context

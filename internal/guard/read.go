@@ -57,6 +57,7 @@ func (g *Guard) primaryReadKind() *kind[string, backend.Result] {
 func (g *Guard) fetch(ctx context.Context, b backend.Backend, keys []string) (results []backend.Result) {
 	if many, ok := b.(backend.MultiGetter); ok && len(keys) > 1 {
 		results = many.GetMany(ctx, keys)
+		g.passOnAdvice()
 	} else {
 		value, found, err := b.Get(ctx, keys[0])
 		results = []backend.Result{{Value: value, Found: found, Err: err}}
@@ -67,6 +68,15 @@ func (g *Guard) fetch(ctx context.Context, b backend.Backend, keys []string) (re
 		}
 	}
 	return results
+}
+
+func (g *Guard) passOnAdvice() {
+	if g.extras.Advice == nil || g.hooks.Advise == nil || g.advised.Load() {
+		return
+	}
+	if advice := g.extras.Advice(); advice != "" && !g.advised.Swap(true) {
+		g.hooks.Advise(advice)
+	}
 }
 
 // readOnSpare reads keys on the caller's goroutine, over a spare that the caller has taken.

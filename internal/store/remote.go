@@ -5,9 +5,11 @@ import (
 	"cmp"
 	"context"
 	"runtime"
+	"time"
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/event"
 	"github.com/cached/cached/internal/guard"
 	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/parallel"
@@ -20,12 +22,13 @@ const perCore = 32
 type Remote struct {
 	format Format
 	guard  *guard.Guard
+	log    *event.Log
 	prefix string
 }
 
 // NewRemote returns the store of the named cache in g's backend.
-func NewRemote(name string, g *guard.Guard, format Format) *Remote {
-	return &Remote{format: format, guard: g, prefix: name + ":"}
+func NewRemote(name string, g *guard.Guard, log *event.Log, format Format) *Remote {
+	return &Remote{format: format, guard: g, log: log, prefix: name + ":"}
 }
 
 // Peek has nothing at hand.
@@ -72,6 +75,9 @@ func (s *Remote) read(key journal.Watch, result backend.Result) Read {
 	wall := clock.ReadWall()
 	e, err := s.format.decode(result.Value, wall)
 	r := Read{Entry: e, At: wall.Now(), Err: err}
+	if e.Written > r.At {
+		WarnOfSkew(s.log, key.Name(), time.Duration(e.Written-r.At))
+	}
 	if key.Distrusts() {
 		r.Identity = s.format.identity(result.Value)
 	}

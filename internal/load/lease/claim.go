@@ -14,6 +14,9 @@ const (
 	// swaps one loses, before it loads for itself.
 	patience = 3
 
+	// longestBatch is more than any batch adds to the length of its claims.
+	longestBatch = 5 * time.Minute
+
 	firstPoll = 5 * time.Millisecond
 	lastPoll  = 250 * time.Millisecond
 )
@@ -65,6 +68,9 @@ func (k *Keeper) Waits(c *Claim) bool {
 	if token := c.Read.Stored().Token(); token != c.behind {
 		c.behind = token
 		c.waits++
+		if left := c.Read.Stored().Claim.Until.Left(); left > k.length+longestBatch {
+			k.events.WarnKey("a clock is wrong, or another process has a far longer Lease: its claim lasts too long", c.Key.Name(), "left", left)
+		}
 	}
 	return c.waits <= patience
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/event"
 	"github.com/cached/cached/internal/guard"
 	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/live"
@@ -22,6 +23,7 @@ import (
 type Book struct {
 	guard   *guard.Guard
 	journal *journal.Journal
+	log     *event.Log
 	table   *live.Table // the backend, if it is in memory
 	prefix  string      // starts with a colon, as no cache's keys do
 	id      string      // starts its tokens, whose times are then on its own clock
@@ -35,9 +37,11 @@ func Prefix(name string) string { return ":" + name + ":" }
 
 // NewBook returns the book of the named cache in g's backend. If that is table, reads go
 // straight to it. memory says for how long an invalidation must be known; 0 is for ever.
-func NewBook(name string, g *guard.Guard, j *journal.Journal, table *live.Table, memory func() time.Duration) *Book {
+func NewBook(name string, g *guard.Guard, j *journal.Journal, log *event.Log, table *live.Table,
+	memory func() time.Duration,
+) *Book {
 	b := &Book{
-		guard: g, journal: j, table: table, memory: memory,
+		guard: g, journal: j, log: log, table: table, memory: memory,
 		prefix: Prefix(name), id: token.New(8), making: make(chan struct{}, 1),
 	}
 	if table == nil {
@@ -60,6 +64,13 @@ func (b *Book) newVersion() version { return version{token: b.id + token.New(12)
 // forgets reports whether the record of an invalidation since made may have expired by now.
 func (b *Book) forgets(made, now clock.Time) bool {
 	return made != clock.LongAgo && now >= made.Deadline(b.memory())
+}
+
+// checkDate warns if the record of name is from the future.
+func (b *Book) checkDate(name string, v version) {
+	if last := max(v.invalidated, v.marked); last != 0 {
+		store.WarnOfSkew(b.log, b.prefix+name, time.Until(time.UnixMilli(last)))
+	}
 }
 
 // expiry returns the time d from now, for a record. Without a swap, a record could never be extended.

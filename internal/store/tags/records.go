@@ -81,7 +81,7 @@ func (r *records) judge(tags []wire.Tag, named []string, made clock.Time) (worst
 	}
 	store.Lacking(tags, named, func(name string) bool {
 		rec := r.get(name)
-		worst = max(worst, r.judgeLacking(rec, made))
+		worst = max(worst, r.judgeLacking(name, rec, made))
 		err = rec.err
 		return err == nil
 	})
@@ -89,15 +89,16 @@ func (r *records) judge(tags []wire.Tag, named []string, made clock.Time) (worst
 }
 
 // judgeLacking goes by the time at which the entry was made, since that has no version to compare.
-func (r *records) judgeLacking(rec record, made clock.Time) journal.Change {
-	wall := clock.ReadWall()
+func (r *records) judgeLacking(name string, rec record, made clock.Time) journal.Change {
+	wall, v := clock.ReadWall(), rec.version()
+	r.checkDate(name, v)
 	switch {
 	case r.forgets(made, wall.Now()):
 		return journal.Removed
 	case made == clock.LongAgo:
-		return rec.version().since(0)
+		return v.since(0)
 	}
-	return rec.version().since(wall.UnixMilli(made.Add(-r.skew)))
+	return v.since(wall.UnixMilli(made.Add(-r.skew)))
 }
 
 // current returns tags at the versions that their records have now.

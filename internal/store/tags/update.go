@@ -41,7 +41,9 @@ func (b *Book) update(ctx context.Context, names []string, op store.Op, edit edi
 			if rec.err != nil {
 				continue
 			}
-			if next, change := edit(i, rec.version(), rec.found); change {
+			v := rec.version()
+			b.checkDate(names[i], v)
+			if next, change := edit(i, v, rec.found); change {
 				swaps = append(swaps, b.swapOf(names[i], rec, next))
 				at = append(at, i)
 			}
