@@ -1,6 +1,7 @@
 package backend
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -36,7 +37,7 @@ func Register(scheme string, open func(url string) (Backend, error)) {
 func Open(url string) (Backend, error) {
 	scheme, _, err := dsn.CutScheme(url)
 	if err != nil {
-		return nil, err
+		return nil, cmp.Or(dsn.ConnectionString(url), err)
 	}
 	mu.RLock()
 	open, known := openers[scheme], slices.Sorted(maps.Keys(openers))

@@ -8,6 +8,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/cached/cached/backend"
+	"github.com/cached/cached/internal/dsn"
 	_ "github.com/cached/cached/memcached" // The file may name any backend.
 	_ "github.com/cached/cached/redis"
 )
@@ -52,6 +53,9 @@ func backendURL(v value) (string, error) {
 	text, err := v.expanded(asURL)
 	if text = strings.TrimSpace(text); err != nil || strings.Contains(text, "://") {
 		return text, err
+	}
+	if err := dsn.ConnectionString(text); err != nil {
+		return "", v.wrap(err)
 	}
 	scheme, err := backendType(text)
 	return scheme + "://", v.wrap(err)

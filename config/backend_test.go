@@ -10,6 +10,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
+
+	"github.com/cached/cached"
 )
 
 // builds checks the URL that each backend becomes, without opening it.
@@ -172,5 +174,15 @@ func TestBackendThatManyCachesNameIsPaidForOnce(t *testing.T) {
 			require.Len(t, c.Names(), 500)
 			assert.Less(t, after.TotalAlloc-before.TotalAlloc, uint64(100<<20))
 		}
+	}
+}
+
+func TestConnectionStringGetsTheURLToWrite(t *testing.T) {
+	const azure = "a.example:6380,password=secret=,ssl=True,abortConnect=False"
+	_, fromFile := Parse([]byte("backend: " + azure))
+	_, fromOptions := cached.New[string]("n", cached.Options{URL: azure})
+	for _, err := range []error{fromFile, fromOptions} {
+		require.ErrorContains(t, err, "write rediss://:PASSWORD@a.example:6380")
+		assert.NotContains(t, err.Error(), "secret")
 	}
 }

@@ -97,6 +97,7 @@ func TestURLsNameServers(t *testing.T) {
 }
 
 var badURLs = map[string]string{
+	"memcached://me:secret@a?ssl=true":        "write memcached://USER:PASSWORD@a?tls=true",
 	"memcached://a:0":                         "bad port",
 	"memcached://a:secret":                    "bad port",
 	"memcached://a b":                         "bad host",

@@ -77,7 +77,14 @@ func parse(u *dsn.URL) (s settings, err error) {
 	if s.login, err = parseLogin(u); err != nil {
 		return s, err
 	}
-	if s.tls, s.tlsDigest, err = tlsparams.Take(u, u.Bool("tls"), "tls=true"); err != nil {
+	secure := u.Bool("tls")
+	err = tlsparams.RefuseForeign(u, secure, func(on bool) (string, []string) {
+		return u.Scheme, []string{fmt.Sprint("tls=", on)}
+	})
+	if err != nil {
+		return s, err
+	}
+	if s.tls, s.tlsDigest, err = tlsparams.Take(u, secure, "tls=true"); err != nil {
 		return s, err
 	}
 	hosts := strings.Split(strings.TrimSuffix(u.Hosts+u.Path, "/"), ",")

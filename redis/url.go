@@ -52,7 +52,17 @@ type identity struct {
 
 func parse(u *dsn.URL) (t target, err error) {
 	scheme, topology, _ := strings.Cut(u.Scheme, "+")
-	t.tls, t.tlsDigest, err = tlsparams.Take(u, scheme == "rediss" || scheme == "valkeys", scheme+"s in place of "+scheme)
+	secure := scheme == "rediss" || scheme == "valkeys"
+	err = tlsparams.RefuseForeign(u, secure, func(on bool) (string, []string) {
+		if on && !secure {
+			return strings.Replace(u.Scheme, scheme, scheme+"s", 1), nil
+		}
+		return u.Scheme, nil
+	})
+	if err != nil {
+		return t, err
+	}
+	t.tls, t.tlsDigest, err = tlsparams.Take(u, secure, scheme+"s in place of "+scheme)
 	if err != nil {
 		return t, err
 	}

@@ -4,6 +4,7 @@
 package dsn
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -40,8 +41,9 @@ func CutScheme(raw string) (scheme, rest string, err error) {
 	return strings.ToLower(scheme), rest, nil
 }
 
+const letters = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ"
+
 func isScheme(s string) bool {
-	const letters = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ"
 	return strings.IndexAny(s, letters) == 0 && strings.Trim(s, letters+"0123456789+.-") == ""
 }
 
@@ -61,7 +63,7 @@ func Parse[T any](raw string, build func(*URL) (T, error)) (T, error) {
 	var zero T
 	u, err := split(raw)
 	if err != nil {
-		return zero, err
+		return zero, cmp.Or(ConnectionString(raw), err)
 	}
 	built, err := build(u)
 	if u.err != nil {
@@ -70,6 +72,8 @@ func Parse[T any](raw string, build func(*URL) (T, error)) (T, error) {
 	switch {
 	case err == nil:
 		return built, nil
+	case ConnectionString(raw) != nil:
+		return zero, ConnectionString(raw)
 	case u.secret:
 		return zero, errEscaping
 	default:
