@@ -12,7 +12,6 @@ import (
 	"github.com/cached/cached/codec"
 	"github.com/cached/cached/internal/coder"
 	"github.com/cached/cached/internal/coder/check"
-	"github.com/cached/cached/internal/coder/layout"
 )
 
 // Codec stores a pointer to a generated message in the binary wire format, with the
@@ -24,22 +23,25 @@ func init() { coder.Register(Codec.Name(), Codec) }
 // nilMessage tells nil from an empty message, which has no bytes. No message starts with field number 0.
 const nilMessage = "\x00"
 
-// cycles guards the library, which overflows the stack on one.
-var cycles = check.New(layout.Protobuf, protoCodec{})
+const dynamic = "google.golang.org/protobuf/types/dynamicpb"
 
 type protoCodec struct{}
 
 func (protoCodec) Name() string { return "protobuf" }
 
 func (protoCodec) Marshal(v any) ([]byte, error) {
-	message, _, err := messageAt(v)
+	message, variable, err := messageAt(v)
 	if err != nil {
 		return nil, err
 	}
 	if !message.ProtoReflect().IsValid() {
 		return []byte(nilMessage), nil
 	}
-	if _, err := cycles.Inspect(message); err != nil {
+	if variable.IsValid() && variable.Type().Elem().PkgPath() == dynamic {
+		const why = "cannot be decoded without its descriptor: use a generated message"
+		return nil, fmt.Errorf("%w: %T %s", check.ErrAltered, message, why)
+	}
+	if err := new(walk).message(message.ProtoReflect(), 0); err != nil {
 		return nil, err
 	}
 	data, err := proto.Marshal(message)

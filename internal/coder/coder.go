@@ -22,18 +22,20 @@ var ErrAltered = check.ErrAltered
 
 // Coder encodes, decodes and copies values of one type, which it is given by pointer. It is safe for concurrent use.
 type Coder struct {
-	typ    reflect.Type
-	codec  codec.Codec
-	format layout.Format
-	ours   bool           // a codec of this module, whose rules are certain
-	rules  *check.Checker // nil if the codec keeps all that it accepts
-	copies *check.Checker // compares a value with its decoded copy
-	shape  func() string
-	warn   func(message string, args ...any)
+	typ      reflect.Type
+	codec    codec.Codec
+	format   layout.Format
+	ours     bool           // a codec of this module, whose rules are certain
+	rules    *check.Checker // nil if the codec keeps all that it accepts
+	copies   *check.Checker // compares a value with its decoded copy
+	shape    func() string
+	exact    func() bool // every value that is not refused comes back as it is
+	embedded *embedded   // nil where rules is
+	warn     func(message string, args ...any)
 }
 
-// New returns a Coder on c. It calls warn, with slog's arguments, once about a
-// struct that loses only some of its fields.
+// New returns a Coder on c. It calls warn, with slog's arguments, once about each
+// field whose data is left out of a value that is stored.
 func New(typ reflect.Type, c codec.Codec, warn func(message string, args ...any)) *Coder {
 	ours, format := isOurs(c), layout.Unknown
 	if guarded, ok := c.(interface{ Unchecked() codec.Codec }); ok && ours {
@@ -49,9 +51,11 @@ func New(typ reflect.Type, c codec.Codec, warn func(message string, args ...any)
 	}
 	return &Coder{
 		typ: typ, codec: c, format: format, ours: ours, warn: warn,
-		rules:  check.New(format, c),
-		copies: check.New(layout.Unknown, c),
-		shape:  sync.OnceValue(func() string { return shapeOf(format, typ) }),
+		rules:    check.New(format, c),
+		copies:   check.New(layout.Unknown, c),
+		shape:    sync.OnceValue(func() string { return shapeOf(format, typ) }),
+		exact:    sync.OnceValue(func() bool { return ours && isExact(format, typ) }),
+		embedded: &embedded{format: format},
 	}
 }
 
@@ -85,21 +89,27 @@ func (c *Coder) Encode(pointer any) (data []byte, err error) {
 		return nil, err
 	}
 	if fields := losses.Report(); fields != nil {
-		c.warn(`values are stored without some of their fields: export them under names of their own, or tag them json:"-"`,
+		c.warn("values are stored without some of their fields, so a hit has those empty",
 			"type", c.typ.String(), "fields", strings.Join(fields, ", "), "codec", c.Name())
 	}
 	return data, nil
 }
 
 func (c *Coder) checked(v any) ([]byte, check.Losses, error) {
-	losses, err := c.rules.Inspect(v)
+	found, err := c.rules.Inspect(v)
 	if err == nil {
+		losses := found.Losses
 		data, err := c.codec.Marshal(v)
 		switch {
+		case err != nil && found.Doubt != nil:
+			err = methodError{err}
 		case err != nil:
 		case c.format == layout.Unknown:
 			losses, err = c.copies.Compare(v, data)
-		case c.format == layout.JSON:
+		case found.Doubt != nil:
+			data, err = c.readable(data, found.Doubt)
+		}
+		if err == nil && c.format == layout.JSON {
 			err = c.rules.Replaced(v, data)
 		}
 		return data, losses, err
@@ -110,7 +120,7 @@ func (c *Coder) checked(v any) ([]byte, check.Losses, error) {
 	// Someone else's JSON codec may keep more than encoding/json does.
 	if _, cycle := c.copies.Inspect(v); cycle == nil {
 		if data, failed := c.codec.Marshal(v); failed == nil {
-			if losses, failed = c.copies.Compare(v, data); failed == nil {
+			if losses, failed := c.copies.Compare(v, data); failed == nil {
 				return data, losses, nil
 			}
 		}
@@ -125,11 +135,17 @@ func (c *Coder) Decode(data []byte, shape string, v any) (fits bool, err error) 
 	if shape == "" || shape == c.Shape() {
 		return err == nil, err
 	}
-	if err == nil && samePositions(c.Shape(), shape) && (fitter{c.codec, c.format}).complete(data, v) {
+	if err == nil && samePositions(c.Shape(), shape) && c.complete(data, v) && !c.lacksEmbedded(v) {
 		return true, nil
 	}
 	reflect.ValueOf(v).Elem().SetZero()
 	return false, nil
+}
+
+func (c *Coder) complete(data []byte, v any) bool { return fitter{c.codec, c.format}.complete(data, v) }
+
+func (c *Coder) lacksEmbedded(v any) bool {
+	return c.embedded != nil && c.embedded.anyNil(reflect.ValueOf(v), map[address]bool{})
 }
 
 func unmarshal(c codec.Codec, data []byte, v any) (err error) {
@@ -140,12 +156,25 @@ func unmarshal(c codec.Codec, data []byte, v any) (err error) {
 // copy makes the zero value that to points to a copy of what from points to, through the codec.
 func (c *Coder) copy(to, from any) error {
 	data, err := c.Encode(from)
+	if failedInMethod(err) {
+		err = fmt.Errorf("%w: %w", ErrAltered, err)
+	}
 	if errors.Is(err, ErrAltered) {
 		return fmt.Errorf("%w; for copies, a method Clone() %v will also do", err, c.typ)
 	} else if err != nil {
 		return err
 	}
 	return c.codec.Unmarshal(data, to)
+}
+
+// methodError is the error of a type's own marshalling.
+type methodError struct{ error }
+
+func (e methodError) Unwrap() error { return e.error }
+
+// failedInMethod reports whether err is about one value, as a time past the year 9999, and not about its type.
+func failedInMethod(err error) bool {
+	return errors.As(err, new(methodError)) || errors.As(err, new(*json.MarshalerError))
 }
 
 func recoverAs(err *error) {

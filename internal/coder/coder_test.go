@@ -112,8 +112,7 @@ func TestEmbeddedMarshallerDoesNotHideTheLossOfOtherFields(t *testing.T) {
 	refused(t, all, stamped{Name: "Tom"})
 	refused(t, gobs, stamped{moment, "Tom"})
 	kept(t, all, stamped{Time: moment})
-	_, err := quiet[restamped](t, codec.JSON).Encode(restamped{moment, "Tom"})
-	require.NoError(t, err, "a method of its own is trusted")
+	warnsOnce(t, ourJSONs, restamped{moment, "Tom"}, "restamped.Time", "restamped.Name")
 }
 
 func TestEmbeddedPointers(t *testing.T) {
@@ -128,7 +127,7 @@ func TestEmbeddedPointers(t *testing.T) {
 	warnsOnce(t, all, struct{ *Sparse }{&Sparse{}}, "Sparse")
 }
 
-func TestLocksAndExcludedFieldsAreNoLoss(t *testing.T) {
+func TestLocksAndEmptyExcludedFieldsAreNoLoss(t *testing.T) {
 	type guarded struct {
 		sync.RWMutex
 		once    *sync.Once
@@ -137,7 +136,7 @@ func TestLocksAndExcludedFieldsAreNoLoss(t *testing.T) {
 		Count   int
 		Scratch string `json:"-"`
 	}
-	value := &guarded{once: new(sync.Once), done: make(chan struct{}), index: map[string]int{}, Scratch: "\xff"}
+	value := &guarded{once: new(sync.Once), done: make(chan struct{}), index: map[string]int{}}
 	value.Lock()
 	defer value.Unlock()
 	comesBack(t, all, value, &guarded{})
@@ -250,7 +249,7 @@ func TestCyclesAreRefused(t *testing.T) {
 	}
 	orphan := &child{Name: "Tom"}
 	orphan.Parent = orphan
-	comesBack(t, all, orphan, &child{Name: "Tom"})
+	warnsOnce(t, all, orphan, "child.Parent")
 }
 
 type (
@@ -286,7 +285,7 @@ func TestOwnMarshallingIsTrustedWhereTheCodecUsesIt(t *testing.T) {
 	kept(t, jsons, []celsius{{21}})
 	kept(t, jsons, []code{{n: 7}})
 	kept(t, cbors, level(3))
-	comesBack(t, jsons, box[password]{1, "hunter2"}, box[password]{ID: 1})
+	warnsOnce(t, jsons, box[password]{1, "hunter2"}, "password].Value")
 	comesBack[any](t, jsons, label{"a"}, object{"text": "a"})
 	for name, c := range all {
 		_, err := quiet[time.Time](t, c).Encode(time.Now())

@@ -7,6 +7,7 @@ import (
 	"math/big"
 	"reflect"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/cached/cached/codec"
+	"github.com/cached/cached/internal/coder"
 	_ "github.com/cached/cached/internal/testkit/seeded"
 )
 
@@ -37,6 +39,9 @@ func TestEveryValueComesBackEqualOrIsRefused(t *testing.T) {
 						require.NoError(t, c.Unmarshal(data, got.Interface()), "%v from %q", got.Type(), data)
 						if log == nil {
 							stored++
+							if coder.New(value.Type().Elem(), c, nil).Exact(value.Interface()) && !hasNaN(value) {
+								require.Equal(t, value.Interface(), got.Interface(), "it was said to be exact")
+							}
 							require.Equal(t, meaning(value, false), meaning(got, false), "%v from %q", got.Type(), data)
 						}
 					}
@@ -48,6 +53,8 @@ func TestEveryValueComesBackEqualOrIsRefused(t *testing.T) {
 		}
 	}
 }
+
+func hasNaN(v reflect.Value) bool { return strings.Contains(fmt.Sprint(meaning(v, false)), "NaN") }
 
 // A check that refused everything would obey the law too.
 func TestValueThatComesBackIdenticalIsNeverRefused(t *testing.T) {

@@ -47,10 +47,6 @@ type describer struct {
 	positions []string
 }
 
-// standard lists the roots of the standard packages whose structs marshal themselves.
-// Their encodings never change, while their fields may with any Go release.
-var standard = []string{"crypto", "log", "math", "net", "regexp", "time"}
-
 func (d *describer) describe(t reflect.Type) {
 	if n, ok := d.seen[t]; ok {
 		fmt.Fprintf(&d.text, "@%d", n)
@@ -74,7 +70,7 @@ func (d *describer) describe(t reflect.Type) {
 		}
 		d.describe(t.Elem())
 	case reflect.Struct:
-		if root, _, _ := strings.Cut(t.PkgPath(), "/"); marshals && slices.Contains(standard, root) {
+		if marshals && layout.Standard(t) {
 			d.text.WriteString(t.String())
 			return
 		}

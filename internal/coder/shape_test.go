@@ -73,7 +73,6 @@ func TestFieldThatMayBeAbsentIsNoMiss(t *testing.T) {
 		Tax   int       `json:",omitempty"`
 		Since time.Time `json:",omitzero"`
 		Local int       `json:"-"`
-		*Cents
 	}
 	hits(t, all, Price{500}, optional{Price: 500})
 	hits(t, all, box[*Price]{ID: 1}, box[*Taxed]{ID: 1})

@@ -47,8 +47,8 @@ func TestWhatIsLostBehindMarshalJSONAloneIsNoticed(t *testing.T) {
 	refused(t, ourJSONs, euros(12345))
 }
 
-func TestWhatMarshalJSONAloneAddsOrHidesIsNoLoss(t *testing.T) {
-	comesBack(t, ourJSONs, annotated[int]{1, money{500}}, annotated[int]{Value: 1})
+func TestWhatMarshalJSONAloneAddsIsNoLoss(t *testing.T) {
+	kept(t, ourJSONs, annotated[int]{Value: 1})
 	comesBack(t, ourJSONs, counted{Taxed{500, 50}}, counted{object{"Price": 500.0, "Tax": 50.0}})
 }
 

@@ -26,10 +26,17 @@ type Checker struct {
 // New returns a Checker for c, which follows format's rules.
 func New(format layout.Format, c codec.Codec) *Checker { return &Checker{format: format, codec: c} }
 
-// Inspect checks the value that pointer points to, before it is encoded. It returns an
-// error that wraps ErrAltered, or else the fields that the value would lose and can be stored without.
+// Findings are what Inspect learns of a value that it does not refuse.
+type Findings struct {
+	Losses Losses
+	// Doubt is the refusal of a part that cannot be written and read back on its own.
+	// It holds only if the whole cannot be decoded, since the codec may leave that part out.
+	Doubt error
+}
+
+// Inspect checks the value that pointer points to, before it is encoded. A refusal wraps ErrAltered.
 // In a format that is not Known, it looks only for cycles and endless nesting.
-func (c *Checker) Inspect(pointer any) (Losses, error) {
+func (c *Checker) Inspect(pointer any) (Findings, error) {
 	v := reflect.ValueOf(pointer)
 	at := place(0)
 	if v.Kind() == reflect.Pointer {
@@ -38,53 +45,84 @@ func (c *Checker) Inspect(pointer any) (Losses, error) {
 		at = unaddressable
 	}
 	if !v.IsValid() {
-		return nil, nil
+		return Findings{}, nil
 	}
 	check := c.plan(v.Type(), at)
 	if check == nil {
-		return nil, nil
+		return Findings{}, nil
 	}
 	var w walk
 	err := check(&w, v)
-	return w.losses, err
+	return Findings{w.losses, w.doubt}, err
 }
 
-// structure is a struct's layout, and whether its losses have been reported.
+// structure is a struct's layout, and which of its fields have been reported as lost.
+// A type of another kind has one too, with no fields.
 type structure struct {
 	layout.Struct
 	typ      reflect.Type
-	reported atomic.Bool
+	members  []member                // of Written
+	declared []reflect.StructField   // its own fields that can hold data
+	private  bool                    // see keepsPrivate
+	reported map[string]*atomic.Bool // by field name; "" is the value as a whole
 }
 
 func (c *Checker) structure(t reflect.Type) *structure {
-	return layout.Memo(&c.structs, t, func() *structure { return &structure{Struct: c.format.Struct(t), typ: t} })
+	return layout.Memo(&c.structs, t, func() *structure {
+		s := &structure{typ: t, reported: map[string]*atomic.Bool{"": {}}}
+		if t.Kind() != reflect.Struct {
+			return s
+		}
+		s.Struct = c.format.Struct(t)
+		for _, field := range s.Written {
+			s.members = append(s.members, member{s, field.Name})
+		}
+		for _, field := range slices.Concat(s.Written, s.Dropped, s.Excluded, s.Pointers) {
+			s.reported[field.Name] = new(atomic.Bool)
+		}
+		for field := range t.Fields() {
+			s.reported[field.Name] = new(atomic.Bool)
+			if !layout.Inert(field) && !layout.Bookkeeping(field) {
+				s.declared = append(s.declared, field)
+			}
+		}
+		s.private = keepsPrivate(t)
+		return s
+	})
 }
 
-// Losses are the fields that a value's structs would lose while keeping others.
-type Losses []loss
+// Losses are the fields whose data a value would lose, and can be stored without.
+type Losses []member
 
-type loss struct {
+// member is a field of a struct type.
+type member struct {
 	of    *structure
 	field string
 }
 
-// Report names the fields, for those structs that no earlier call has named.
+// Report names the fields that no earlier call has named.
 func (l Losses) Report() (fields []string) {
-	first := map[*structure]bool{}
+	if len(l) == 0 {
+		return nil
+	}
+	reporting.Lock()
+	defer reporting.Unlock()
 	for _, lost := range l {
-		if first[lost.of] || !lost.of.reported.Swap(true) {
-			first[lost.of] = true
+		if !lost.of.reported[lost.field].Swap(true) {
 			fields = append(fields, fieldName(lost.of.typ, lost.field))
 		}
 	}
 	return fields
 }
 
+// reporting keeps simultaneous calls from each naming some of the same fields.
+var reporting sync.Mutex
+
 const (
-	// maxDepth is safely under the 10,000 levels at which the decoders give up.
-	maxDepth = 9_000
-	// Cycles are looked for only below this many references, so that ordinary values pay nothing.
-	cycleDepth = 32
+	// MaxDepth is safely under the 10,000 levels at which the decoders give up.
+	MaxDepth = 9_000
+	// CycleDepth spares ordinary values any cost: cycles are looked for only below this many references.
+	CycleDepth = 32
 )
 
 // walk is the state of one pass over a value.
@@ -92,6 +130,8 @@ type walk struct {
 	depth, references int
 	path              map[reference]bool
 	losses            Losses
+	doubt             error
+	in                *member // the field that was entered last, or nil
 }
 
 type reference struct {
@@ -101,15 +141,26 @@ type reference struct {
 }
 
 func (w *walk) lose(s *structure, field string) {
-	if lost := (loss{s, field}); !s.reported.Load() && !slices.Contains(w.losses, lost) {
+	if lost := (member{s, field}); !s.reported[field].Load() && !slices.Contains(w.losses, lost) {
 		w.losses = append(w.losses, lost)
+	}
+}
+
+// suspect notes that a part of type t cannot be read back.
+func (w *walk) suspect(t reflect.Type) {
+	if w.doubt != nil {
+		return
+	}
+	w.doubt = refuse(t, unreadable)
+	if w.in != nil {
+		w.doubt = inField(w.doubt, w.in.of.typ, w.in.field)
 	}
 }
 
 // nested runs inner one level of the encoding down.
 func nested(inner step) step {
 	return func(w *walk, v reflect.Value) error {
-		if w.depth++; w.depth > maxDepth {
+		if w.depth++; w.depth > MaxDepth {
 			return refuse(v.Type(), tooDeep)
 		}
 		err := inner(w, v)
@@ -124,7 +175,7 @@ func followed(inner step) step {
 		if v.IsNil() {
 			return nil
 		}
-		if w.references++; w.references > cycleDepth {
+		if w.references++; w.references > CycleDepth {
 			err = w.track(inner, v)
 		} else {
 			err = inner(w, v)

@@ -13,11 +13,11 @@ import (
 var asJSON = New(layout.JSON, codec.JSON)
 
 // Compare decodes data, and holds the result against the value that pointer points to,
-// in which Inspect has found no cycle. Its results are as Inspect's.
+// in which Inspect has found no cycle. It returns a refusal, or else the fields that were lost.
 func (c *Checker) Compare(pointer any, data []byte) (Losses, error) {
 	want := reflect.ValueOf(pointer).Elem()
 	got := reflect.New(want.Type())
-	if c.codec.Unmarshal(data, got.Interface()) != nil {
+	if !decodes(c.codec, data, got) {
 		return nil, refuse(want.Type(), undecodable) // The codec's own error may quote the value.
 	}
 	k := c.compare()
@@ -46,6 +46,7 @@ type comparison struct {
 // same compares two values of one type. Nil and empty are the same for a map or a slice.
 func (k *comparison) same(want, got reflect.Value) error {
 	if k.marshals(want.Type()) {
+		k.leftOut(&k.walk, want, got)
 		return k.sameByMethods(want, got)
 	}
 	return k.sameParts(want, got)
@@ -135,10 +136,11 @@ func (k *comparison) sameFields(want, got reflect.Value) error {
 			shallow(field)
 			continue
 		}
+		k.in = &s.members[i]
 		if err := k.same(a, b); err != nil {
 			return inField(err, s.typ, field.Name)
 		}
-		keeps = keeps || layout.Holds(a)
+		keeps = keeps || layout.Holds(a) && !layout.Bookkeeping(field.StructField)
 	}
 	if lost != nil && !keeps {
 		return refuse(s.typ, emptied)
@@ -146,6 +148,11 @@ func (k *comparison) sameFields(want, got reflect.Value) error {
 	for _, pointer := range s.Pointers {
 		if layout.Holds(pointer.In(want)) != layout.Holds(pointer.In(got)) {
 			lost = append(lost, pointer.Name)
+		}
+	}
+	for i := range s.Excluded {
+		if field := &s.Excluded[i]; gone(field.In(want), field.In(got)) && !layout.Bookkeeping(field.StructField) {
+			lost = append(lost, field.Name)
 		}
 	}
 	for _, name := range lost {

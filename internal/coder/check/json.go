@@ -10,7 +10,10 @@ import (
 	"unicode/utf8"
 )
 
-var numberType = reflect.TypeFor[json.Number]()
+var (
+	numberType = reflect.TypeFor[json.Number]()
+	rawType    = reflect.TypeFor[json.RawMessage]()
+)
 
 // jsonScalar returns the step for a type that JSON writes as a string or a number.
 func jsonScalar(t reflect.Type, at place) step {

@@ -14,15 +14,20 @@ import (
 	"github.com/cached/cached/internal/coder/layout"
 )
 
-// marshaler trusts a type's own methods, and checks only what is not up to them.
+// marshaler leaves the form to a type's own methods, and checks that it can be read and what it leaves out.
 func (p *planner) marshaler(t reflect.Type, at place) step {
-	if t == layout.Time || !p.format.Known() {
+	switch {
+	case t == layout.Time && p.format == layout.CBOR:
+		return inRFC3339
+	case t == layout.Time, !p.format.Known():
 		return nil
 	}
 	var check step
 	switch {
 	case at&untyped == 0 && !p.format.Unmarshals(t):
 		check = p.trial(at)
+	case at&untyped == 0 && t != rawType:
+		check = p.readBack(at)
 	case at&untyped != 0 && p.format == layout.JSON:
 		check = marshaledNumbers
 	}
@@ -48,15 +53,16 @@ func embeddedMarshalers(format layout.Format, t reflect.Type) (fields []reflect.
 // A part that the method itself hides, such as a password, is no change: the copy is written as the value is.
 func (p *planner) trial(at place) step {
 	checker, c := p.Checker, p.codec
-	return func(_ *walk, v reflect.Value) error {
+	return func(w *walk, v reflect.Value) error {
 		data, err := marshalAt(c, v, at)
 		if err != nil {
 			return err
 		}
 		got := reflect.New(v.Type())
-		if c.Unmarshal(data, got.Interface()) != nil {
+		if !decodes(c, data, got) {
 			return refuse(v.Type(), undecodable)
 		}
+		checker.leftOut(w, v, got.Elem())
 		k := checker.compare()
 		if !lacks(got.Elem(), v) && k.sameParts(v, got.Elem()) == nil {
 			return nil
@@ -66,6 +72,54 @@ func (p *planner) trial(at place) step {
 		}
 		return k.emptiedField(v, got.Elem(), data)
 	}
+}
+
+// readBack decodes a value whose type marshals both ways. Its methods may disagree about some values.
+func (p *planner) readBack(at place) step {
+	checker, c := p.Checker, p.codec
+	return func(w *walk, v reflect.Value) error {
+		got := reflect.New(v.Type())
+		if data, err := marshalAt(c, v, at); err != nil || !decodes(c, data, got) {
+			w.suspect(v.Type())
+		} else {
+			checker.leftOut(w, v, got.Elem())
+		}
+		return nil
+	}
+}
+
+// readKeysBack is readBack for the keys of a map, which JSON writes by other methods than values.
+func (p *planner) readKeysBack(t reflect.Type) step {
+	checker, set, member := p.Checker, reflect.MapOf(t.Key(), reflect.TypeFor[bool]()), reflect.ValueOf(true)
+	return func(w *walk, v reflect.Value) error {
+		keys, got := reflect.MakeMapWithSize(set, v.Len()), reflect.New(set)
+		for key := range v.Seq() {
+			keys.SetMapIndex(key, member)
+		}
+		if data, err := checker.codec.Marshal(keys.Interface()); err != nil || !decodes(checker.codec, data, got) {
+			w.suspect(t.Key())
+		} else if got.Elem().Len() != v.Len() {
+			return refuse(t, badKeys)
+		}
+		return nil
+	}
+}
+
+func decodes(c codec.Codec, data []byte, pointer reflect.Value) (ok bool) {
+	defer func() { ok = recover() == nil && ok }()
+	return c.Unmarshal(data, pointer.Interface()) == nil
+}
+
+// inRFC3339 checks a time for CBOR, which writes years and offsets that it cannot read.
+func inRFC3339(w *walk, v reflect.Value) error {
+	const day = 24 * 60 * 60
+	const year0, year10000 = -62167219200, 253402300800
+	moment, _ := reflect.TypeAssert[time.Time](v)
+	_, offset := moment.Zone()
+	if wall := moment.Unix() + int64(offset); wall < year0 || wall >= year10000 || max(offset, -offset) >= day {
+		w.suspect(v.Type())
+	}
+	return nil
 }
 
 // emptiedField looks among the fields that data names for a struct that has come back empty.
@@ -135,6 +189,10 @@ func (p *planner) promoted(t reflect.Type, embedded reflect.StructField, at plac
 		return field.Name == embedded.Name || p.format.Ignores(field)
 	})
 	inner := p.step(embedded.Type, at&untyped)
+	if embedded.Type == layout.Time || embedded.Type == reflect.PointerTo(layout.Time) {
+		inner = nil // It is written by its method here, not as CBOR writes a time.
+	}
+	unreported := func(field reflect.StructField) bool { return !s.reported[field.Name].Load() }
 	if len(others) == 0 && inner == nil {
 		return nil
 	}
@@ -143,7 +201,7 @@ func (p *planner) promoted(t reflect.Type, embedded reflect.StructField, at plac
 		v = pointerTo(v).Elem()
 		part := pointerTo(v.FieldByIndex(embedded.Index)).Elem()
 		keeps := layout.Holds(part)
-		if own.Load() || keeps && inner == nil && s.reported.Load() {
+		if own.Load() || keeps && inner == nil && !slices.ContainsFunc(others, unreported) {
 			return nil
 		}
 		if !writeAlike(c, v, part) && (!binary || !sameBinary(v, part)) {

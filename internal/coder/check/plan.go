@@ -185,6 +185,8 @@ func (p *planner) mapStep(t reflect.Type, at place) step {
 		}
 	case at&untyped == 0 && p.format.Marshals(t.Key()) != p.format.Unmarshals(t.Key()):
 		keys = p.trial(at)
+	case at&untyped == 0 && p.format.Marshals(t.Key()):
+		keys = p.readKeysBack(t)
 	}
 	value := p.step(t.Elem(), at|unaddressable)
 	entries := both(keys, both(eachEntry(t.Key(), key, reflect.Value.SetIterKey), eachEntry(t.Elem(), value, reflect.Value.SetIterValue)))

@@ -22,9 +22,10 @@ const (
 	abstract    reason = "is an interface with methods, which nothing can be decoded into: use a concrete type, or tag the field \"-\""
 	pointsToNil reason = "points to a value that is left out or written as null, and would come back nil: use a nil pointer, or point to a value"
 	badKeys     reason = "has keys that would not come back as they are: use strings or numbers of one type"
-	cyclic      reason = "contains itself: tag the field that points back \"-\""
+	cyclic      reason = "contains itself: clear the field that points back, or tag it \"-\""
 	tooDeep     reason = "is nested too deeply to be decoded: flatten it"
 	undecodable reason = "is written in a form that cannot be decoded into it: use exported, concrete types, or give it methods that marshal and unmarshal it"
+	unreadable  reason = "has a value that it writes but cannot read, such as a date past the year 9999: use another value or type, or another codec"
 	changed     reason = "would come back changed: give it methods that marshal and unmarshal it, or use another codec"
 )
 
@@ -39,6 +40,14 @@ func refuse(t reflect.Type, why reason) error { return &refusal{typ: t, why: why
 
 // NotFinite is the refusal of a t in which the codec itself found NaN or an infinity.
 func NotFinite(t reflect.Type) error { return refuse(t, notFinite) }
+
+// Endless is the refusal of a t that contains itself, or else is nested deeper than MaxDepth.
+func Endless(t reflect.Type, cycle bool) error {
+	if cycle {
+		return refuse(t, cyclic)
+	}
+	return refuse(t, tooDeep)
+}
 
 // Final reports whether err is such that no codec should be given the value.
 func Final(err error) bool {
@@ -64,6 +73,9 @@ func inField(err error, owner reflect.Type, name string) error {
 }
 
 func fieldName(owner reflect.Type, name string) string {
+	if name == "" {
+		return owner.String()
+	}
 	if owner.Name() == "" {
 		return name
 	}

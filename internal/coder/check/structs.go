@@ -16,6 +16,9 @@ func (p *planner) structStep(t reflect.Type, at place) step {
 	if len(s.Dropped) > 0 {
 		check = both(check, p.dropped(s))
 	}
+	if len(s.Excluded) > 0 {
+		check = both(check, excluded(s))
+	}
 	for _, pointer := range s.Pointers {
 		check = both(check, p.embeddedPointer(s, pointer, at))
 	}
@@ -26,11 +29,12 @@ func (p *planner) fields(s *structure, at place) step {
 	type planned struct {
 		layout.Field
 		check step
+		name  *member
 	}
 	var fields []planned
-	for _, field := range s.Written {
+	for i, field := range s.Written {
 		at := at
-		if slices.ContainsFunc(s.Pointers, func(pointer layout.Field) bool { return within(field, pointer) }) {
+		if slices.ContainsFunc(s.Pointers, func(pointer layout.Field) bool { return field.Within(pointer) }) {
 			at &^= unaddressable
 		}
 		if field.Quoted && isNumber(field.Type) {
@@ -41,7 +45,7 @@ func (p *planner) fields(s *structure, at place) step {
 			check = both(check, notOmitted)
 		}
 		if check != nil {
-			fields = append(fields, planned{field, check})
+			fields = append(fields, planned{field, check, &s.members[i]})
 		}
 	}
 	if fields == nil {
@@ -51,6 +55,7 @@ func (p *planner) fields(s *structure, at place) step {
 		for i := range fields {
 			field := &fields[i]
 			if value := field.In(v); value.IsValid() && (!field.Optional || !value.IsZero()) {
+				w.in = field.name
 				if err := field.check(w, value); err != nil {
 					return inField(err, s.typ, field.Name)
 				}
@@ -69,8 +74,17 @@ func notOmitted(_ *walk, pointer reflect.Value) error {
 	return nil
 }
 
-func within(field, outer layout.Field) bool {
-	return len(field.Index) > len(outer.Index) && slices.Equal(field.Index[:len(outer.Index)], outer.Index)
+// excluded notes the fields that hold data and that a tag leaves out.
+func excluded(s *structure) step {
+	return func(w *walk, v reflect.Value) error {
+		for i := range s.Excluded {
+			field := &s.Excluded[i]
+			if !s.reported[field.Name].Load() && !layout.Bookkeeping(field.StructField) && layout.Holds(field.In(v)) {
+				w.lose(s, field.Name)
+			}
+		}
+		return nil
+	}
 }
 
 // dropped refuses a struct that holds data only in fields that are not written, and notes one that holds it in both.
@@ -80,10 +94,7 @@ func (p *planner) dropped(s *structure) step {
 	return func(w *walk, v reflect.Value) error {
 		keeps := false
 		for i := 0; i < len(s.Written) && !keeps; i++ {
-			keeps = layout.Holds(s.Written[i].In(v))
-		}
-		if keeps && !strict && s.reported.Load() {
-			return nil
+			keeps = layout.Holds(s.Written[i].In(v)) && !layout.Bookkeeping(s.Written[i].StructField)
 		}
 		for i := range s.Dropped {
 			switch field := &s.Dropped[i]; {
@@ -102,7 +113,7 @@ func (p *planner) dropped(s *structure) step {
 
 // embeddedPointer checks a pointer that the encoding shows only by the fields behind it.
 func (p *planner) embeddedPointer(s *structure, pointer layout.Field, at place) step {
-	behind := slices.DeleteFunc(slices.Clone(s.Written), func(field layout.Field) bool { return !within(field, pointer) })
+	behind := slices.DeleteFunc(slices.Clone(s.Written), func(field layout.Field) bool { return !field.Within(pointer) })
 	trial := p.trial(at)
 	return func(w *walk, v reflect.Value) error {
 		if !layout.Holds(pointer.In(v)) {

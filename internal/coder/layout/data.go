@@ -5,8 +5,8 @@ import (
 	"strings"
 )
 
-// inert reports whether field is machinery, whose loss leaves the value the same.
-func inert(field reflect.StructField) bool {
+// Inert reports whether field is machinery, whose loss leaves the value the same.
+func Inert(field reflect.StructField) bool {
 	t := field.Type
 	if t.Kind() == reflect.Pointer {
 		t = t.Elem()
@@ -23,6 +23,12 @@ func inert(field reflect.StructField) bool {
 		field.Name == "sizeCache" && t.Kind() == reflect.Int32
 }
 
+// Bookkeeping reports whether field is one that a generated protobuf message exports for its library's use.
+// Other formats may write it, but it is none of the message's data.
+func Bookkeeping(field reflect.StructField) bool {
+	return strings.HasPrefix(field.Name, "XXX_") && field.Name != "XXX_unrecognized"
+}
+
 // Holds reports whether v holds any data. Zero values, empty maps and slices, and
 // locks hold none. It follows no pointer and reads no lock.
 func Holds(v reflect.Value) bool {
@@ -36,7 +42,7 @@ func Holds(v reflect.Value) bool {
 			break
 		}
 		for field, value := range v.Fields() {
-			if !inert(field) && Holds(value) {
+			if !Inert(field) && Holds(value) {
 				return true
 			}
 		}

@@ -22,8 +22,6 @@ const (
 	JSON
 	// CBOR is the rules of package codec/cbor.
 	CBOR
-	// Protobuf is for generated messages, whose methods for other formats play no part.
-	Protobuf
 
 	formats = iota
 )
@@ -53,10 +51,16 @@ func (f *Field) In(v reflect.Value) reflect.Value {
 	return v
 }
 
-// Struct lists a struct's fields, but for those that a tag excludes and those that hold no data.
+// Within reports whether f is one of the fields that outer embeds.
+func (f *Field) Within(outer Field) bool {
+	return len(f.Index) > len(outer.Index) && slices.Equal(f.Index[:len(outer.Index)], outer.Index)
+}
+
+// Struct lists a struct's fields, but for those that hold no data.
 type Struct struct {
 	Written    []Field
 	Dropped    []Field // unexported, or hidden by another field of the same name
+	Excluded   []Field // left out by a tag
 	Pointers   []Field // embedded pointers, whose own fields are in the other lists
 	Positional bool    // written as an array, without names
 }
@@ -115,7 +119,7 @@ func badInName(r rune) bool {
 // collect adds the fields of the last of outer, which the others embed at index.
 func (f Format) collect(s *Struct, index []int, outer []reflect.Type) {
 	for declared := range outer[len(outer)-1].Fields() {
-		if f.Ignores(declared) {
+		if Inert(declared) {
 			continue
 		}
 		field, named := f.parse(declared)
@@ -126,6 +130,8 @@ func (f Format) collect(s *Struct, index []int, outer []reflect.Type) {
 		}
 		embeds := field.Anonymous && inner.Kind() == reflect.Struct
 		switch {
+		case f.Ignores(declared):
+			s.Excluded = append(s.Excluded, field)
 		case !embeds && !field.IsExported(), embeds && !named && slices.Contains(outer, inner):
 			s.Dropped = append(s.Dropped, field)
 		case !embeds, named, f == Unknown && f.Marshals(inner):
@@ -141,7 +147,7 @@ func (f Format) collect(s *Struct, index []int, outer []reflect.Type) {
 
 // Ignores reports whether nobody expects field back: a tag excludes it, or it holds no data.
 func (f Format) Ignores(field reflect.StructField) bool {
-	return f.tag(field) == "-" || f == Unknown && strings.Contains(string(field.Tag), `:"-"`) || inert(field)
+	return f.tag(field) == "-" || f == Unknown && strings.Contains(string(field.Tag), `:"-"`) || Inert(field)
 }
 
 func (f Format) tag(field reflect.StructField) string {

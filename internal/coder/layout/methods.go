@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"reflect"
 	"slices"
+	"strings"
 	"time"
 )
 
@@ -42,6 +43,16 @@ func (f Format) Unmarshals(t reflect.Type) bool { return f.has(unmarshalers[f], 
 
 func (f Format) has(methods []reflect.Type, t reflect.Type) bool {
 	return slices.ContainsFunc(methods, t.Implements) || f == CBOR && isBigInt(t)
+}
+
+// standard lists the roots of the standard packages whose structs marshal themselves.
+var standard = []string{"crypto", "log", "math", "net", "regexp", "time"}
+
+// Standard reports whether t is of those packages.
+// Its encoding never changes, while its fields may with any Go release.
+func Standard(t reflect.Type) bool {
+	root, _, _ := strings.Cut(t.PkgPath(), "/")
+	return slices.Contains(standard, root)
 }
 
 // isBigInt goes by name, because naming the type would link all of math/big into every program.

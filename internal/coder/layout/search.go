@@ -34,3 +34,32 @@ func (s *Search) search(t reflect.Type, seen map[reflect.Type]bool) bool {
 	}
 	return false
 }
+
+// Contains reports whether t or any type that it is made of matches, whatever a format makes of them.
+func Contains(t reflect.Type, match func(reflect.Type) bool) bool {
+	seen := map[reflect.Type]bool{}
+	var search func(reflect.Type) bool
+	search = func(t reflect.Type) bool {
+		if seen[t] {
+			return false
+		}
+		seen[t] = true
+		if match(t) {
+			return true
+		}
+		switch t.Kind() {
+		case reflect.Map:
+			return search(t.Key()) || search(t.Elem())
+		case reflect.Pointer, reflect.Slice, reflect.Array:
+			return search(t.Elem())
+		case reflect.Struct:
+			for field := range t.Fields() {
+				if search(field.Type) {
+					return true
+				}
+			}
+		}
+		return false
+	}
+	return search(t)
+}
