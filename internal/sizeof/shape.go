@@ -33,6 +33,9 @@ func shapeOf(t reflect.Type) *shape {
 		for i := range t.NumField() {
 			field := t.Field(i).Type
 			s.locked = s.locked || isMutex(field)
+			if t.PkgPath() == lazyMessages && field.Kind() != reflect.Slice {
+				continue // Its index is made under a reader.
+			}
 			if !isShared(t) && shapeOf(field).refers {
 				s.refers, s.fields = true, append(s.fields, i)
 			}
@@ -42,11 +45,16 @@ func shapeOf(t reflect.Type) *shape {
 	return s
 }
 
+// lazyMessages is the package in which a protobuf message keeps the bytes of the fields that it has yet to decode.
+const lazyMessages = "google.golang.org/protobuf/internal/protolazy"
+
 // isShared reports whether what a t refers to belongs to the process, or changes under a reader.
 func isShared(t reflect.Type) bool {
 	switch pkg := t.PkgPath(); pkg {
 	case "reflect", "internal/abi", "unique", "sync", "sync/atomic":
 		return true
+	case lazyMessages:
+		return false
 	default:
 		// Each generated protobuf message points to the description of its type.
 		return t == reflect.TypeFor[time.Location]() || strings.HasPrefix(pkg, "google.golang.org/protobuf/internal/")
