@@ -35,8 +35,9 @@ func get[V any](t *testing.T, c *cached.Cache[V]) V {
 }
 
 func TestLiveValuesAreShared(t *testing.T) {
+	type plain struct{ Names []string }
 	for _, opts := range []cached.Options{{URL: "memory://"}, {Backend: NewSpy(t), Near: near}} {
-		c, tom := Open[*kitten](t, "kittens", opts), &kitten{"Tom", "purrs"}
+		c, tom := Open[*plain](t, "kittens", opts), &plain{[]string{"Tom"}}
 		require.NoError(t, c.Set(t.Context(), "key", tom))
 		assert.Same(t, tom, get(t, c))
 	}

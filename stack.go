@@ -36,7 +36,10 @@ const (
 // wire builds the stack of stores and the load engine from the options.
 func (c *core) wire(opts Options) error {
 	c.events = newRecorder(c.name, opts)
-	c.coder = coder.New(c.values.typ, opts.Codec, c.events.Warn)
+	// The coder names each field once, so none of its warnings may be held back as a repeat.
+	c.coder = coder.New(c.values.typ, opts.Codec, func(message string, args ...any) {
+		c.events.Logger().Warn(message, args...)
+	})
 	b, err := c.open(opts)
 	if err != nil {
 		return err
@@ -144,11 +147,13 @@ func (c *core) onServer(opts Options, plain *store.Extras) {
 	}
 	c.startJournal(copies.Life())
 	copies.Journal = c.journal
-	remote := store.NewRemote(c.name, c.guard, &c.events.Log, store.Format{
+	format := store.Format{
 		Coder: c.coder, New: c.values.zero, Plain: plain,
 		Version: opts.Version, CompressAbove: opts.CompressAbove, Swappable: opts.Lease > 0,
 		Expire: func() time.Duration { return c.defaults.Load().Expire },
-	})
+	}
+	copies.AsRead = format.AsRead
+	remote := store.NewRemote(c.name, c.guard, &c.events.Log, format)
 	book := tags.NewBook(c.name, c.guard, c.journal, &c.events.Log, nil, c.span)
 	inStep := ordered.New(tags.New(remote, book), ordered.Config{
 		Journal: c.journal, Events: c.events, Guard: c.guard, Prefix: copies.Prefix, TagPrefix: copies.TagPrefix,

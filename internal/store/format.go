@@ -25,7 +25,7 @@ func (f *Format) encode(c *Change) (_ []byte, deadline clock.Time, _ error) {
 	var own *wire.Entry
 	wall := clock.ReadWall()
 	if c.Entry != nil {
-		w, err := f.variantOf(c.Entry, c.Mode == SwapClaim, wall)
+		w, err := f.variantOf(c, wall)
 		if err != nil {
 			return nil, 0, err
 		}
@@ -42,8 +42,9 @@ func (f *Format) encode(c *Change) (_ []byte, deadline clock.Time, _ error) {
 	return raw, deadline, nil
 }
 
-// variantOf returns the stored form of e, or only of its claim.
-func (f *Format) variantOf(e *Entry, onlyClaim bool, wall clock.Wall) (wire.Entry, error) {
+// variantOf returns the stored form of c's entry, or only of its claim.
+func (f *Format) variantOf(c *Change, wall clock.Wall) (wire.Entry, error) {
+	e, onlyClaim := c.Entry, c.Mode == SwapClaim
 	w := wire.Entry{Tags: e.Tags, Version: f.Version}
 	if claim := e.Claim; claim.Token != "" {
 		w.Claim = wire.Claim(claim.Token, claim.Marked)
@@ -69,7 +70,31 @@ func (f *Format) variantOf(e *Entry, onlyClaim bool, wall clock.Wall) (wire.Entr
 	if err != nil {
 		return w, fmt.Errorf("%w: %w", ErrUnencodable, err)
 	}
+	c.encoded = value
 	return w, nil
+}
+
+// AsRead returns the entry of c, which has been written, with the value that a reader of
+// the server gets. That is nil if the value has no stored form.
+func (f *Format) AsRead(c *Change) *Entry {
+	if c.Entry.Kind != HasValue || f.Coder.Exact(c.Entry.Value) {
+		return c.Entry
+	}
+	data := c.encoded
+	if data == nil { // It was not sent.
+		var err error
+		if data, err = f.Coder.Encode(c.Entry.Value); err != nil {
+			return nil
+		}
+	}
+	e := f.New()
+	value := e.Value
+	if fits, _ := f.Coder.Decode(data, "", value); !fits {
+		return nil
+	}
+	*e = *c.Entry
+	e.Value = value
+	return e
 }
 
 // decode returns a placeholder for an entry with no value that this cache can read, and an error too if it is corrupt.

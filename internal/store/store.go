@@ -159,6 +159,7 @@ type Change struct {
 	Err            error
 	Late           uint64 // the identity of its value, if that was sent and may yet land
 	Receipt        journal.Receipt
+	encoded        []byte // its value, if that got as far as the codec
 }
 
 // Removal returns the change that removes a key or a tag, or that only marks it if effect is Marked.

@@ -99,13 +99,14 @@ func (s *Store) copyOfStored(e *store.Entry, moment journal.Moment, at clock.Tim
 func (s *Store) copyOfWritten(ctx context.Context, c *store.Change, start clock.Time) (next *entryCopy) {
 	switch stored := c.Err == nil; {
 	case c.Entry == nil, c.Receipt.Covered, !c.Receipt.Entered:
+	case stored && s.NearEntries == 0:
 	case stored && len(c.Entry.Tags) == 0:
-		next = s.copyOfStored(c.Entry, c.Key.Moment, start, nil)
-	case s.StandbyFor == 0, stored && s.NearEntries == 0:
+		next = s.copyOfStored(s.AsRead(c), c.Key.Moment, start, nil)
+	case s.StandbyFor == 0:
 	case !stored && (store.Refused(c.Err) || ctx.Err() != nil): // The server is not to blame.
 	default:
 		// This is no near copy even if it was stored, since only a read can tell whether its tags still stand.
-		next = s.newCopy(c.Entry, c.Key.Moment, c.Entry.Made, nil)
+		next = s.newCopy(s.AsRead(c), c.Key.Moment, c.Entry.Made, nil)
 	}
 	if next != nil {
 		next.own, next.stored = true, c.Err == nil

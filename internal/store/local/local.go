@@ -24,6 +24,8 @@ type Config struct {
 	Guard             *guard.Guard
 	Events            *event.Recorder
 	Prefix, TagPrefix string // of keys and tags on a server
+	// AsRead returns a written entry as other processes read it, or nil if they cannot.
+	AsRead func(*store.Change) *store.Entry
 
 	NearEntries int           // 0 if only results that could not be stored are kept
 	NearFor     time.Duration // likewise
