@@ -4,12 +4,15 @@ package cachedhttp
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
+	"strings"
 	"sync"
 
 	"github.com/cached/cached"
+	"github.com/cached/cached/internal/handlerid"
 )
 
 // Options configure [OnDemand]. The zero value is ready to use.
@@ -34,6 +37,13 @@ type Options struct {
 	// MaxWaiters bounds the requests that wait for one run. Past it they get a 503.
 	// Zero means no limit; negative means that none may wait.
 	MaxWaiters int
+	// OneRouter says that one router alone uses this OnDemand value, so that requests with the
+	// same key, host and path reach the same handler, however it is wrapped. Set it to give the
+	// middleware to any router, as in router.Use. Make one OnDemand value for each router.
+	//
+	// A request that meets the middleware more than once is merged only the first time.
+	// A response with no status and no body is not shared, since the router may yet write it.
+	OneRouter bool
 }
 
 // OnDemand returns middleware that merges simultaneous GET or HEAD requests.
@@ -48,22 +58,30 @@ type Options struct {
 // Once a request with an unsafe method has returned through the middleware, later
 // requests for its path do not join a run from before.
 //
-// One value may wrap many handlers, and each has its own runs. Where gorilla/mux, echo
-// or a gin adapter wraps anew for each request, each route of each router has its own.
+// Wrap the whole router in it, or set OneRouter and give it to the router. Without OneRouter,
+// one value may wrap many handlers ahead of any request, and each has its own runs.
 //
 // OnDemand panics if IgnoreHeaders or IgnoreCookies has a name that nothing could match.
 func OnDemand(opts Options) func(http.Handler) http.Handler {
 	if err := errors.Join(checkNames("IgnoreHeaders", opts.IgnoreHeaders), checkNames("IgnoreCookies", opts.IgnoreCookies)); err != nil {
 		panic(fmt.Errorf("cachedhttp: %w", err))
 	}
-	common := &middleware{key: opts.Key, cookies: newNames(opts.IgnoreCookies...), maxBuffer: cmp.Or(opts.MaxBuffer, 1<<20)}
+	common := &middleware{
+		key:       opts.Key,
+		cookies:   newNames(opts.IgnoreCookies...),
+		maxBuffer: cmp.Or(opts.MaxBuffer, 1<<20),
+		oneRouter: opts.OneRouter,
+	}
 	if common.key == nil {
 		common.key = defaultKey(opts.IgnoreHeaders)
 	}
 	commonRuns := sync.OnceValue(func() *runs { return newRuns(opts.MaxWaiters) })
 	return func(next http.Handler) http.Handler {
-		if id, inRequest := identify(next); inRequest {
-			return &merger{middleware: common, next: next, runs: commonRuns(), identity: id}
+		if opts.OneRouter {
+			return &merger{middleware: common, next: next, runs: commonRuns()}
+		}
+		if id, inRequest := handlerid.Identify(next); inRequest {
+			return &merger{middleware: common, next: next, runs: commonRuns(), id: id}
 		}
 		// What is wrapped ahead of any request stands alone. Even the same handler may be behind other middleware.
 		return &merger{middleware: common, next: next, runs: newRuns(opts.MaxWaiters)}
@@ -75,21 +93,35 @@ type middleware struct {
 	key       func(*http.Request) (string, bool)
 	cookies   names
 	maxBuffer int
+	oneRouter bool
 	writes    writeLog
 }
 
 type merger struct {
 	*middleware
-	next     http.Handler
-	runs     *runs
-	identity identity // among those that share runs
+	next http.Handler
+	runs *runs
+	id   handlerid.ID // among those that share runs; zero with OneRouter
 }
+
+// passedKey marks the context of a request that has passed through a OneRouter middleware.
+type passedKey struct{ *middleware }
 
 func (m *merger) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	switch r.Method {
 	case http.MethodGet, http.MethodHead:
 		inner := withoutCookies(r, m.cookies)
-		m.read(w, inner)
+		switch passed := (passedKey{m.middleware}); {
+		case !m.oneRouter:
+			m.read(w, inner)
+		case r.Context().Value(passed) == nil:
+			inner = inner.WithContext(context.WithValue(r.Context(), passed, true))
+			m.read(w, inner)
+		default:
+			// All layers have the same runs. Here a request would wait for itself,
+			// or share a run with one that has not been through the middleware in between.
+			m.next.ServeHTTP(w, inner)
+		}
 		if inner != r {
 			r.Pattern = inner.Pattern
 		}
@@ -111,7 +143,8 @@ func (m *merger) read(w http.ResponseWriter, r *http.Request) {
 		m.next.ServeHTTP(w, r)
 		return
 	}
-	key = fmt.Sprintf("%p %q %q %s %s", ctx.Value(http.ServerContextKey), fmt.Sprint(ctx.Value(http.LocalAddrContextKey)), m.identity.of(w, r), r.Method, key)
+	server, address := ctx.Value(http.ServerContextKey), fmt.Sprint(ctx.Value(http.LocalAddrContextKey))
+	key = fmt.Sprintf("%p %q %q %s %s", server, address, m.destination(w, r), r.Method, key)
 	key, leave := m.writes.enter(key, pathsOf(r))
 	defer leave()
 
@@ -134,4 +167,15 @@ func (m *merger) read(w http.ResponseWriter, r *http.Request) {
 	default:
 		m.next.ServeHTTP(w, r)
 	}
+}
+
+// destination tells apart the handlers that have the same runs. Where a route stands
+// for its handler, it has what routers go by, since a Key may leave that out.
+func (m *merger) destination(w http.ResponseWriter, r *http.Request) string {
+	handler, byRoute := m.id.Key(w, r)
+	if !byRoute && !m.oneRouter {
+		return handler
+	}
+	sent, _, _ := strings.Cut(r.RequestURI, "?")
+	return fmt.Sprintf("%s %q %q %q %q", handler, r.Host, sent, r.URL.Path, r.URL.RawPath)
 }

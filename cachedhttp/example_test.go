@@ -25,6 +25,23 @@ func ExampleOnDemand() {
 	// Output: 200 kittens
 }
 
+func ExampleOnDemand_oneRouter() {
+	merge := cachedhttp.OnDemand(cachedhttp.Options{OneRouter: true})
+
+	// Like router.Use(merge) in many routers, this wraps a new closure for each request.
+	router := http.NewServeMux()
+	router.HandleFunc("GET /kittens/{name}", func(w http.ResponseWriter, r *http.Request) {
+		name := r.PathValue("name")
+		page := func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, len(name), " letters") }
+		merge(http.HandlerFunc(page)).ServeHTTP(w, r)
+	})
+
+	w := httptest.NewRecorder()
+	router.ServeHTTP(w, httptest.NewRequestWithContext(context.Background(), http.MethodGet, "/kittens/tom", nil))
+	fmt.Println(w.Code, w.Body)
+	// Output: 200 3 letters
+}
+
 func ExampleOnDemand_browsers() {
 	merge := cachedhttp.OnDemand(cachedhttp.Options{
 		IgnoreCookies: []string{"_ga*", "_gid"},

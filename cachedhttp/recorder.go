@@ -65,7 +65,7 @@ func (rec *recorder) unshare() { rec.letGo(false) }
 
 // sawAll reports whether the whole response came through the recorder. A framework's
 // adapter may write past it, or leave an error for the framework to write afterwards.
-func (rec *recorder) sawAll() bool {
+func (rec *recorder) sawAll(framework bool) bool {
 	if rec.held == nil {
 		return false
 	}
@@ -78,7 +78,7 @@ func (rec *recorder) sawAll() bool {
 	if w, ok := rec.ResponseWriter.(interface{ Size() int }); ok && w.Size() > rec.sent {
 		return false
 	}
-	return rec.held.status != 0 || rec.touched.Load() && !isFramework(rec.ResponseWriter)
+	return rec.held.status != 0 || rec.touched.Load() && !framework
 }
 
 // letGo sends what has been held. If that is the whole response, those who wait may get it too.

@@ -90,7 +90,8 @@ func (m *merger) lead(w http.ResponseWriter, r *http.Request, t *turn) {
 	defer t.publish(nil)       // An outer ResponseWriter may panic too.
 
 	ctx, release := outlast(r.Context(), t.wanted)
-	if !isFramework(w) { // It keeps the inner request, for its error pages and its outer middleware.
+	framework := m.oneRouter || isFramework(w)
+	if !framework { // It keeps the inner request, for its error pages and its outer middleware.
 		defer release()
 	}
 	inner := r.WithContext(ctx)
@@ -98,7 +99,7 @@ func (m *merger) lead(w http.ResponseWriter, r *http.Request, t *turn) {
 	defer rec.unshare()
 	m.next.ServeHTTP(rec.writer(), inner)
 	r.Pattern = inner.Pattern
-	rec.letGo(ctx.Err() == nil && rec.sawAll()) // After ctx, the response may be cut short, or about this request's end.
+	rec.letGo(ctx.Err() == nil && rec.sawAll(framework)) // After ctx, the response may be cut short, or about this request's end.
 }
 
 // outlast returns a context with the values and the deadline of request,

@@ -26,10 +26,11 @@ func main() {
 
 func newHandler() http.Handler {
 	var runs atomic.Int64
-	page := http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+	router := http.NewServeMux()
+	router.HandleFunc("GET /", func(w http.ResponseWriter, _ *http.Request) {
 		time.Sleep(time.Second)
 		_, _ = fmt.Fprintln(w, "run", runs.Add(1))
 	})
 	merge := cachedhttp.OnDemand(cachedhttp.Options{MaxWaiters: 10_000})
-	return merge(page)
+	return merge(router)
 }

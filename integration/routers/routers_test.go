@@ -55,6 +55,21 @@ var routers = map[string]func(merge middleware, routes routes) http.Handler{
 		router.Use(passing, merge, passing)
 		return muxRoutes(router, routes)
 	},
+	"gorilla, with its own matchers": func(merge middleware, routes routes) http.Handler {
+		router := mux.NewRouter()
+		router.Use(merge, passing)
+		sub := router.Host("site.test").Schemes("http").Methods(http.MethodGet, http.MethodPut).Subrouter()
+		for path, h := range routes {
+			sub.Handle(path, h).Headers("User-Agent", "").HeadersRegexp("User-Agent", ".")
+		}
+		return router
+	},
+	"gorilla, last, with a MatcherFunc": func(merge middleware, routes routes) http.Handler {
+		router := mux.NewRouter()
+		router.Use(passing, merge)
+		muxRoutes(router.MatcherFunc(func(*http.Request, *mux.RouteMatch) bool { return true }).Subrouter(), routes)
+		return router
+	},
 	"gorilla, on a subrouter too": func(merge middleware, routes routes) http.Handler {
 		router := mux.NewRouter()
 		sub := router.NewRoute().Subrouter()
@@ -121,13 +136,17 @@ func ginRoutes(router *gin.Engine, routes routes) http.Handler {
 func TestSixRequestsCostOneRun(t *testing.T) {
 	for name, router := range routers {
 		run(t, name, func(t *testing.T) {
-			var runs counter
-			s, start := serve(t, router(cachedhttp.OnDemand(cachedhttp.Options{}), routes{"/page": runs.page("kittens")})), time.Now()
-			assert.Equal(t, slices.Repeat([]string{"kittens"}, 6), bodies(s.six()))
-			assert.EqualValues(t, 1, runs.Load())
-			assert.Equal(t, time.Second, time.Since(start))
+			sixCostOneRun(t, func(routes routes) http.Handler { return router(cachedhttp.OnDemand(cachedhttp.Options{}), routes) })
 		})
 	}
+}
+
+func sixCostOneRun(t *testing.T, router func(routes) http.Handler) {
+	var runs counter
+	s, start := serve(t, router(routes{"/page": runs.page("kittens")})), time.Now()
+	assert.Equal(t, slices.Repeat([]string{"kittens"}, 6), bodies(s.six()))
+	assert.EqualValues(t, 1, runs.Load())
+	assert.Equal(t, time.Second, time.Since(start))
 }
 
 // fromTwoAgents checks that h, which picks a page by a header that is not in the key, mixes none up.

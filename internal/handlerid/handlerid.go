@@ -1,4 +1,15 @@
-package cachedhttp
+// Package handlerid guesses whether two handlers that cachedhttp wraps during requests are the same.
+//
+// It exists only for programs that give the middleware to gorilla/mux, echo v4 or a gin adapter
+// without Options.OneRouter. Those routers wrap a new closure for each request, and released
+// versions merged under them, so such programs must go on merging. To tell, it reads private
+// fields, a closure's words and a stack trace, none of which anybody has promised to keep.
+//
+// Never extend it to another router, version or way of wrapping: OneRouter serves them all.
+// The only change that it takes is one that answers "not the same" more often. That is its
+// answer whenever it is in doubt, since it costs a merge, and a wrong "same" gives a request
+// another handler's response.
+package handlerid
 
 import (
 	"fmt"
@@ -10,31 +21,33 @@ import (
 	"unsafe"
 )
 
-// identity tells apart the handlers that one OnDemand value wraps during requests.
+// ID tells apart the handlers that one middleware wraps during requests.
 //
-// Some routers wrap a new closure for each request, and nothing in a closure says whether
-// it stands for the same handler as the last one. So closures count as the same only under
-// a router that is known to make them from its routes, and only for one route of one router.
-// Any other is a handler of its own: that may cost a merge, but never mixes two responses.
-type identity struct {
+// Nothing in a closure says whether it stands for the same handler as the last one. So closures
+// count as the same only under a router that is known to make them from its routes, and only
+// for one route of one router. Any other is a handler of its own.
+type ID struct {
 	handler string
 	router  router // nil unless a known router wrapped the handler
 	calls   string // how that router came to wrap it
 }
 
-// of returns the same string only for requests that are bound for the same handler.
-func (id identity) of(w http.ResponseWriter, r *http.Request) string {
-	if id.router != nil {
-		if address := id.router(w, r); address != 0 {
-			sent, _, _ := strings.Cut(r.RequestURI, "?")
-			return fmt.Sprintf("%s %x %q %q %q", id.calls, address, r.Host, sent, r.URL.EscapedPath())
-		}
+// Key returns the same string only for requests that are bound for the same handler, provided
+// that the caller keeps their hosts and paths apart if byRoute is true.
+// It may hold the handler's address, so the handler must stay alive while the key is in use.
+func (id ID) Key(w http.ResponseWriter, r *http.Request) (key string, byRoute bool) {
+	if id.router == nil {
+		return id.handler, false
 	}
-	return id.handler
+	address, sure := id.router(w, r)
+	if !sure {
+		return fmt.Sprintf("%s %x", id.handler, address), false
+	}
+	return fmt.Sprintf("%s %x", id.calls, address), true
 }
 
-// identify is for the middleware to call directly, as it wraps next. It reports whether that is during a request.
-func identify(next http.Handler) (id identity, inRequest bool) {
+// Identify is for the middleware to call directly, as it wraps next. It reports whether that is during a request.
+func Identify(next http.Handler) (id ID, inRequest bool) {
 	callers := callersOfMiddleware()
 	if !slices.ContainsFunc(callers, func(f runtime.Frame) bool { return strings.HasSuffix(f.Function, ".ServeHTTP") }) {
 		return id, false
@@ -66,7 +79,7 @@ func inspect(h http.Handler) handlerValue {
 type stack []runtime.Frame
 
 func callersOfMiddleware() (callers stack) {
-	const own = 4 // runtime.Callers, this function, identify and the middleware
+	const own = 4 // runtime.Callers, this function, Identify and the middleware
 	var pcs [128]uintptr
 	for frames, more := runtime.CallersFrames(pcs[:runtime.Callers(own, pcs[:])]), true; more; {
 		var frame runtime.Frame

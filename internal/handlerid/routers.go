@@ -1,4 +1,4 @@
-package cachedhttp
+package handlerid
 
 import (
 	"bytes"
@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"reflect"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -19,10 +20,12 @@ const (
 	echoServe  = echoModule + ".(*Echo).ServeHTTP"
 	ginServe   = "github.com/gin-gonic/gin.(*Engine).ServeHTTP"
 	ginNext    = "github.com/gin-gonic/gin.(*Context).Next"
+	ginReroute = "github.com/gin-gonic/gin.(*Engine).HandleContext"
 )
 
 // router returns the address of the router or the route that serves a request, or 0 if it finds none.
-type router func(http.ResponseWriter, *http.Request) uintptr
+// It is sure only if that address, the host and the path leave no choice of handler.
+type router func(http.ResponseWriter, *http.Request) (address uintptr, sure bool)
 
 // recognise returns the router that is wrapping h for one of its routes, if any, and how it came to.
 func recognise(h handlerValue, callers stack) (_ router, calls string) {
@@ -40,6 +43,9 @@ func recognise(h handlerValue, callers stack) (_ router, calls string) {
 		}
 	case adapter && len(callers) > 1 && callers[1].Function == ginNext:
 		found, path = ginEngine, callers.upTo(ginServe)
+		if len(path.upTo(ginReroute)) > 0 { // It may have been routed by another engine, or by a path that is gone.
+			return nil, ""
+		}
 	case callers.upTo(muxServe).within(muxModule):
 		found, path = muxRoute, callers.upTo(muxServe)
 	}
@@ -54,23 +60,44 @@ func recognise(h handlerValue, callers stack) (_ router, calls string) {
 }
 
 // muxRoute finds the route in the request's context, where it is under a private key.
-func muxRoute(_ http.ResponseWriter, r *http.Request) uintptr {
+func muxRoute(_ http.ResponseWriter, r *http.Request) (uintptr, bool) {
 	for ctx := reflect.ValueOf(r.Context()); ctx.IsValid(); ctx = field(ctx, "Context") {
 		if route := field(ctx, "val"); route.IsValid() && route.Type().String() == "*mux.Route" {
-			if !field(route, "handler").IsValid() {
-				break // Its matcher picks a handler for each request.
-			}
-			return route.Pointer()
+			return route.Pointer(), hasOneHandler(route)
 		}
 	}
-	return 0
+	return 0, false
 }
 
-func echoInstance(w http.ResponseWriter, _ *http.Request) uintptr {
-	if echo := field(reflect.ValueOf(w), "echo"); echo.Kind() == reflect.Pointer {
-		return echo.Pointer()
+// plainMatchers only say yes or no. Any other, such as a MatcherFunc or a subrouter, can replace the route's handler.
+var plainMatchers = []string{
+	"*mux.routeRegexp", "mux.headerMatcher", "mux.headerRegexMatcher", "mux.methodMatcher", "mux.schemeMatcher",
+}
+
+// hasOneHandler reports whether a mux route has a handler, and no matcher that could pick another.
+// A route of a subrouter has the matchers that its parents had when the subrouter was made.
+// Nothing leads from a route to any others, so it misses a handler that one of those leaves in the match.
+func hasOneHandler(route reflect.Value) bool {
+	matchers := field(route, "matchers")
+	if !field(route, "handler").IsValid() || matchers.Kind() != reflect.Slice {
+		return false
 	}
-	return 0
+	for _, matcher := range matchers.Seq2() {
+		if matcher.Kind() != reflect.Interface || matcher.IsNil() {
+			return false
+		}
+		if !slices.Contains(plainMatchers, matcher.Elem().Type().String()) {
+			return false
+		}
+	}
+	return true
+}
+
+func echoInstance(w http.ResponseWriter, _ *http.Request) (uintptr, bool) {
+	if echo := field(reflect.ValueOf(w), "echo"); echo.Kind() == reflect.Pointer {
+		return echo.Pointer(), !echo.IsNil()
+	}
+	return 0, false
 }
 
 // echoNext returns the address of the echo handler that a closure of WrapMiddleware calls.
@@ -80,15 +107,15 @@ func echoNext(h handlerValue) uintptr { return (*[5]uintptr)(h.data)[4] }
 
 // ginEngine reads the receiver of the engine's ServeHTTP from a stack trace, since neither the
 // writer nor the request leads to it. A value that the runtime is unsure of ends in a ?, and does not parse.
-func ginEngine(http.ResponseWriter, *http.Request) uintptr {
+func ginEngine(http.ResponseWriter, *http.Request) (uintptr, bool) {
 	trace := make([]byte, 16<<10)
 	trace, _, _ = bytes.Cut(trace[:runtime.Stack(trace, false)], []byte("frames elided"))
 	_, arguments, _ := bytes.Cut(trace, []byte(ginServe+"("))
 	receiver, _, whole := bytes.Cut(arguments, []byte(","))
 	if address, err := strconv.ParseUint(string(receiver), 0, strconv.IntSize); whole && err == nil {
-		return uintptr(address)
+		return uintptr(address), address != 0
 	}
-	return 0
+	return 0, false
 }
 
 // field returns what the named field of a struct holds, or the zero Value.
@@ -102,24 +129,4 @@ func field(of reflect.Value, name string) (value reflect.Value) {
 		return value.Elem()
 	}
 	return value
-}
-
-// statusWriter is gin's writer, and that of others who keep track of the response.
-type statusWriter interface {
-	Status() int
-	Written() bool
-}
-
-// statusOf returns the status that w has sent or would send, as far as it tells.
-func statusOf(w http.ResponseWriter) int {
-	if w, ok := w.(statusWriter); ok && w.Status() != 0 {
-		return w.Status()
-	}
-	return http.StatusOK
-}
-
-// isFramework reports whether w is from a framework that may still write the response after the handler has returned.
-func isFramework(w http.ResponseWriter) bool {
-	_, ok := w.(statusWriter)
-	return ok || reflect.TypeOf(w).String() == "*echo.Response"
 }
