@@ -1,13 +1,19 @@
 # Alert rules for the metrics of package cachedotel. List this file under
 # rule_files in prometheus.yml, and fit the thresholds to your service.
+# It needs Prometheus 2.42, and the names of OpenTelemetry's exporter from v0.61.
+#
+# A rate stays up for its whole window after a fault has ended, and that time counts
+# towards "for". So keep each window short, and well below its "for".
+# keep_firing_for rides out a lull or a failed scrape, after which an alert would page again.
 groups:
   - name: cached
     rules:
       - alert: CacheBackendFailing
         expr: |
-          sum by (job, cache_name) (rate(cached_events_total{cache_event="backend_error"}[5m]))
-            / sum by (job, cache_name) (rate(cached_events_total{cache_event=~"fresh_hit|stale_hit|miss"}[5m])) > 0.05
+          sum by (job, cache_name) (rate(cached_events_total{cache_event="backend_error"}[2m]))
+            / sum by (job, cache_name) (rate(cached_events_total{cache_event=~"fresh_hit|stale_hit|miss"}[2m])) > 0.05
         for: 5m
+        keep_firing_for: 3m
         labels:
           severity: critical
         annotations:
@@ -15,9 +21,16 @@ groups:
           description: "A read that fails is a miss, so the origin takes the load. The service's log has the cause."
 
       # With StandbyFor, most reads in an outage are hits, so the rule above may not fire.
+      # Standby hits also go on for up to StandbyFor after a server has come back empty. So they count
+      # only beside errors, or once they have outlasted the offset. Keep that above your StandbyFor.
       - alert: CacheOnStandby
-        expr: sum by (job, cache_name) (rate(cached_events_total{cache_event="standby_hit"}[2m])) > 0
+        expr: |
+          sum by (job, cache_name) (rate(cached_events_total{cache_event="standby_hit"}[2m])) > 0
+          and (
+            sum by (job, cache_name) (rate(cached_events_total{cache_event="backend_error"}[2m])) > 0
+            or sum by (job, cache_name) (rate(cached_events_total{cache_event="standby_hit"}[2m] offset 15m)) > 0)
         for: 5m
+        keep_firing_for: 3m
         labels:
           severity: critical
         annotations:
@@ -26,9 +39,10 @@ groups:
 
       - alert: CacheBackendSlow
         expr: |
-          sum by (job, cache_name) (rate(cached_events_total{cache_event="timeout"}[5m]))
-            / sum by (job, cache_name) (rate(cached_events_total{cache_event=~"fresh_hit|stale_hit|miss"}[5m])) > 0.01
+          sum by (job, cache_name) (rate(cached_events_total{cache_event="timeout"}[2m]))
+            / sum by (job, cache_name) (rate(cached_events_total{cache_event=~"fresh_hit|stale_hit|miss"}[2m])) > 0.01
         for: 10m
+        keep_firing_for: 3m
         labels:
           severity: warning
         annotations:
@@ -37,9 +51,10 @@ groups:
 
       - alert: CacheLoadsFailing
         expr: |
-          sum by (job, cache_name) (rate(cached_events_total{cache_event="load_error"}[5m]))
-            / sum by (job, cache_name) (rate(cached_events_total{cache_event=~"load|refresh"}[5m])) > 0.1
+          sum by (job, cache_name) (rate(cached_events_total{cache_event="load_error"}[2m]))
+            / sum by (job, cache_name) (rate(cached_events_total{cache_event=~"load|refresh"}[2m])) > 0.1
         for: 5m
+        keep_firing_for: 3m
         labels:
           severity: critical
         annotations:
@@ -49,8 +64,9 @@ groups:
       - alert: CacheLoadsSlow
         expr: |
           histogram_quantile(0.99,
-            sum by (job, cache_name, le) (rate(cached_event_duration_seconds_bucket{cache_event="load"}[5m]))) > 2.5
+            sum by (job, cache_name, le) (rate(cached_event_duration_seconds_bucket{cache_event="load"}[2m]))) > 2.5
         for: 15m
+        keep_firing_for: 3m
         labels:
           severity: warning
         annotations:
@@ -58,8 +74,9 @@ groups:
           description: "Callers wait for these loads. Check the origin."
 
       - alert: CacheServingExpiredValues
-        expr: sum by (job, cache_name) (rate(cached_events_total{cache_event="fallback"}[5m])) > 0
+        expr: sum by (job, cache_name) (rate(cached_events_total{cache_event="fallback"}[2m])) > 0
         for: 10m
+        keep_firing_for: 3m
         labels:
           severity: warning
         annotations:
@@ -67,8 +84,9 @@ groups:
           description: "Loads fail or pass SoftTimeout. Callers get errors or wait once StaleIfError runs out."
 
       - alert: CacheSheddingLoad
-        expr: sum by (job, cache_name, cache_event) (rate(cached_events_total{cache_event=~"refusal|skipped_load"}[5m])) > 0
+        expr: sum by (job, cache_name, cache_event) (rate(cached_events_total{cache_event=~"refusal|skipped_load"}[2m])) > 0
         for: 10m
+        keep_firing_for: 3m
         labels:
           severity: warning
         annotations:
@@ -78,10 +96,11 @@ groups:
       # A cache that has had no hit has no series for hits, so this goes by its misses.
       - alert: CacheMostlyMissing
         expr: |
-          sum by (job, cache_name) (rate(cached_events_total{cache_event="miss"}[15m]))
-            / sum by (job, cache_name) (rate(cached_events_total{cache_event=~"fresh_hit|stale_hit|miss"}[15m])) > 0.5
-          and sum by (job, cache_name) (rate(cached_events_total{cache_event="miss"}[15m])) > 1
+          sum by (job, cache_name) (rate(cached_events_total{cache_event="miss"}[2m]))
+            / sum by (job, cache_name) (rate(cached_events_total{cache_event=~"fresh_hit|stale_hit|miss"}[2m])) > 0.5
+          and sum by (job, cache_name) (rate(cached_events_total{cache_event="miss"}[2m])) > 1
         for: 30m
+        keep_firing_for: 3m
         labels:
           severity: warning
         annotations:
@@ -89,21 +108,29 @@ groups:
           description: "Check that the cache has a backend, that its entries fit, and that Expire is long enough."
 
       - alert: CacheValuesRefused
-        expr: sum by (job, cache_name) (rate(cached_events_total{cache_event="refused_value"}[15m])) > 0
+        expr: sum by (job, cache_name) (rate(cached_events_total{cache_event="refused_value"}[2m])) > 0
         for: 15m
+        keep_firing_for: 3m
         labels:
           severity: warning
         annotations:
           summary: "Cache {{ $labels.cache_name }} cannot store some values."
           description: "They are too large, or the codec would alter them, so each read loads them again. The service's log names a key."
 
-      # A series begins with its first event, and increase does not see a burst that
-      # is over by the first scrape. The second half finds a series that is new.
+      # A series begins with its first event, so increase misses a burst that is over by the first scrape.
+      # The first half finds a count that is new or has changed. It reads ranges, which skip failed scrapes.
+      # The second finds a restarted process that has lost just as many again: a good scrape lacked the series.
+      # Its offset gives remote write time to deliver both series of a scrape.
       - alert: CacheRemovalsLost
         expr: |
           sum by (job, cache_name) (
-            increase(cached_events_total{cache_event="dropped_repeat"}[15m]) > 0
-            or (cached_events_total{cache_event="dropped_repeat"} unless cached_events_total{cache_event="dropped_repeat"} offset 15m))
+            (last_over_time(cached_events_total{cache_event="dropped_repeat"}[15m])
+              unless last_over_time(cached_events_total{cache_event="dropped_repeat"}[15m])
+                == last_over_time(cached_events_total{cache_event="dropped_repeat"}[1d] offset 15m))
+            or (cached_events_total{cache_event="dropped_repeat"}
+              and count_over_time(cached_events_total{cache_event="dropped_repeat"}[14m] offset 1m)
+                < on (job, instance) group_left () max by (job, instance) (sum_over_time(up[14m] offset 1m))))
+        keep_firing_for: 3m
         labels:
           severity: critical
         annotations:

@@ -78,12 +78,19 @@ func scrapeEverything(t *testing.T) (lines []string) {
 		require.NoError(t, err)
 		liveThroughEverything(t, observer)
 		response := httptest.NewRecorder()
-		metrics.ServeHTTP(response, httptest.NewRequestWithContext(t.Context(), http.MethodGet, "/metrics", nil))
+		request := httptest.NewRequestWithContext(t.Context(), http.MethodGet, "/metrics", nil)
+		// Prometheus 3 takes names with dots, so only the exporter can turn those into underscores.
+		request.Header.Set("Accept", "text/plain;version=0.0.4;escaping=allow-utf-8")
+		metrics.ServeHTTP(response, request)
 		require.Equal(t, http.StatusOK, response.Code, response.Body.String())
 		lines = strings.Split(response.Body.String(), "\n")
 	})
 	return lines
 }
+
+// prometheusWords are the functions, keywords, labels and series that Prometheus itself provides.
+var prometheusWords = strings.Fields(`rate histogram_quantile last_over_time count_over_time sum_over_time
+	max by on group_left and or unless offset job instance up`)
 
 func TestEveryKindOfEventAndAllThatTheAlertsNameIsExported(t *testing.T) {
 	lines := scrapeEverything(t)
@@ -98,7 +105,7 @@ func TestEveryKindOfEventAndAllThatTheAlertsNameIsExported(t *testing.T) {
 	}
 
 	selector := regexp.MustCompile(`(\w+)\{(\w+)=~?"([\w|]+)"\}`)
-	grouping := regexp.MustCompile(`by \(job, ([\w, ]+)\)`) // Prometheus adds job.
+	grouping := regexp.MustCompile(`sum by \(job, ([\w, ]+)\)`) // Prometheus adds job.
 	for _, rule := range readRules(t) {
 		groups := grouping.FindAllStringSubmatch(rule.Expr, -1)
 		require.NotEmpty(t, groups, rule.Alert)
@@ -118,13 +125,13 @@ func TestEveryKindOfEventAndAllThatTheAlertsNameIsExported(t *testing.T) {
 		}
 		// Any other word would be a name that was not checked.
 		rest := grouping.ReplaceAllString(selector.ReplaceAllString(rule.Expr, ""), "")
-		assert.Subset(t, []string{"sum", "rate", "increase", "histogram_quantile", "and", "or", "unless", "offset"},
-			regexp.MustCompile(`\b[a-zA-Z_]\w*`).FindAllString(rest, -1), rule.Alert)
+		assert.Subset(t, prometheusWords, regexp.MustCompile(`\b[a-zA-Z_]\w*`).FindAllString(rest, -1), rule.Alert)
 	}
 }
 
 type rule struct {
 	Alert, Expr, For string
+	KeepFiringFor    string `yaml:"keep_firing_for"`
 	Labels           struct{ Severity string }
 	Annotations      struct{ Summary, Description string }
 }
