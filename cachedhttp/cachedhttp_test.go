@@ -210,7 +210,9 @@ var handlers = map[string]struct {
 		w.Header().Set("Cache-Control", "max-age=1, Public")
 		say(w, "kittens")
 	}},
-	"vary on all": {false, personal("Vary", "*")},
+	"vary on all":               {false, personal("Vary", "*")},
+	"private after a semicolon": {false, personal("Cache-Control", "max-age=0; private")},
+	"private after a space":     {false, personal("Cache-Control", "max-age=0 private")},
 	"private status": {false, func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Cache-Control", "private")
 		w.WriteHeader(http.StatusCreated)

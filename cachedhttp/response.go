@@ -146,10 +146,14 @@ func tokens(header http.Header, name string) (tokens []string) {
 		if !strings.EqualFold(key, name) {
 			continue
 		}
-		for item := range strings.SplitSeq(strings.Join(values, ","), ",") {
-			token, _, _ := strings.Cut(item, "=")
-			tokens = append(tokens, strings.Fields(strings.ToLower(strings.ReplaceAll(token, ";", " ")))...)
+		for item := range strings.FieldsFuncSeq(strings.Join(values, ","), separates) {
+			if token, _, _ := strings.Cut(item, "="); token != "" {
+				tokens = append(tokens, strings.ToLower(token))
+			}
 		}
 	}
 	return tokens
 }
+
+// separates includes what a handler may write for a comma by mistake, so that no "private" is overlooked.
+func separates(r rune) bool { return r == ',' || r == ';' || r == ' ' || r == '\t' }

@@ -34,8 +34,8 @@ type demotion struct {
 	next, until clock.Time
 }
 
-// era returns a number that changes when the connections made so far are to be replaced. A nil demotion has only one.
-func (d *demotion) era() int64 {
+// updateEra ends the era if that is due, and returns the present one. A nil demotion has only one.
+func (d *demotion) updateEra() int64 {
 	if d == nil {
 		return 0
 	}

@@ -58,7 +58,7 @@ type reply struct {
 func startFeed(p *pool, node redis.UniversalClient) *feed {
 	f := &feed{pool: p, node: node, joins: make(chan *subscriber), subscribers: map[string][]*subscriber{}, joining: map[string]int{}}
 	_, f.pings = p.client.(*redis.ClusterClient)
-	f.era = p.demotion.era()
+	f.era = p.demotion.updateEra()
 	f.ctx, f.end = context.WithCancelCause(context.Background())
 	f.sub = node.Subscribe(f.ctx)
 	// go-redis blocks where it cannot be interrupted, so these run apart.
@@ -193,7 +193,7 @@ func (f *feed) alive() {
 
 // prune ends the subscribers whose channel has moved, and forgets those that have ended.
 func (f *feed) prune() {
-	if f.pool.demotion.era() != f.era {
+	if f.pool.demotion.updateEra() != f.era {
 		f.end(errMoved) // A replica passes on its master's messages, but late.
 	}
 	for channel, subscribers := range f.subscribers {

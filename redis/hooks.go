@@ -38,12 +38,12 @@ func (h *hooks) dial(ctx context.Context, network, addr string) (net.Conn, error
 
 func (h *hooks) watched(dial redis.DialHook) redis.DialHook {
 	return func(ctx context.Context, network, addr string) (net.Conn, error) {
-		era := h.demotion.era() // From before the name is resolved.
+		era := h.demotion.updateEra() // From before the name is resolved.
 		c, err := dial(ctx, network, addr)
 		if err != nil {
 			return nil, err
 		}
-		return h.conns.WatchUntil(c, addr, func() bool { return h.demotion.era() != era }), nil
+		return h.conns.WatchUntil(c, addr, func() bool { return h.demotion.updateEra() != era }), nil
 	}
 }
 

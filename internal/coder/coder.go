@@ -72,7 +72,8 @@ func (c *Coder) Name() string { return c.codec.Name() }
 // base64 alphabet. It does not depend on the names of types. It is empty if the type holds no struct.
 func (c *Coder) Shape() string { return c.shape() }
 
-// Encode returns the value's bytes, or an error if they would not decode to it.
+// Encode returns the value's bytes, or an error if they would not decode to it. A field that the
+// type leaves out by its own choice is no error, but is warned of.
 func (c *Coder) Encode(pointer any) (data []byte, err error) {
 	defer recoverAs(&err)
 	if c.rules == nil {
@@ -130,6 +131,7 @@ func (c *Coder) checked(v any) ([]byte, check.Losses, error) {
 
 // Decode decodes data, whose writer had the given shape, into the zero value that v points to.
 // Data of another shape does not fit if it lacks something that the type always has, or is not of it at all.
+// An empty shape is that of a writer that names none, whose data is not checked.
 func (c *Coder) Decode(data []byte, shape string, v any) (fits bool, err error) {
 	err = unmarshal(c.codec, data, v)
 	if shape == "" || shape == c.Shape() {

@@ -65,6 +65,9 @@ func Parse[T any](raw string, build func(*URL) (T, error)) (T, error) {
 	if err != nil {
 		return zero, cmp.Or(ConnectionString(raw), err)
 	}
+	if strings.Contains(strings.ToLower(u.User), ",password=") { // The rest of that password would pass for the host.
+		return zero, cmp.Or(ConnectionString(raw), errEscaping)
+	}
 	built, err := build(u)
 	if u.err != nil {
 		err = u.err
@@ -95,6 +98,7 @@ func split(raw string) (*URL, error) {
 		u.User, u.Hosts = u.Hosts[:i], u.Hosts[i+1:]
 	}
 	u.secret = strings.Contains(u.Path+query, "@") || strings.Contains(strings.ToLower(u.Hosts+u.Path), "password=") || hasStrayPassword(query)
+	u.secret = u.secret || strings.Contains(u.Path, "=")
 	if u.Params, err = url.ParseQuery(query); err != nil || strings.Contains(raw, "#") {
 		return nil, errEscaping
 	}

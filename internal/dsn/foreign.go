@@ -18,6 +18,9 @@ func ConnectionString(text string) error {
 	if strings.ContainsAny(host, "/?@") || (!has("password=") && !has("ssl=") && !has("abortconnect=")) {
 		return nil
 	}
+	if strings.Contains(settings, "@") {
+		host = "" // It may be a URL after all, whose password starts here.
+	}
 	scheme, login := "redis", ""
 	if has("ssl=true") {
 		scheme = "rediss"

@@ -9,8 +9,8 @@ import (
 	"github.com/cached/cached/internal/dsn"
 )
 
-// ours has the TLS parameters of other clients' URLs, and what stands for each in ours.
-var ours = map[string]string{
+// translations has the TLS parameters of other clients' URLs, and what stands for each in ours.
+var translations = map[string]string{
 	"ssl": "", "tls": "", "ssl_cert_reqs": "", "ssl_check_hostname": "",
 	"ssl_ca_certs": "tls_ca=FILE", "ssl_certfile": "tls_cert=FILE", "ssl_keyfile": "tls_key=FILE",
 }
@@ -20,7 +20,7 @@ var ours = map[string]string{
 func RefuseForeign(u *dsn.URL, on bool, form func(on bool) (scheme string, params []string)) error {
 	var found, params []string
 	for _, name := range slices.Sorted(maps.Keys(u.Params)) {
-		param, foreign := ours[name]
+		param, foreign := translations[name]
 		if !foreign {
 			continue
 		}
