@@ -200,7 +200,7 @@ func TestMistakesGiveTheFileLineAndKey(t *testing.T) {
 		"backend: {type: redis, password: ab,hunter2}":        `1: backend: an unknown key has no value`,
 		"backend: {type: redis, password: !!hunter2 }":        `1: backend.password: quote a value`,
 		"backend: {type: redis, hosts: 'h,password=hunter2'}": `1: backend.hosts: bad host`,
-		"backend: redis://h:6379,password=hunter2":            `1: backend: redis: the URL is malformed`,
+		"backend: redis://h:6379,password=hunter2":            `1: backend: redis: that is a connection string`,
 		"backend: redis://h/0&password=hunter2":               `1: backend: redis: the URL is malformed`,
 		"backend: redis://h?read_timeout=1s?password=hunter2": `1: backend: redis: the URL is malformed`,
 		"backend: redis://h?pool_size=3000000000":             `1: backend: redis: parameter pool_size`,

@@ -79,17 +79,19 @@ func TestClusterURLTakesAListOfHosts(t *testing.T) {
 }
 
 var badURLs = map[string]string{
+	"redis://a,user=me,password=secret,defaultDatabase=3":                  "write redis://USER:PASSWORD@a/DATABASE",
+	"redis+sentinel://a?master_name=m&password=secret&ssl=true":            "write rediss+sentinel://a with its other parameters",
 	"redis://a:6380,ssl=True,password=x@secret":                            "write rediss://:PASSWORD@HOST:PORT",
 	"redis://secret,ssl=x@a?bad=1":                                         "write redis://HOST:PORT",
 	"redis://a:6379/0,auth=secret":                                         "percent-encode",
 	"redis://a.example:6380,password=se/cret=,ssl=True,abortConnect=False": "write rediss://:PASSWORD@a.example:6380 ",
 	"redis://a,password=secret":                                            "write redis://:PASSWORD@a ",
 	"redis://password=secret,a,ssl=true":                                   "write rediss://HOST:PORT",
-	"redis://:secret@a:6380/2?ssl=true":                                    "write rediss://USER:PASSWORD@a:6380/2",
+	"redis://:secret@a:6380/2?ssl=true":                                    "write rediss://:PASSWORD@a:6380/2",
 	"redis://me:secret?ssl=True":                                           "write rediss://HOST:PORT",
-	"redis://:secret@a?ssl=false":                                          "write redis://USER:PASSWORD@a",
+	"redis://:secret@a?ssl=false":                                          "write redis://:PASSWORD@a",
 	"valkey+cluster://a?tls=true":                                          "write valkeys+cluster://a",
-	"rediss://:secret@a?ssl_cert_reqs=none":                                "write rediss://USER:PASSWORD@a?skip_verify=true",
+	"rediss://:secret@a?ssl_cert_reqs=none":                                "write rediss://:PASSWORD@a?skip_verify=true",
 	"redis://a?ssl_cert_reqs=CERT_NONE&ssl=true":                           "write rediss://a?skip_verify=true",
 	"rediss://a?ssl_cert_reqs=required&ssl_ca_certs=secret":                "write rediss://a?tls_ca=FILE",
 	"redis://:secret@a:port":                                               "bad port",

@@ -21,28 +21,29 @@ func ConnectionString(text string) error {
 	if strings.Contains(settings, "@") {
 		host = "" // It may be a URL after all, whose password starts here.
 	}
-	scheme, login := "redis", ""
+	scheme, login, database, hint := "redis", "", "", ""
 	if has("ssl=true") {
 		scheme = "rediss"
 	}
 	if has("password=") {
-		login = ":PASSWORD@"
+		login, hint = ":PASSWORD@", " and percent-encode the password"
 	}
-	return fmt.Errorf("that is a connection string, not a URL: write %s://%s%s%s", scheme, login, shownHost(host), escapeHint(login))
-}
-
-func escapeHint(login string) string {
-	if login == "" {
-		return ""
+	if has("user=") {
+		login = "USER:PASSWORD@"
 	}
-	return " and percent-encode the password"
+	if has("defaultdatabase=") {
+		database = "/DATABASE"
+	}
+	return fmt.Errorf("that is a connection string, not a URL: write %s://%s%s%s%s", scheme, login, shownHost(host), database, hint)
 }
 
 // Outline returns u up to its parameters, for an error, with another scheme and with nothing that may be a password.
 func (u *URL) Outline(scheme string) string {
 	login := ""
-	if u.User != "" {
+	if i := strings.IndexByte(u.User, ':'); i > 0 {
 		login = "USER:PASSWORD@"
+	} else if u.User != "" {
+		login = ":PASSWORD@"
 	}
 	database := ""
 	if _, err := strconv.ParseUint(strings.TrimPrefix(u.Path, "/"), 10, 16); err == nil {

@@ -47,5 +47,8 @@ func RefuseForeign(u *dsn.URL, on bool, form func(on bool) (scheme string, param
 	if params = append(first, params...); len(params) > 0 {
 		url += "?" + strings.Join(params, "&")
 	}
+	if len(u.Params) > len(found) {
+		url += " with its other parameters"
+	}
 	return fmt.Errorf("the URL has another client's TLS parameters (%s): write %s", strings.Join(found, ", "), url)
 }
