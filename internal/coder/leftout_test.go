@@ -31,6 +31,8 @@ type (
 	}
 	// scaled holds one number in several ways, as a decimal does.
 	scaled struct{ digits, zeros int }
+	// nullScaled is always null.
+	nullScaled struct{ Number scaled }
 )
 
 func (p public) MarshalJSON() ([]byte, error) { return json.Marshal(object{"Name": p.Name}) }
@@ -47,6 +49,10 @@ func (s scaled) value() int {
 	return s.digits
 }
 
+func (nullScaled) MarshalJSON() ([]byte, error) { return []byte("null"), nil }
+func (*nullScaled) UnmarshalJSON([]byte) error  { return nil }
+
+func (s scaled) IsZero() bool                     { return s.digits == 0 }
 func (s scaled) Equal(other scaled) bool          { return s.value() == other.value() }
 func (s scaled) MarshalJSON() ([]byte, error)     { return json.Marshal(s.value()) }
 func (s *scaled) UnmarshalJSON(data []byte) error { return json.Unmarshal(data, &s.digits) }
@@ -73,6 +79,13 @@ func TestFieldThatAMethodLeavesOutIsNamedOnce(t *testing.T) {
 	warnsOnce(t, jsons, password("hunter2"), "password")
 	kept(t, jsons, public{Name: "Tom"})
 	kept(t, cbors, public{7, "Tom"})
+}
+
+func TestZeroThatIsWrittenAsNullIsNoLoss(t *testing.T) {
+	for name, c := range jsons {
+		_, err := quiet[nullScaled](t, c).Encode(nullScaled{Number: scaled{0, 2}})
+		require.NoError(t, err, name)
+	}
 }
 
 func TestAnotherFormOfTheSameValueIsNoLoss(t *testing.T) {

@@ -19,7 +19,18 @@ func (c *Checker) leftOut(w *walk, want, got reflect.Value) {
 	}
 }
 
-func gone(want, got reflect.Value) bool { return layout.Holds(want) && !layout.Holds(got) }
+func gone(want, got reflect.Value) bool {
+	return layout.Holds(want) && !layout.Holds(got) && !saysZero(want)
+}
+
+// saysZero reports whether v is a struct that calls itself zero, as a decimal can that points to its digits.
+func saysZero(v reflect.Value) bool {
+	if v.Kind() != reflect.Struct || !v.CanInterface() || embedsPointer(v.Type()) {
+		return false
+	}
+	zeroer, ok := reflect.TypeAssert[interface{ IsZero() bool }](v)
+	return ok && zeroer.IsZero()
+}
 
 // omissions is a pass over a value and its copy, side by side.
 type omissions struct {
@@ -116,4 +127,14 @@ func keepsPrivate(t reflect.Type) bool {
 	}
 	_, hasEqual := reflect.PointerTo(t).MethodByName("Equal")
 	return hasEqual
+}
+
+// embedsPointer reports whether a method of the struct t may be that of a nil pointer.
+func embedsPointer(t reflect.Type) bool {
+	for field := range t.Fields() {
+		if field.Anonymous && (field.Type.Kind() != reflect.Struct || embedsPointer(field.Type)) {
+			return true
+		}
+	}
+	return false
 }
