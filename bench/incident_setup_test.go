@@ -29,7 +29,7 @@ var incidentSetups = []struct {
 	local bool
 	open  opener
 }{
-	{"cached", false, oursInIncident(time.Minute)},
+	{"cached without Near", false, oursInIncident(time.Minute)},
 	{"go-redis/cache", false, redisCacheInIncident},
 	{"cached with Near", true, oursInIncident(time.Minute)},
 	{"cached with Near, FreshFor 1 h", true, oursInIncident(time.Hour)},
@@ -56,7 +56,7 @@ func production(addr string) cached.Options {
 	}
 }
 
-// oursInIncident goes back to the origin for a value that is older than fresh. The peers do so after an hour.
+// oursInIncident goes back to the origin for a value that is older than fresh. The peers never do.
 func oursInIncident(fresh time.Duration) opener {
 	return func(tb testing.TB, addr string, origin *weakOrigin, local bool) readKitten {
 		opts := production(addr)
