@@ -118,6 +118,19 @@ func TestLoadOfOneVersionNeverUndoesAWriteOfAnother(t *testing.T) {
 	})
 }
 
+func TestNotFoundThatTheServerRefusesStillReachesTheOtherVersion(t *testing.T) {
+	onServers(t, func(t *testing.T, spy *Spy, opts cached.Options) {
+		old, next := versions(t, opts)
+		Set(t, old, "key", "deleted")
+		spy.Fail(ErrBackend, OpSet, OpSwap, OpDelete)
+		Ask(t.Context(), next, "key", Failure(cached.ErrNotFound)).Ends(t, cached.ErrNotFound)
+		pass(time.Second)
+		spy.Fail(nil, OpSet, OpSwap, OpDelete)
+		pass(time.Minute)
+		Holds(t, old, "key", "")
+	})
+}
+
 func TestLoadThatEndsAFailedRemovalKeepsNoOtherVersion(t *testing.T) {
 	onServers(t, func(t *testing.T, spy *Spy, opts cached.Options) {
 		old, next := versions(t, opts)

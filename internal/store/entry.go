@@ -29,6 +29,7 @@ type Extras struct {
 	Tags         []wire.Tag
 	Claim        Claim
 	Seen         []wire.Tag // the versions that Tags had when it was read, if they differ
+	Shared       bool       // the key also had a value of another version, shape or codec
 
 	// For a swap, what the entry stands for in its store.
 	raw    []byte

@@ -2,6 +2,7 @@ package store
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/cached/cached/internal/clock"
@@ -119,7 +120,9 @@ func (f *Format) parse(raw []byte, wall clock.Wall) (e *Entry, obstacle Obstacle
 	case err != nil:
 		e, x, _, _ = f.read(&wire.Entry{}, wall)
 	case shared:
-		e, x, obstacle, err = f.choose(w.Variants(), wall)
+		variants := w.Variants()
+		e, x, obstacle, err = f.choose(variants, wall)
+		x.Shared = slices.ContainsFunc(variants, func(v wire.Entry) bool { return v.Value != nil && !f.owns(&v) })
 	default:
 		e, x, obstacle, err = f.read(&w, wall)
 	}
