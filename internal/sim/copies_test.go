@@ -124,22 +124,23 @@ func (w *world) onStandby(r history.Read) bool {
 	servers := w.serversOf(r.Key, w.tagsOf(r.Key))
 	outages := w.faults.of(r.By).on(servers...).lasting(func(f fault) time.Duration {
 		// Copies outlast a server that comes back empty. And only a write shows that one takes writes again.
-		if f.empties || f.refusesWrites() || w.clearedAround(f) {
+		if f.empties || f.refusesWrites() || w.witnessLost(f) {
 			return noticedWithin + w.opts.StandbyFor
 		}
 		return noticedWithin
 	})
 	// A broken subscription is an outage too, since it may be all that shows of a restart.
-	unheard := w.faults.of(r.By).on(channelServer).where(w.clearedAround).lasting(func(fault) time.Duration {
+	unheard := w.faults.of(r.By).on(channelServer).where(w.witnessLost).lasting(func(fault) time.Duration {
 		return noticedWithin + w.opts.StandbyFor
 	})
 	return outages.during(r.Begin, r.End).exist() || unheard.during(r.Begin, r.End).exist()
 }
 
-// clearedAround reports whether a Clear came so close to a fault that the server seems to come back empty.
-func (w *world) clearedAround(f fault) bool {
+// witnessLost reports whether a Clear or an earlier restart came so close to a fault that the server seems to come back empty.
+func (w *world) witnessLost(f fault) bool {
 	around := history.Span{Begin: f.Begin - witnessEvery, End: f.End + noticedWithin}
-	return slices.ContainsFunc(w.writes, func(write write) bool {
+	emptied := w.faults.where(func(other fault) bool { return other.empties && other.Begin < f.Begin })
+	return emptied.during(around.Begin, around.End).exist() || slices.ContainsFunc(w.writes, func(write write) bool {
 		return write.Key == "" && write.Tag == "" && w.disturbs(write).Overlaps(around)
 	})
 }

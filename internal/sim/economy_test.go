@@ -54,7 +54,7 @@ func (k *keyHistory) checkCrowd(r *run) {
 			elsewhere++
 		}
 	}
-	if r.noStore || k.written(during, notAMark) || k.troubled(during) {
+	if r.noStore || k.written(during, notAMark) || k.troubled(during) || k.evictedByNotFound(r, during) {
 		return
 	}
 	limit := max(hold.Fetches, 1)
@@ -70,6 +70,14 @@ func (k *keyHistory) checkCrowd(r *run) {
 		kind := "two instances loaded a key under a lease" + k.ifMarked(during)
 		k.blame(r, during.Begin, kind, "ran beside %d", elsewhere)
 	}
+}
+
+// evictedByNotFound reports whether another instance stored an ErrNotFound, of which r's hears as of an Unset.
+func (k *keyHistory) evictedByNotFound(r *run, during history.Span) bool {
+	return k.opts.Near.MaxEntries > 0 && slices.ContainsFunc(k.loads, func(other *run) bool {
+		storing := history.Span{Begin: other.End, End: k.extent(other).End}
+		return other.by != r.by && other.outcome == answered && other.values[k.key].NotFound && storing.Overlaps(during)
+	})
 }
 
 // gaveUpWaiting reports whether a producer, which may be a batch's, has waited for r for a tenth of LoadTimeout.
@@ -151,17 +159,20 @@ func (k *keyHistory) needless(r *run, counts func(*run) bool) (since time.Durati
 	// The entry is from that load, or from one that ended after it began.
 	since = last.asked
 	for _, other := range k.loads {
+		if k.leased() && other.by == last.by && k.extent(other).Overlaps(last.Span) {
+			since = min(since, other.asked) // They share a claim, and so any mark on it.
+		}
 		if other.Begin >= r.Begin || k.extent(other).End < last.Begin {
 			continue
 		}
-		if k.mayDisplace(other, last) {
+		if k.mayDisplace(other, last) || k.lostItsSwap(other, r) {
 			return 0, false
 		}
 		if !k.bearsOn(other, r) {
 			continue
 		}
 		if k.leased() && k.opts.Hold.Fetches > 1 {
-			since = min(since, other.asked) // They share a claim, and so any mark on it.
+			since = min(since, other.asked) // So may other instances' loads have.
 		}
 		if other.outcome != answered {
 			continue

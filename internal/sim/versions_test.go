@@ -70,3 +70,11 @@ func (k *keyHistory) mayDisplace(other, r *run) bool {
 	unordered := k.backend.remote() && !k.leased() && !k.sameVersion(other.by, r.by)
 	return unordered && other.storable(k.key) && (k.backend == bareServers || other.asked <= k.extent(r).End)
 }
+
+// lostItsSwap reports whether other, of another version than r, was stored alone because a rival wrote the key at that moment.
+func (k *keyHistory) lostItsSwap(other, r *run) bool {
+	storing := func(r *run) history.Span { return history.Span{Begin: r.End, End: k.extent(r).End} }
+	return k.mayDisplace(other, r) && slices.ContainsFunc(k.loads, func(rival *run) bool {
+		return rival != other && rival.storable(k.key) && storing(rival).Overlaps(storing(other))
+	})
+}
