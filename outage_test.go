@@ -321,3 +321,25 @@ func TestInvalidationDoesNotWaitForTheRepeatsOfOtherTags(t *testing.T) {
 		pass(time.Minute)
 	})
 }
+
+func TestClearIsNoEmptyRestartForAResultThatHadNoLease(t *testing.T) {
+	spied(t, func(t *testing.T, spy *Spy) {
+		opts := production(spy)
+		opts.Near = cached.Near{}
+		fleet := Fleet(t, 2, opts)
+		c, holder := fleet[0], fleet[1]
+		Set(t, c, "other", "v")
+		pass(time.Second)
+		require.NoError(t, holder.Clear(t.Context())) // It takes c's witness too.
+		held := Ask(t.Context(), holder, "key", taking(2*time.Second))
+		pass(10 * time.Millisecond)
+		// A batch's producer does not wait out that lease, so its load of the key stores nothing.
+		AskMany(t.Context(), c, func(ctx context.Context, keys []string) (map[string]string, error) {
+			_, err := c.GetOrElse(ctx, "key", Value("removed"))
+			return nil, err
+		}, "a", "b").Ends(t, nil)
+		require.NoError(t, holder.Unset(t.Context(), "key"))
+		Holds(t, c, "key", "")
+		held.Ends(t, nil)
+	})
+}

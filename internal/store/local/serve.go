@@ -108,7 +108,8 @@ func (s *Store) tagFailing(c *entryCopy) bool {
 
 // lostByServer reports whether the key has no entry because its server failed and came back empty. It updates health.
 func (s *Store) lostByServer(ctx context.Context, key string, c *entryCopy, r *store.Read, health *guard.Health, op store.Op) bool {
-	failed := !c.stored || health.FailedAt >= c.at || !c.session.trusted(clock.Now())
+	// A result can go unstored on a sound server too, if its load had no Lease.
+	failed := max(health.FailedAt, health.BackAt) >= c.at || (c.stored && !c.session.trusted(clock.Now()))
 	if !failed || (r.Entry != nil && r.Entry.Written != clock.LongAgo) {
 		return false
 	}
