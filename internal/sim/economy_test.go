@@ -47,6 +47,9 @@ func (k *keyHistory) checkCrowd(r *run) {
 		if other.Begin >= r.Begin || other.wantedUntil <= r.Begin || other.noStore || !k.sameVersion(other.by, r.by) {
 			continue
 		}
+		if k.backend == noBackend && len(other.keys) > 1 {
+			continue // A batch runs on for its other keys once this one's callers have left.
+		}
 		during.Begin = min(during.Begin, other.asked)
 		if other.by == r.by {
 			here++
@@ -210,7 +213,9 @@ func (k *keyHistory) ifMarked(during history.Span) string {
 func (k *keyHistory) checkStandby(f fault) {
 	alone := len(k.faults.during(f.Begin-noticedWithin, f.End)) == 1
 	touches := faults{f}.on(k.serversOf(k.key, nil)...).exist()
-	if k.opts.StandbyFor == 0 || f.kind == flaky || !alone || !touches {
+	near := k.opts.Near.MaxEntries
+	crowded := near > 0 && near < len(k.allKeys()) // Results share their room with near copies, and may lose it to them.
+	if k.opts.StandbyFor == 0 || f.kind == flaky || !alone || !touches || crowded {
 		return
 	}
 	needless := map[int]int{}
