@@ -9,6 +9,9 @@ import (
 	"github.com/cached/cached/internal/store"
 )
 
+// nestedPolls is where the polls of a load that a producer waits for stop slowing, since the pauses of a chain add up.
+const nestedPolls = 2
+
 // prepare returns the runs that the job's producer is to be called for, once it may be.
 // After each wait it starts again, since the keys may have been loaded or written meanwhile.
 func (j *job) prepare() []*run {
@@ -33,6 +36,9 @@ func (j *job) prepare() []*run {
 			return mine
 		}
 		j.permit.Release()
+		if j.root.Load() != nil {
+			polls = min(polls, nestedPolls)
+		}
 		if !j.queue(nil, time.After(j.fleet().poll(polls))) {
 			return nil
 		}

@@ -1,6 +1,7 @@
 package load
 
 import (
+	"cmp"
 	"slices"
 	"sync"
 )
@@ -31,6 +32,10 @@ func (c *caller) waitFor(j *job) {
 		p.waitsFor[c] = map[*job]bool{}
 	}
 	p.waitsFor[c][j] = true
+	j.root.CompareAndSwap(nil, p.outermost())
+	if p.outermost().waitedOut.Load() {
+		j.outermost().waitedOut.Store(true)
+	}
 	if p.keys.Load() > 1 || p.forBatch.Load() {
 		j.forBatch.Store(true)
 	}
@@ -108,13 +113,8 @@ func (j *job) descendsFrom(other *job) bool {
 	return j != nil
 }
 
-// outermost returns the job that has led to j, and that no producer has asked for.
-func (j *job) outermost() *job {
-	for j.parent != nil {
-		j = j.parent
-	}
-	return j
-}
+// outermost returns the job that has led to j, which may be j. A gathered job takes that of the first producer to wait for it.
+func (j *job) outermost() *job { return cmp.Or(j.root.Load(), j) }
 
 // hurry tells j, which has a new run in f, of the producers that wait for that.
 func (f *flight) hurry(j *job, r *run) {
