@@ -334,7 +334,7 @@ func TestClearIsNoEmptyRestartForAResultThatHadNoLease(t *testing.T) {
 		held := Ask(t.Context(), holder, "key", taking(2*time.Second))
 		pass(10 * time.Millisecond)
 		// A batch's producer does not wait out that lease, so its load of the key stores nothing.
-		AskMany(t.Context(), c, func(ctx context.Context, keys []string) (map[string]string, error) {
+		AskMany(t.Context(), c, func(ctx context.Context, _ []string) (map[string]string, error) {
 			_, err := c.GetOrElse(ctx, "key", Value("removed"))
 			return nil, err
 		}, "a", "b").Ends(t, nil)

@@ -48,11 +48,11 @@ func (w *world) bound(c *call) (end time.Duration, why string) {
 		limit(c.Begin+closedWithin, "the last tries of Close")
 		return end, why
 	}
-	var ownMilli time.Duration // Each mark of a tag takes a millisecond of its own, and in memory nothing cuts a write short.
+	var ownTurn time.Duration // Each mark of a tag takes a millisecond of its own, and in memory nothing cuts a write short.
 	if c.method == markTagsStale.method && !w.backend.remote() {
-		ownMilli = 2 * ms
+		ownTurn = 2 * ms
 	}
-	limit(max(c.Begin, c.deadline)+ownMilli, "its context")
+	limit(max(c.Begin, c.deadline)+ownTurn, "its context")
 	limit(max(c.Begin, w.closedAt(c.by))+closedWithin, "Close")
 	trip := w.tripOf(c)
 	hit := c.source == cached.Fresh || c.source == cached.Stale
