@@ -26,6 +26,7 @@ func (b *Backend) GetMany(ctx context.Context, keys []string) []backend.Result {
 			switch results, err := b.mget(ctx, single, keys); {
 			case redis.HasErrorPrefix(err, "CROSSSLOT"):
 				b.slotted.Store(true)
+				cmp.Or(b.beside, b.pool).slotted.Store(true) // A spare's finding is its pool's too.
 			case !refused(err): // One key that an ACL refuses fails a whole MGET.
 				return results, err
 			}

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
-	"sync/atomic"
 
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/maintnotifications"
@@ -74,12 +73,13 @@ func (t target) single() (func() *pool, error) {
 	single := *opts
 	single.PoolSize, single.MinIdleConns, single.PipelineMinIdleConns = 1, 0, 0
 	return func() *pool {
-		p := &pool{slotted: new(atomic.Bool)}
+		p := new(pool)
 		p.demotion, p.releaseDemotion = demotions.Acquire(opts.Addr, func() *demotion { return new(demotion) })
 		p.client = connect(*opts, p.demotion)
 		p.spare = spare.New(func() backend.Backend {
 			b := New(connect(single, p.demotion))
-			b.close, b.slotted = b.client.Close, p.slotted
+			b.close = b.client.Close
+			b.beside = p
 			return b
 		})
 		return p

@@ -46,15 +46,16 @@ type pool struct {
 	database string // its number, where the client does not show it
 
 	// These are for a client of a single server.
-	slotted         *atomic.Bool // it has turned out to be in cluster mode
-	demotion        *demotion    // nil for a user's client
+	slotted         atomic.Bool // it has turned out to be in cluster mode
+	beside          *pool       // for a spare, the pool that it stands beside
+	demotion        *demotion   // nil for a user's client
 	releaseDemotion func() bool
 }
 
 // New returns a backend on client, which it neither changes nor closes.
 // Caches that are given the same backend share its subscription.
 func New(client redis.UniversalClient) *Backend {
-	return &Backend{pool: &pool{client: client, slotted: new(atomic.Bool)}, life: context.Background(), close: func() error { return nil }}
+	return &Backend{pool: &pool{client: client}, life: context.Background(), close: func() error { return nil }}
 }
 
 // Get implements [backend.Backend].
