@@ -66,7 +66,7 @@ func TestOptionalValueThatCannotReadItsEmptyFormIsKeptByCBOR(t *testing.T) {
 		Text   string
 		Bytes  []byte
 		Number float64
-		Counts []int
+		Counts []int64
 		IDs    map[string]nullID
 		Spare  nullID `json:",omitempty"`
 	}
@@ -74,7 +74,7 @@ func TestOptionalValueThatCannotReadItsEmptyFormIsKeptByCBOR(t *testing.T) {
 	kept(t, ourCBOR, row{Bytes: []byte{}})
 	// 0x40, the empty byte string, is also a part of each of these.
 	kept(t, ourCBOR, row{
-		Text: strings.Repeat("@", 0x140), Bytes: []byte("@"), Number: 2, Counts: []int{0x40, 0x4040, 0x40 << 24, 0x40 << 48},
+		Text: strings.Repeat("@", 0x140), Bytes: []byte("@"), Number: 2, Counts: []int64{0x40, 0x4040, 0x40 << 24, 0x40 << 48},
 		IDs: map[string]nullID{"@": {}, "": {[2]byte{'@', '@'}, true}},
 	})
 	refused(t, cbors, box[*nullID]{1, &nullID{}})
