@@ -4,6 +4,8 @@ import (
 	"context"
 	"io"
 	"time"
+
+	"github.com/cached/cached/internal/clock"
 )
 
 const (
@@ -101,13 +103,13 @@ func (c *conn) deliver(ctx context.Context, m message, receive func(string), ali
 		case f.kind == frozen && !f.empties && m.beat:
 			return nil
 		case f.kind != flaky, d.oneIn(10):
-			sleep(ctx, pick(d, 0, d.between(ms, 3*time.Second)))
+			clock.Sleep(ctx, pick(d, 0, d.between(ms, 3*time.Second)))
 			return io.ErrUnexpectedEOF
 		case d.oneIn(2):
 			delay = d.between(latency, longestDelay)
 		}
 	}
-	if left := m.sent + delay - c.now(); left > 0 && !sleep(ctx, left) {
+	if left := m.sent + delay - c.now(); left > 0 && !clock.Sleep(ctx, left) {
 		return ctx.Err()
 	}
 	if m.beat {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/cached/cached"
+	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/history"
 )
 
@@ -210,6 +211,6 @@ func (n *nesting) produce(ctx context.Context, keys []string) (map[string]string
 
 func (n *nesting) work(ctx context.Context, r *run, took time.Duration) {
 	begin := n.now()
-	sleep(ctx, took)
+	clock.Sleep(ctx, took)
 	n.update(func() { n.stints = append(n.stints, stint{history.Span{Begin: begin, End: n.now()}, r}) })
 }

@@ -6,6 +6,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/history"
 )
 
@@ -74,7 +75,7 @@ func (c *conn) trip(ctx context.Context, server int, about []string, apply func(
 	}
 	f := c.fateOf(server, about)
 	if f.refused {
-		sleep(ctx, f.back%latency)
+		clock.Sleep(ctx, f.back%latency)
 		return io.ErrUnexpectedEOF
 	}
 	r := request{by: c.instance, sent: c.now()}
@@ -97,7 +98,7 @@ func (c *conn) trip(ctx context.Context, server int, about []string, apply func(
 // wait waits for d, unless ctx ends or the limit passes first.
 func wait(ctx context.Context, d, limit time.Duration) error {
 	switch {
-	case !sleep(ctx, min(d, limit)):
+	case !clock.Sleep(ctx, min(d, limit)):
 		return ctx.Err()
 	case d > limit:
 		return os.ErrDeadlineExceeded

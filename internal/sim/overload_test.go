@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/cached/cached"
+	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/history"
 )
 
@@ -99,7 +100,7 @@ func (o *overload) askOf(id int, cache *cached.Cache[string]) ask {
 	produce := func(ctx context.Context, keys []string) (map[string]string, error) {
 		took := newDice(o.seed, id, o.now(), keys...).between(o.Query*3/4, o.Query*5/4)
 		return rowsOf(keys), o.recordRun(ctx, id, keys, func(*run) error {
-			sleep(ctx, took)
+			clock.Sleep(ctx, took)
 			return ctx.Err()
 		})
 	}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/cached/cached"
+	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/history"
 )
 
@@ -188,7 +189,7 @@ func (in *instance) takeTime(ctx context.Context, d dice, r *run, habits habits)
 		took = d.between(10*ms, 700*ms)
 	}
 	end := in.now() + took
-	if sleep(ctx, took) {
+	if clock.Sleep(ctx, took) {
 		return true
 	}
 	in.update(func() { r.wantedUntil = in.now() })

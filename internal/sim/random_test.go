@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"context"
 	"hash/fnv"
 	"math/rand/v2"
 	"slices"
@@ -43,16 +42,4 @@ func some(d dice, choices []string) []string {
 		}
 	}
 	return chosen
-}
-
-// sleep waits for d, and reports false if ctx ended first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }

@@ -8,10 +8,10 @@ import (
 	"github.com/cached/cached/internal/history"
 )
 
-// clock tells the virtual time since the start.
-type clock struct{ start time.Time }
+// stopwatch tells the virtual time since the start.
+type stopwatch struct{ start time.Time }
 
-func (c clock) now() time.Duration { return time.Since(c.start) }
+func (c stopwatch) now() time.Duration { return time.Since(c.start) }
 
 // record is what the callers and the producers saw.
 type record struct {

@@ -21,7 +21,7 @@ var errWriteRefused = errors.New("the server takes no such write")
 // cluster is the servers. The first also carries the messages.
 type cluster struct {
 	*scenario
-	clock
+	stopwatch
 
 	mu            sync.Mutex // guards the rest, and is held while a request is applied
 	items         map[string]item
@@ -58,8 +58,8 @@ type content struct {
 	text     string // of all its variants, for a report
 }
 
-func newCluster(s *scenario, c clock) *cluster {
-	return &cluster{scenario: s, clock: c, items: map[string]item{}, subscriptions: map[*subscription]bool{}}
+func newCluster(s *scenario, c stopwatch) *cluster {
+	return &cluster{scenario: s, stopwatch: c, items: map[string]item{}, subscriptions: map[*subscription]bool{}}
 }
 
 // serverOf places a key, as it is stored.

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/cached/cached"
+	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/history"
 	"github.com/cached/cached/memory"
 )
@@ -21,7 +22,7 @@ const (
 // world is one run of a scenario.
 type world struct {
 	*scenario
-	clock
+	stopwatch
 	record
 	origin  origin
 	cluster *cluster
@@ -42,10 +43,10 @@ type instance struct {
 }
 
 func newWorld(s *scenario) *world {
-	w := &world{scenario: s, clock: clock{start: time.Now()}}
+	w := &world{scenario: s, stopwatch: stopwatch{start: time.Now()}}
 	w.closed = map[int]time.Duration{}
 	w.origin.rows = map[string]row{}
-	w.cluster = newCluster(s, w.clock)
+	w.cluster = newCluster(s, w.stopwatch)
 	if s.backend == sharedMemory {
 		w.memory = must(memory.New(memory.Options{}))
 	}
@@ -146,7 +147,7 @@ func endWithin(actors *sync.WaitGroup, limit time.Duration) bool {
 		defer done()
 		actors.Wait()
 	}()
-	return !sleep(ctx, limit)
+	return !clock.Sleep(ctx, limit)
 }
 
 func (in *instance) work(d dice) {

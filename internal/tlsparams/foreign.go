@@ -44,7 +44,8 @@ func RefuseForeign(u *dsn.URL, on bool, form func(on bool) (scheme string, param
 	}
 	scheme, first := form(on)
 	url := u.Outline(scheme)
-	if params = append(first, params...); len(params) > 0 {
+	params = append(first, params...)
+	if len(params) > 0 {
 		url += "?" + strings.Join(params, "&")
 	}
 	if len(u.Params) > len(found) {
