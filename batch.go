@@ -76,16 +76,20 @@ func (c *core) getMany(ctx context.Context, keys []string) *batchResult {
 	}
 	b, watches := c.startBatch(keys)
 	defer journal.CloseAll(watches)
-	reads, start := c.readMany(ctx, watches, c.defaults.Load())
+	if bypassed(ctx) {
+		c.countBypass(ctx, len(watches))
+		return b
+	}
+	r := c.startReading(ctx, c.defaults.Load())
+	reads, start := c.readMany(ctx, &r, watches)
 	var readErr error
 	for i := range reads {
-		r := &reads[i]
-		if r.State() != store.Missing {
-			b.add(c, watches[i].Name(), load.Hit(r.Entry, load.Fresh))
+		if result := r.found(watches[i], &reads[i]); result.Entry != nil {
+			b.add(c, watches[i].Name(), result)
 		}
-		readErr = cmp.Or(readErr, r.Failure())
+		readErr = cmp.Or(readErr, reads[i].Failure())
 	}
-	b.err = cmp.Or(c.failed(ctx, "get", start, readErr), b.err)
+	b.err = cmp.Or(c.readFailed(ctx, &r, start, readErr), b.err)
 	return b
 }
 
@@ -95,34 +99,50 @@ func (c *core) getManyOrElse(ctx context.Context, keys []string, req *load.Reque
 	}
 	b, watches := c.startBatch(keys)
 	defer journal.CloseAll(watches)
-	reads, start := c.readMany(ctx, watches, &req.Settings)
+	if bypassed(ctx) {
+		names := journal.Names(watches)
+		for i, result := range c.bypass(ctx, req, names...) {
+			b.add(c, names[i], result)
+		}
+		return b
+	}
+	r := c.startReading(ctx, &req.Settings)
+	reads, start := c.readMany(ctx, &r, watches)
 	if i := slices.IndexFunc(reads, func(r store.Read) bool { return r.Failure() != nil }); i >= 0 {
 		c.events.Swallowed(ctx, "read", watches[i].Name(), start, reads[i].Err)
 	}
-	var stales, misses []load.Miss
-	for i := range reads {
-		switch r := &reads[i]; r.State() {
-		case store.Missing:
-			misses = append(misses, load.Miss{Key: watches[i], Read: *r})
-		case store.Stale:
-			stales = append(stales, load.Miss{Key: watches[i], Read: *r})
-			fallthrough
-		case store.Fresh:
-			b.add(c, watches[i].Name(), load.Hit(r.Entry, load.Fresh))
+	var due, awaited []load.Miss
+	for i, watch := range watches {
+		m := load.Miss{Key: watch, Read: reads[i], Audit: c.drawAudit()}
+		if r.mode == ModeShadow || r.waits(&m, req) {
+			awaited = append(awaited, m)
+			continue
 		}
+		if m.Due() {
+			due = append(due, m)
+		}
+		b.add(c, watch.Name(), r.gives(watch, load.Served(&m.Read)))
 	}
-	c.loads.Refresh(ctx, stales, req)
-	if len(misses) > 0 {
-		for i, r := range c.loads.LoadMany(ctx, misses, req) {
-			b.add(c, misses[i].Key.Name(), r)
-		}
+	r.loads.Refresh(ctx, due, req)
+	for i, result := range r.loadMany(ctx, awaited, req) {
+		b.add(c, awaited[i].Key.Name(), r.gives(awaited[i].Key, result))
 	}
 	return b
 }
 
-func (c *core) readMany(ctx context.Context, keys []journal.Watch, s *load.Settings) ([]store.Read, clock.Time) {
+func (r *reading) loadMany(ctx context.Context, misses []load.Miss, req *load.Request) []load.Result {
+	switch {
+	case len(misses) == 0:
+		return nil
+	case r.mode == ModeShadow:
+		return r.loads.Shadow(ctx, misses, req)
+	}
+	return r.loads.LoadMany(ctx, misses, req)
+}
+
+func (c *core) readMany(ctx context.Context, r *reading, keys []journal.Watch) ([]store.Read, clock.Time) {
 	start := c.events.Start()
-	reads := c.store.GetMany(ctx, keys, s.ReadOp())
+	reads := r.loads.Store.GetMany(ctx, keys, r.op)
 	for i := range reads {
 		c.count(ctx, &reads[i], start)
 	}

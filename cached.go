@@ -14,7 +14,10 @@ import (
 	"github.com/cached/cached/internal/guard"
 	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/load"
+	"github.com/cached/cached/internal/parallel"
 	"github.com/cached/cached/internal/store"
+	"github.com/cached/cached/internal/store/lag"
+	"github.com/cached/cached/internal/store/ordered"
 	"github.com/cached/cached/internal/wire"
 )
 
@@ -30,14 +33,19 @@ type Cache[V any] struct{ core core }
 type core struct {
 	name     string
 	defaults atomic.Pointer[load.Settings]
+	mode     atomic.Int64
+	audit    float64
 	closed   atomic.Bool
 	writing  atomic.Int64 // calls that Close lets finish
 
 	longestSpan atomic.Int64
 
 	values  valueType
+	group   *group
 	journal *journal.Journal
-	peeker  store.Peeker // the layer of store that has entries at hand
+	lag     *lag.Log
+	ordered *ordered.Store // the layer of store that repeats failed writes
+	peeker  store.Peeker   // the layer of store that has entries at hand
 	store   store.Store
 	memory  *store.Memory // the bottom of store, if that is in this process
 	loads   *load.Engine
@@ -47,7 +55,9 @@ type core struct {
 
 	copies  copies
 	canMark bool
+	grouped bool
 
+	workers  parallel.Group
 	closers  []func()
 	closing  sync.Once
 	closeErr error
@@ -69,6 +79,9 @@ func (c *core) init(name string, opts Options, values valueType) error {
 	}
 	opts = opts.withDefaults()
 	c.name, c.values = strings.Clone(name), values
+	c.audit = opts.Audit
+	c.grouped = opts.Group != ""
+	c.mode.Store(int64(opts.Mode))
 	c.defaults.Store(&load.Settings{
 		FreshFor:    opts.FreshFor,
 		Expire:      opts.Expire,

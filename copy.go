@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/cached/cached/internal/coder"
+	"github.com/cached/cached/internal/equal"
 	"github.com/cached/cached/internal/load"
 	"github.com/cached/cached/internal/store"
 )
@@ -60,4 +61,14 @@ func (c *core) clone(e *store.Entry) (*store.Entry, error) {
 		return nil, fmt.Errorf("copy: %w", err)
 	}
 	return own, nil
+}
+
+// equal reports whether two entries have the same value. If the value's own Equal panics, they have not.
+func (c *core) equal(a, b *store.Entry) bool {
+	defer func() {
+		if p := recover(); p != nil {
+			c.events.Warn("a value's Equal method panicked", "panic", p)
+		}
+	}()
+	return equal.Content(a.Value, b.Value)
 }

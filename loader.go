@@ -80,13 +80,16 @@ func (e batchError) As(target any) bool   { return errors.As(e.error, target) }
 
 // Load is [Cache.GetOrElse] with the loader's function.
 func (l *Loader[K, V]) Load(ctx context.Context, key K) (V, error) {
-	if e := l.freshAtHand(ctx, key); e != nil {
-		return valueOf[V](e), nil
+	audit := l.cache.core.drawAudit()
+	if !audit {
+		if e := l.freshAtHand(ctx, key); e != nil {
+			return valueOf[V](e), nil
+		}
 	}
-	return unbox[V](l.cache.core.deliver(l.getOrElse(ctx, key)))
+	return unbox[V](l.cache.core.deliver(l.getOrElse(ctx, key, audit)))
 }
 
-func (l *Loader[K, V]) getOrElse(ctx context.Context, key K) load.Result {
+func (l *Loader[K, V]) getOrElse(ctx context.Context, key K, audit bool) load.Result {
 	if l.err != nil {
 		return load.Failure(named(l.cache.Name(), l.err))
 	}
@@ -94,7 +97,7 @@ func (l *Loader[K, V]) getOrElse(ctx context.Context, key K) load.Result {
 	if l.load != nil {
 		req.One = boxing(bind(l.load, keyOf[K](name))) // A refresh outlives the call, and key may not.
 	}
-	return l.cache.core.getOrElse(ctx, name, &req, l.opts)
+	return l.cache.core.getOrElse(ctx, name, &req, audit, l.opts)
 }
 
 // digits holds room for an integer in decimal, so that a hit allocates nothing.

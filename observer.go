@@ -27,6 +27,9 @@ type Stats struct {
 	SkippedLoads   uint64
 	RepeatedWrites uint64
 	DroppedRepeats uint64
+	Audits         uint64
+	Mismatches     uint64
+	Bypasses       uint64
 }
 
 // Stats returns a snapshot of the cache's counters.
@@ -53,6 +56,9 @@ func (c *core) stats() Stats {
 		SkippedLoads:   count(EventSkippedLoad),
 		RepeatedWrites: count(EventRepeatedWrite),
 		DroppedRepeats: count(EventDroppedRepeat),
+		Audits:         count(EventAudit),
+		Mismatches:     count(EventMismatch),
+		Bypasses:       count(EventBypass),
 	}
 }
 
@@ -110,11 +116,14 @@ const (
 	EventSkippedLoad                        // a load or a refresh never started, for want of room under MaxLoads
 	EventRepeatedWrite                      // a write that had failed landed in the background
 	EventDroppedRepeat                      // a write that failed will not be repeated, because too many have
+	EventAudit                              // a cached value was compared with the origin's
+	EventMismatch                           // such a value was wrong; the event's Duration is its age
+	EventBypass                             // a read with a Bypass context left the cache alone
 )
 
 // String returns the kind's name in snake case, such as "fresh_hit".
 func (k EventKind) String() string {
 	return nameOf(int(k), "none", "fresh_hit", "stale_hit", "near_hit", "miss", "load", "shared_wait",
 		"load_error", "refresh", "refusal", "fallback", "backend_error", "timeout", "refused_value",
-		"soft_timeout", "standby_hit", "skipped_load", "repeated_write", "dropped_repeat")
+		"soft_timeout", "standby_hit", "skipped_load", "repeated_write", "dropped_repeat", "audit", "mismatch", "bypass")
 }

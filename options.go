@@ -79,6 +79,18 @@ type Options struct {
 	// Version is stored with each entry, and an entry of another version is a miss.
 	// Change it when values change their meaning in a way that their type does not show.
 	Version string
+
+	// Group makes the caches that have it share their tags, if they are on one server or all in this
+	// process's memory. A result also gets the tags of the group's values that its producer read. It has no colon.
+	Group string
+	// ReplicaLag is how far the origin's reads can trail its writes. A value that is
+	// loaded within this time after a write of its key or tag is served only until the time is up.
+	ReplicaLag time.Duration
+	// Audit is the share of fresh hits, from 0 to 1, that start a refresh and compare its result with
+	// the cached value: by an Equal(V) bool method, or else by content. A difference is counted and logged.
+	Audit float64
+	// Mode is the mode that the cache starts in. [Cache.SetMode] changes it.
+	Mode Mode
 }
 
 // Hold says how callers of a missing key share its load. With the zero value,
@@ -111,6 +123,10 @@ func (o *Options) validate() error {
 		return fmt.Errorf("the Backend is a nil %T", o.Backend)
 	case !(o.Jitter >= 0 && o.Jitter <= 1):
 		return fmt.Errorf("bad Jitter %v: want a share from 0 to 1", o.Jitter)
+	case !(o.Audit >= 0 && o.Audit <= 1):
+		return fmt.Errorf("bad Audit %v: want a share from 0 to 1", o.Audit)
+	case strings.Contains(o.Group, ":"):
+		return errors.New("bad Group: it must not have a colon")
 	}
 	return cmp.Or(
 		notNegative("FreshFor", o.FreshFor),
@@ -127,6 +143,9 @@ func (o *Options) validate() error {
 		notNegative("MaxLoads", o.MaxLoads),
 		notNegative("SoftTimeout", o.SoftTimeout),
 		notNegative("StandbyFor", o.StandbyFor),
+		notNegative("ReplicaLag", o.ReplicaLag),
+		o.Mode.validate(),
+		checkLength("Group", o.Group),
 		checkTags(o.Tags),
 		checkLength("Version", o.Version),
 	)

@@ -3,9 +3,11 @@ package cached
 import (
 	"cmp"
 	"context"
+	"math/rand/v2"
 
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/event"
+	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/load"
 	"github.com/cached/cached/internal/store"
 )
@@ -17,22 +19,24 @@ import (
 // A backend that fails is a miss. If ctx ends, GetOrElse returns at once, and
 // the load goes on for those who come later.
 func (c *Cache[V]) GetOrElse(ctx context.Context, key string, produce Producer[V], opts ...Option) (V, error) {
-	if produce != nil {
+	audit := c.core.drawAudit()
+	if produce != nil && !audit {
 		if e := c.core.freshAtHand(ctx, key, opts); e != nil {
 			return valueOf[V](e), nil
 		}
 	}
-	return unbox[V](c.core.deliver(c.core.getOrElse(ctx, key, &load.Request{One: boxing(produce)}, opts)))
+	return unbox[V](c.core.deliver(c.core.getOrElse(ctx, key, &load.Request{One: boxing(produce)}, audit, opts)))
 }
 
 // GetOrElseInfo is [Cache.GetOrElse], and also tells how the call was served.
 func (c *Cache[V]) GetOrElseInfo(ctx context.Context, key string, produce Producer[V], opts ...Option) (V, Info, error) {
 	var r load.Result
-	if produce != nil {
+	audit := c.core.drawAudit()
+	if produce != nil && !audit {
 		r = load.Result{Entry: c.core.freshAtHand(ctx, key, opts), Source: load.Fresh}
 	}
 	if r.Entry == nil {
-		r = c.core.getOrElse(ctx, key, &load.Request{One: boxing(produce)}, opts)
+		r = c.core.getOrElse(ctx, key, &load.Request{One: boxing(produce)}, audit, opts)
 	}
 	value, err := unbox[V](c.core.deliver(r))
 	return value, infoOf(r), err
@@ -49,7 +53,7 @@ func (c *Cache[V]) Get(ctx context.Context, key string) (value V, found bool, er
 // freshAtHand is a short cut to a fresh value in this process that needs
 // no copy. It opens no watch and allocates nothing. It returns nil for anything else.
 func (c *core) freshAtHand(ctx context.Context, key string, opts []Option) *store.Entry {
-	if c.copies != copyNone || c.closed.Load() || ctx.Err() != nil {
+	if c.copies != copyNone || c.closed.Load() || c.currentMode() != ModeOn || ctx.Err() != nil {
 		return nil
 	}
 	tags := c.defaults.Load().Tags
@@ -65,11 +69,21 @@ func (c *core) freshAtHand(ctx context.Context, key string, opts []Option) *stor
 	if e.State(now) != store.Fresh || e.Kind != store.HasValue {
 		return nil
 	}
+	// A producer may not use a near copy, and must hear of anything that its result is to inherit.
+	inherits := e.Lag != journal.Unchanged || (c.grouped && len(e.Tags)+len(tags) > 0)
+	if bypassed(ctx) || ((inherits || from == store.FromNear) && load.OuterOf(ctx) != nil) {
+		return nil
+	}
 	c.events.LocalHit(ctx, event.FreshHit, start, now)
 	if from == store.FromNear {
 		c.events.LocalHit(ctx, event.NearHit, start, now)
 	}
 	return e
+}
+
+// drawAudit decides whether a read is audited, if it is a fresh hit.
+func (c *core) drawAudit() bool {
+	return c.audit > 0 && rand.Float64() < c.audit //nolint:gosec // It only picks a sample.
 }
 
 // prepare completes req, or returns the reason that a call cannot go ahead.
@@ -83,26 +97,67 @@ func (c *core) prepare(ctx context.Context, req *load.Request, opts []Option) (e
 	return c.admit(ctx)
 }
 
-func (c *core) getOrElse(ctx context.Context, key string, req *load.Request, opts []Option) load.Result {
+// reading is how one call reads: by the mode at its start, and by whose call it is.
+type reading struct {
+	mode  Mode
+	loads *load.Engine // with the store to read from
+	outer *load.Outer
+	op    store.Op
+}
+
+func (c *core) startReading(ctx context.Context, s *load.Settings) reading {
+	r := reading{mode: c.currentMode(), loads: c.loads, outer: load.OuterOf(ctx), op: s.ReadOp()}
+	if r.mode == ModeOff {
+		r.loads = c.loads.Uncached()
+	}
+	r.op.Direct = r.outer.LeavesProcess()
+	return r
+}
+
+// waits reports whether the call waits for a load of the key.
+func (r *reading) waits(m *load.Miss, req *load.Request) bool {
+	state := m.Read.State()
+	return state == store.Missing || (state == store.Stale && !req.NoStore && r.outer.AwaitsRefresh(r.loads, m.Key.Name()))
+}
+
+// gives returns the result of a key, and tells the producer that it is for, if any.
+func (r *reading) gives(key journal.Watch, result load.Result) load.Result {
+	r.outer.Took(r.loads, key.Name(), &result, r.op.Tags)
+	return result
+}
+
+// found returns the result of a read that loads nothing. It has no entry if there is no value.
+func (r *reading) found(key journal.Watch, read *store.Read) load.Result {
+	if r.mode == ModeShadow || read.State() == store.Missing {
+		return r.gives(key, load.Failure(ErrNotFound))
+	}
+	return r.gives(key, load.Served(read))
+}
+
+func (c *core) getOrElse(ctx context.Context, key string, req *load.Request, audit bool, opts []Option) load.Result {
 	if err := cmp.Or(c.checkKey(key), c.prepare(ctx, req, opts)); err != nil {
 		return load.Failure(err)
 	}
+	if bypassed(ctx) {
+		return c.bypass(ctx, req, key)[0]
+	}
+	r := c.startReading(ctx, &req.Settings)
 	start, watch := c.events.Start(), c.journal.Watch(key)
 	defer watch.Close()
-	r := c.store.Get(ctx, watch, req.ReadOp())
-	c.count(ctx, &r, start)
-	if err := r.Failure(); err != nil {
+	m := load.Miss{Key: watch, Read: r.loads.Store.Get(ctx, watch, r.op), Audit: audit}
+	c.count(ctx, &m.Read, start)
+	if err := m.Read.Failure(); err != nil {
 		c.events.Swallowed(ctx, "read", key, start, err)
 	}
-	switch r.State() {
-	case store.Fresh:
-		return load.Hit(r.Entry, load.Fresh)
-	case store.Stale:
-		c.loads.Refresh(ctx, []load.Miss{{Key: watch, Read: r}}, req)
-		return load.Hit(r.Entry, load.Stale)
-	default:
-		return c.loads.Load(ctx, load.Miss{Key: watch, Read: r}, req)
+	switch {
+	case r.mode == ModeShadow:
+		return r.gives(watch, r.loads.Shadow(ctx, []load.Miss{m}, req)[0])
+	case r.waits(&m, req):
+		return r.gives(watch, r.loads.Load(ctx, m, req))
+	case m.Due():
+		r.loads.Refresh(ctx, []load.Miss{m}, req)
 	}
+	return r.gives(watch, load.Served(&m.Read))
 }
 
 // get returns nil if there is no value.
@@ -113,14 +168,29 @@ func (c *core) get(ctx context.Context, key string) (*store.Entry, error) {
 	if err := cmp.Or(c.checkKey(key), c.admit(ctx)); err != nil {
 		return nil, err
 	}
+	if bypassed(ctx) {
+		c.countBypass(ctx, 1)
+		return nil, nil //nolint:nilnil // See above.
+	}
+	r := c.startReading(ctx, c.defaults.Load())
 	start, watch := c.events.Start(), c.journal.Watch(key)
 	defer watch.Close()
-	r := c.store.Get(ctx, watch, c.defaults.Load().ReadOp())
-	c.count(ctx, &r, start)
-	if r.State() == store.Missing || r.Entry.Kind != store.HasValue {
-		return nil, c.failed(ctx, "get", start, r.Failure())
+	read := r.loads.Store.Get(ctx, watch, r.op)
+	c.count(ctx, &read, start)
+	result := r.found(watch, &read)
+	if result.Entry == nil {
+		return nil, c.readFailed(ctx, &r, start, read.Failure())
 	}
-	return c.deliver(load.Hit(r.Entry, load.Fresh))
+	return c.deliver(result)
+}
+
+// readFailed counts the error of a read that loads nothing, if there is one. In shadow its caller is spared that.
+func (c *core) readFailed(ctx context.Context, r *reading, start clock.Time, err error) error {
+	err = c.failed(ctx, "get", start, err)
+	if r.mode == ModeShadow {
+		return nil
+	}
+	return err
 }
 
 // count records a read.

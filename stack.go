@@ -12,12 +12,11 @@ import (
 	"github.com/cached/cached/internal/coder"
 	"github.com/cached/cached/internal/event"
 	"github.com/cached/cached/internal/guard"
-	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/live"
 	"github.com/cached/cached/internal/load"
 	"github.com/cached/cached/internal/load/lease"
-	"github.com/cached/cached/internal/parallel"
 	"github.com/cached/cached/internal/store"
+	"github.com/cached/cached/internal/store/lag"
 	"github.com/cached/cached/internal/store/local"
 	"github.com/cached/cached/internal/store/ordered"
 	"github.com/cached/cached/internal/store/tags"
@@ -44,11 +43,15 @@ func (c *core) wire(opts Options) error {
 	if err != nil {
 		return err
 	}
+	if err := c.joinGroup(opts, b); err != nil {
+		return err
+	}
 	config := load.Config{
 		Events: c.events, Isolate: c.isolate, Panicked: panicked, Plain: &store.Extras{StaleIfError: opts.StaleIfError},
 		PartSize: guard.MaxPart, Parts: guard.FewParts, MaxPauses: maxPauses,
 		Hold: load.Hold(opts.Hold), MaxLoads: opts.MaxLoads, MaxRefreshes: opts.MaxRefreshes,
 		RetryAfter: opts.RetryAfter, NotFoundFor: opts.NotFoundFor, Jitter: opts.Jitter,
+		Group: opts.Group, ReplicaLag: opts.ReplicaLag, Equal: c.equal,
 	}
 	c.canMark = c.guard.CanSwap()
 
@@ -63,12 +66,16 @@ func (c *core) wire(opts Options) error {
 		c.inMemory(table, opts)
 		config.MaxPauses = cmp.Or(4*min(table.Options().MaxEntries, maxPauses), maxPauses)
 	default:
-		c.onServer(opts, config.Plain)
+		format := c.onServer(opts, config.Plain)
+		config.Equal = func(cached, produced *store.Entry) bool {
+			return c.equal(cached, cmp.Or(format.AsRead(&store.Change{Entry: produced}), produced))
+		}
 		if !c.guard.Pipelines() || (opts.Lease > 0 && !c.guard.PipelinesSwaps()) {
 			config.PartSize, config.Parts = 1, guard.SingleParts
 		}
 	}
 	config.Store, config.Journal = c.store, c.journal
+	config.Lag = c.lag
 	config.StandsBy = func(key string, made clock.Time) bool {
 		return clock.Now() < made.Add(opts.StandbyFor) && c.guard.Health(c.name+":"+key).Failing
 	}
@@ -81,13 +88,14 @@ func (c *core) wire(opts Options) error {
 	c.loads = load.New(config)
 	c.onClose(c.loads.Close)
 	c.noteSpan(c.defaults.Load())
+	c.group.add(c)
+	c.onClose(func() { c.group.remove(c) })
 	return nil
 }
 
 // open returns the backend, and puts the guard before it.
 func (c *core) open(opts Options) (b backend.Backend, err error) {
-	var workers parallel.Group
-	c.onClose(func() { workers.Wait(closeGrace) })
+	c.onClose(func() { c.workers.Wait(closeGrace) })
 	b = opts.Backend
 	if b == nil {
 		if b, err = backend.Open(opts.URL); err != nil {
@@ -95,7 +103,16 @@ func (c *core) open(opts Options) (b backend.Backend, err error) {
 		}
 		c.onClose(func() { c.closeErr = b.Close() })
 	}
-	hooks := guard.Hooks{
+	hooks := c.hooks()
+	if _, inMemory := b.(*memory.Backend); opts.StandbyFor > 0 && !inMemory {
+		hooks.Witness = tags.Prefix(c.name, "") + "standby-" + token.New(16) + "-"
+	}
+	c.guard = c.newGuard(b, hooks)
+	return b, nil
+}
+
+func (c *core) hooks() guard.Hooks {
+	return guard.Hooks{
 		Timeout: c.timeout,
 		Down: func(server string, cause error) {
 			c.events.Logger().Warn("cache server is down: skipping it", "server", server, "error", cause)
@@ -103,12 +120,27 @@ func (c *core) open(opts Options) (b backend.Backend, err error) {
 		Up:     func(server string) { c.events.Logger().Info("cache server is back", "server", server) },
 		Advise: func(advice string) { c.events.Logger().Warn(advice) },
 	}
-	if _, inMemory := b.(*memory.Backend); opts.StandbyFor > 0 && !inMemory {
-		hooks.Witness = tags.Prefix(c.name) + "standby-" + token.New(16) + "-"
-	}
-	c.guard = guard.New(b, &workers, hooks)
-	c.onClose(c.guard.Close)
-	return b, nil
+}
+
+func (c *core) newGuard(b backend.Backend, hooks guard.Hooks) *guard.Guard {
+	g := guard.New(b, &c.workers, hooks)
+	c.onClose(g.Close)
+	return g
+}
+
+// newBook returns the book of the tags in g's backend, which is table if it is in memory.
+func (c *core) newBook(opts Options, g *guard.Guard, table *live.Table) *tags.Book {
+	return tags.NewBook(tags.Config{
+		Guard: g, Journal: c.journal, Log: &c.events.Log, Table: table,
+		Cache: c.name, Group: opts.Group, Writer: c.group.writer, Memory: c.span, ReplicaLag: opts.ReplicaLag,
+	})
+}
+
+// withLag returns s with records of its writes, which go to g's backend unless that is nil.
+func (c *core) withLag(s store.Store, opts Options, g *guard.Guard) store.Store {
+	c.lag = lag.New(c.name, opts.ReplicaLag, c.journal, g)
+	c.onClose(c.lag.Close)
+	return c.lag.Around(s)
 }
 
 func (c *core) onNoop(opts Options) {
@@ -119,15 +151,21 @@ func (c *core) onNoop(opts Options) {
 }
 
 func (c *core) inMemory(table *live.Table, opts Options) {
-	c.startJournal(0)
+	c.startJournal(opts.ReplicaLag)
 	entries := store.NewSharedMemory(c.name, opts.Version, c.values.typ, table)
+	others := c.guard
 	if opts.Backend == nil && isMemoryURL(opts.URL) {
 		entries = store.NewMemory(c.name, table.Options())
 		c.onClose(entries.Close)
+		others = nil
 	}
 	c.memory = entries
 	c.copies = newCopies(opts.Copy, true)
-	c.inOrder(tags.New(entries, tags.NewBook(c.name, c.guard, c.journal, &c.events.Log, table, c.span)))
+	book := c.newBook(opts, c.guard, table)
+	if records := c.group.records; records != nil {
+		book = c.newBook(opts, c.newGuard(records, c.hooks()), (*live.Table)(records))
+	}
+	c.inOrder(c.withLag(tags.New(entries, book), opts, others))
 }
 
 // inOrder makes s, which is in this process, the cache's store.
@@ -137,15 +175,15 @@ func (c *core) inOrder(s store.Store) {
 	c.startRepeats(inStep)
 }
 
-func (c *core) onServer(opts Options, plain *store.Extras) {
+func (c *core) onServer(opts Options, plain *store.Extras) *store.Format {
 	copies := local.Config{
-		Guard: c.guard, Events: c.events, Prefix: c.name + ":", TagPrefix: tags.Prefix(c.name),
-		NearEntries: opts.Near.MaxEntries, StandbyFor: opts.StandbyFor,
+		Guard: c.guard, Events: c.events, Prefix: c.name + ":", TagPrefix: tags.Prefix(c.name, opts.Group),
+		NearEntries: opts.Near.MaxEntries, StandbyFor: opts.StandbyFor, Group: opts.Group, Writer: c.group.writer,
 	}
 	if copies.NearEntries > 0 {
 		copies.NearFor = opts.Near.For
 	}
-	c.startJournal(copies.Life())
+	c.startJournal(max(copies.Life(), opts.ReplicaLag))
 	copies.Journal = c.journal
 	format := store.Format{
 		Coder: c.coder, New: c.values.zero, Plain: plain,
@@ -154,28 +192,31 @@ func (c *core) onServer(opts Options, plain *store.Extras) {
 	}
 	copies.AsRead = format.AsRead
 	remote := store.NewRemote(c.name, c.guard, &c.events.Log, format)
-	book := tags.NewBook(c.name, c.guard, c.journal, &c.events.Log, nil, c.span)
-	inStep := ordered.New(tags.New(remote, book), ordered.Config{
+	tagged := tags.New(remote, c.newBook(opts, c.guard, nil))
+	inStep := ordered.New(c.withLag(tagged, opts, c.guard), ordered.Config{
 		Journal: c.journal, Events: c.events, Guard: c.guard, Prefix: copies.Prefix, TagPrefix: copies.TagPrefix,
 	})
 	c.peeker, c.store = remote, inStep
 	keepsCopies := copies.Life() > 0
-	if keepsCopies {
+	if keepsCopies || (c.grouped && c.guard.CanBroadcast()) { // Other members may keep copies.
 		tier := local.New(inStep, copies)
 		c.onClose(func() { tier.Close(closeGrace) })
 		c.peeker, c.store = tier, tier
 	}
 	c.copies = newCopies(opts.Copy, keepsCopies)
 	c.startRepeats(inStep)
+	return &format
 }
 
 func (c *core) startJournal(retention time.Duration) {
-	c.journal = journal.New(retention)
+	c.journal = c.group.journal.Join(retention)
 	c.onClose(c.journal.Close)
 }
 
 func (c *core) startRepeats(s *ordered.Store) {
+	c.ordered = s
 	s.Start(c.store, c.timeout)
+	c.onClose(c.group.handOver)
 	c.onClose(func() { s.Close(closeGrace) })
 	c.onClose(c.awaitWrites)
 }

@@ -26,6 +26,7 @@ func (o *Options) durations() []duration {
 		{"FreshFor", o.FreshFor}, {"Expire", o.Expire}, {"Timeout", o.Timeout}, {"StaleIfError", o.StaleIfError},
 		{"NotFoundFor", o.NotFoundFor}, {"LoadTimeout", o.LoadTimeout}, {"RetryAfter", o.RetryAfter},
 		{"Lease", o.Lease}, {"Near.For", o.Near.For}, {"SoftTimeout", o.SoftTimeout}, {"StandbyFor", o.StandbyFor},
+		{"ReplicaLag", o.ReplicaLag},
 	}
 }
 

@@ -52,7 +52,7 @@ func OnDemand[A, V any](fn func(context.Context, A) (V, error), key func(A) (str
 func (c *core) runAlone(ctx context.Context, produce producer) (*store.Entry, error) {
 	key := c.journal.Watch("")
 	defer key.Close()
-	r, _ := c.loads.Alone(ctx, key, &load.Request{Settings: *c.defaults.Load(), One: produce})
+	r, _ := c.produceAlone(ctx, key, &load.Request{Settings: *c.defaults.Load(), One: produce})
 	return c.deliver(r)
 }
 

@@ -35,6 +35,9 @@ func (c *core) setAtHand(ctx context.Context, key string, e *store.Entry, opts [
 	if c.memory == nil || c.copies != copyNone || len(key) > maxKey || c.admit(ctx) != nil {
 		return false
 	}
+	if c.lag != nil || c.onlyRemoves(ctx) {
+		return false
+	}
 	s, err := c.settings(opts)
 	if err != nil || s.NoStore || len(s.Tags) > 0 {
 		return false
@@ -69,7 +72,7 @@ func (c *core) set(ctx context.Context, keys []string, entries []*store.Entry, o
 	changes, badKey := c.removals(keys, journal.Removed, c.journal.Watch, "key")
 	defer closeAll(changes)
 	var err error
-	if badOption == nil && !s.NoStore && ctx.Err() == nil && len(changes) > 0 {
+	if badOption == nil && !s.NoStore && !c.onlyRemoves(ctx) && ctx.Err() == nil && len(changes) > 0 {
 		if badKey != nil {
 			entries = withGoodKeys(keys, entries)
 		}
@@ -127,13 +130,26 @@ func (c *core) setFunc(ctx context.Context, key string, req *load.Request, opts 
 	}
 	watch := c.journal.Watch(key)
 	defer watch.Close()
-	r, change := c.loads.Alone(ctx, watch, req)
+	r, change := c.produceAlone(ctx, watch, req)
 	e, err := c.deliver(r)
 	if r.Err != nil {
 		return e, err
 	}
 	change.Expendable = true
 	return e, cmp.Or(c.write(ctx, "set", c.events.Start(), []store.Change{change}, &req.Settings, change.Err), err)
+}
+
+// produceAlone returns the result of a producer that nobody shares, and the change that stores it.
+func (c *core) produceAlone(ctx context.Context, key journal.Watch, req *load.Request) (result load.Result, change store.Change) {
+	if bypassed(ctx) {
+		return c.bypass(ctx, req, key.Name())[0], store.Removal(key, journal.Removed)
+	}
+	r := c.startReading(ctx, &req.Settings)
+	result, change = r.loads.Alone(ctx, key, req)
+	if r.mode == ModeOff || c.onlyRemoves(ctx) {
+		change = store.Removal(key, journal.Removed)
+	}
+	return r.gives(key, result), change
 }
 
 // Unset removes key, and beats a load of it as [Cache.Set] does. A missing key is no error.
@@ -161,9 +177,16 @@ func (c *core) remove(ctx context.Context, what string, keys []string, effect jo
 		return err
 	}
 	start := c.events.Start()
-	changes, badKey := c.removals(keys, effect, c.journal.Watch, "key")
+	changes, badKey := c.removals(keys, c.effectOf(ctx, effect), c.journal.Watch, "key")
 	defer closeAll(changes)
 	return cmp.Or(c.write(ctx, what, start, changes, c.defaults.Load(), nil), badKey)
+}
+
+func (c *core) effectOf(ctx context.Context, effect journal.Change) journal.Change {
+	if c.onlyRemoves(ctx) {
+		return journal.Removed
+	}
+	return effect
 }
 
 // removals returns a change for each key or tag, with an open watch. One that is too long fails for itself.
@@ -194,6 +217,7 @@ func (c *core) write(ctx context.Context, what string, start clock.Time, changes
 	for i := 0; ended != nil && i < len(changes); i++ {
 		changes[i].Entry = nil
 	}
+	c.lag.Note(changes)
 	c.store.Write(ctx, changes, s.WriteOp())
 	for i := range changes {
 		c.loads.Written(&changes[i])
@@ -223,12 +247,14 @@ func (c *core) invalidate(ctx context.Context, what string, tags []string, effec
 		return err
 	}
 	start, ended := c.events.Start(), ctx.Err()
-	changes, badTag := c.removals(withoutRepeats(tags), effect, c.journal.WatchTag, "tag")
+	changes, badTag := c.removals(withoutRepeats(tags), c.effectOf(ctx, effect), c.journal.WatchTag, "tag")
 	defer closeAll(changes)
 	c.writing.Add(1)
 	defer c.writing.Add(-1)
 	c.store.Invalidate(ctx, changes, c.defaults.Load().WriteOp())
-	c.loads.WrittenMany()
+	for _, member := range c.group.caches() {
+		member.loads.WrittenMany()
+	}
 	if ended != nil {
 		return ended
 	}

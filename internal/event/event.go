@@ -35,6 +35,9 @@ const (
 	SkippedLoad
 	RepeatedWrite
 	DroppedRepeat
+	Audit
+	Mismatch
+	Bypass
 )
 
 // Hooks are cached.Observer. Each may be nil.

@@ -14,6 +14,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/cached/cached/internal/clock"
 )
 
 // Moment is a place in the order of a journal's events.
@@ -43,39 +45,21 @@ func (s *stamps) since(m Moment) Change {
 
 // Journal is safe for concurrent use.
 type Journal struct {
+	*Group
 	// OnWrite, if set before the journal is used, hears of each write of a key as it is
 	// entered. It runs under the key's lock, so nobody who looks later finds what it removes.
 	OnWrite func(key string, change Change)
 
-	now    atomic.Uint64
-	keys   [128]shard
-	tags   tagTable
-	failed failures
+	keys      [128]shard
+	failed    failures // of keys
+	retention time.Duration
 
 	clearing atomic.Int32  // calls of Clear under way
 	cleared  atomic.Uint64 // the Moment at which every key was last removed
-	closed   atomic.Bool
 }
 
-// New returns an empty journal. A tag's write is remembered for at least retention.
-func New(retention time.Duration) *Journal {
-	j := &Journal{}
-	j.tags.retention = retention
-	for i := range j.keys {
-		j.keys[i].journal = j
-	}
-	for i := range j.tags.shards {
-		j.tags.shards[i].journal = j
-		j.tags.shards[i].ofTags = true
-	}
-	return j
-}
-
-// Now returns the present moment.
-func (j *Journal) Now() Moment { return Moment(j.now.Load()) }
-
-// Tick returns a moment that is later than all before it.
-func (j *Journal) Tick() Moment { return Moment(j.now.Add(1)) }
+// New returns an empty journal in a group of its own. A tag's write is remembered for at least retention.
+func New(retention time.Duration) *Journal { return NewGroup().Join(retention) }
 
 // Len returns how many keys and tags the journal has a record of.
 func (j *Journal) Len() (keys, tags int) {
@@ -86,7 +70,9 @@ func (j *Journal) Len() (keys, tags int) {
 
 // shard has the records of some names. Its lock guards all their fields.
 type shard struct {
-	journal *Journal
+	group   *Group
+	journal *Journal // nil if the names are tags
+	failed  *failures
 	ofTags  bool
 
 	mu      sync.Mutex
@@ -103,10 +89,11 @@ type record struct {
 	opened   Moment // no open watch has an earlier moment
 	ended    stamps
 	underWay [Removed + 1]int32
-	calls    uint64   // to write it
-	sending  *Write   // the write whose turn it is
-	queue    []*Write // those that wait for theirs, oldest first
-	failure  *failure // nil unless a write has failed
+	endedAt  *[Removed + 1]clock.Time // the times of those; only a tag has them
+	calls    uint64                   // to write it
+	sending  *Write                   // the write whose turn it is
+	queue    []*Write                 // those that wait for theirs, oldest first
+	failure  *failure                 // nil unless a write has failed
 }
 
 var seed = maphash.MakeSeed()
@@ -127,7 +114,8 @@ func (s *shard) openLocked(name string) *record {
 	s.records[r.name] = r
 	s.grown = s.grown || len(s.records) > 64
 	if s.ofTags {
-		s.journal.tags.size.Add(r.size())
+		r.endedAt = &[...]clock.Time{clock.LongAgo, clock.LongAgo, clock.LongAgo, clock.LongAgo}
+		s.group.tags.size.Add(r.size())
 	}
 	return r
 }
@@ -144,7 +132,7 @@ func (r *record) forgetLocked() {
 }
 
 // size is about how many bytes a record holds.
-func (r *record) size() int64 { return int64(len(r.name)) + 160 }
+func (r *record) size() int64 { return int64(len(r.name)) + 200 }
 
 // eachRecord calls visit with each record, under its shard's lock.
 func eachRecord(shards []shard, visit func(*record)) {

@@ -14,9 +14,9 @@ const (
 	maxListedBytes = 16 << 20
 )
 
-// failures counts the records that failed writes keep in the journal.
+// failures counts the records, of keys or of tags, that failed writes keep in the journal.
 type failures struct {
-	keys, expendable, tags, late budget
+	removals, expendable, late budget
 
 	pending    atomic.Int64  // records with a pending change
 	lastLanded atomic.Uint64 // the Moment at which one last landed
@@ -72,24 +72,20 @@ func (f *failure) lastLanded() Moment {
 
 // failLocked makes a change pending, and reports false if there is no room for it.
 func (r *record) failLocked(change Change, order uint64, expendable bool) bool {
-	j := r.shard.journal
+	failed := r.shard.failed
 	if r.failure == nil {
 		r.failure = &failure{}
 	}
 	f := r.failure
 	if f.pending == Unchanged {
-		switch {
-		case r.shard.ofTags:
-			f.list = &j.failed.tags
-		case expendable:
-			f.list = &j.failed.expendable
-		default:
-			f.list = &j.failed.keys
+		f.list = &failed.removals
+		if expendable {
+			f.list = &failed.expendable
 		}
 		if !f.list.take(r.name) {
 			return false
 		}
-		j.failed.pending.Add(1)
+		failed.pending.Add(1)
 	}
 	f.pending = max(f.pending, change)
 	f.order = max(f.order, order)
@@ -99,16 +95,16 @@ func (r *record) failLocked(change Change, order uint64, expendable bool) bool {
 // landLocked ends the pending change, if w was called later and has done as much.
 // A load's result replaces the entry, so it does as much as a removal.
 func (r *record) landLocked(w *Write) {
-	j, f := r.shard.journal, r.failure
+	failed, f := r.shard.failed, r.failure
 	if f == nil || f.pending == Unchanged || f.order >= w.order || (w.Change == Marked && f.pending == Removed) {
 		return
 	}
-	now := j.Tick()
+	now := r.shard.group.Tick()
 	f.landed[f.pending] = now
-	raise(&j.failed.lastLanded, now)
+	raise(&failed.lastLanded, now)
 	f.pending = Unchanged
 	f.list.give(r.name)
-	j.failed.pending.Add(-1)
+	failed.pending.Add(-1)
 }
 
 func (r *record) pendingLocked(m Moment) Change {
@@ -119,8 +115,10 @@ func (r *record) pendingLocked(m Moment) Change {
 }
 
 // Settled reports whether Pending is Unchanged for every name, from m. It takes no lock.
-func (j *Journal) Settled(m Moment) bool {
-	return j.failed.pending.Load() == 0 && Moment(j.failed.lastLanded.Load()) <= m
+func (j *Journal) Settled(m Moment) bool { return j.failed.settled(m) && j.tags.failed.settled(m) }
+
+func (f *failures) settled(m Moment) bool {
+	return f.pending.Load() == 0 && Moment(f.lastLanded.Load()) <= m
 }
 
 // Pending returns what the server was still to be told of the key, or of one of the
@@ -131,21 +129,23 @@ func (w Watch) Pending(tags ...[]string) Change {
 	change := w.record.pendingLocked(w.Moment)
 	s.mu.Unlock()
 	for _, list := range tags {
-		change = max(change, s.journal.TagsPending(w.Moment, list...))
+		change = max(change, s.group.TagsPending(w.Moment, list...))
 	}
 	return change
 }
 
 // StillPending returns what the server has yet to be told of the key or the tag.
-func (w Watch) StillPending() Change { return w.From(w.record.shard.journal.Now()).Pending() }
+func (w Watch) StillPending() Change { return w.From(w.record.shard.group.Now()).Pending() }
 
 // CountPending returns the number of keys and tags that have a pending change.
-func (j *Journal) CountPending() int { return int(j.failed.pending.Load()) }
+func (j *Journal) CountPending() int {
+	return int(j.failed.pending.Load() + j.tags.failed.pending.Load())
+}
 
 // TagsPending is [Watch.Pending] for tags alone.
-func (j *Journal) TagsPending(m Moment, tags ...string) (change Change) {
-	if !j.Settled(m) {
-		j.tags.each(tags, func(r *record) { change = max(change, r.pendingLocked(m)) })
+func (g *Group) TagsPending(m Moment, tags ...string) (change Change) {
+	if !g.tags.failed.settled(m) {
+		g.tags.each(tags, func(r *record) { change = max(change, r.pendingLocked(m)) })
 	}
 	return change
 }
@@ -169,7 +169,7 @@ func (w Watch) Distrust(id uint64, until clock.Time) bool {
 	r := w.record
 	r.shard.mu.Lock()
 	defer r.shard.mu.Unlock()
-	if !r.shard.journal.failed.late.take(r.name) {
+	if !r.shard.failed.late.take(r.name) {
 		return false
 	}
 	if r.failure == nil {
@@ -221,12 +221,9 @@ func (r *record) stillDistrustsLocked(now clock.Time) bool {
 	}
 	r.failure.late = slices.DeleteFunc(r.failure.late, func(v lateValue) bool {
 		if v.until <= now {
-			r.shard.journal.failed.late.give(r.name)
+			r.shard.failed.late.give(r.name)
 		}
 		return v.until <= now
 	})
 	return len(r.failure.late) > 0
 }
-
-// Close stops the sweeps, which pending changes would otherwise keep going.
-func (j *Journal) Close() { j.closed.Store(true) }

@@ -110,7 +110,7 @@ func (w *Write) begin(wake *chan struct{}) bool {
 	defer r.shard.mu.Unlock()
 	r.calls++
 	w.order = r.calls
-	w.began = r.shard.journal.Now()
+	w.began = r.shard.group.Now()
 	w.countLocked(1)
 	if r.sending == nil {
 		r.sending = w
@@ -135,7 +135,7 @@ func (w *Write) countLocked(n int32) {
 	case ByRepeat:
 	}
 	if r.shard.ofTags {
-		r.shard.journal.tags.underWay.Add(int64(n))
+		r.shard.group.tags.underWay.Add(int64(n))
 	}
 }
 
@@ -185,7 +185,7 @@ func (w *Write) End(outcome Outcome) (receipt Receipt) {
 	} else if receipt.Entered {
 		r.shard.journal.tell(r.name, w.Change) // Nobody can ask, so all keys' writes need not share the clock.
 	}
-	receipt.Moment = r.shard.journal.Now()
+	receipt.Moment = r.shard.group.Now()
 	switch {
 	case receipt.Covered:
 	case outcome == Landed:

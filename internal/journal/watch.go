@@ -1,5 +1,9 @@
 package journal
 
+import (
+	"github.com/cached/cached/internal/clock"
+)
+
 // Watch is one key or tag, and the moment at which somebody began to look at it.
 // It must be closed exactly once, and not be used afterwards.
 type Watch struct {
@@ -20,7 +24,7 @@ func (s *shard) watch(name string) Watch {
 }
 
 func (r *record) watchLocked() Watch {
-	now := r.shard.journal.Now()
+	now := r.shard.group.Now()
 	if r.watches == 0 {
 		r.opened = now
 	}
@@ -52,8 +56,17 @@ func (w Watch) Close() {
 	}
 	s.mu.Unlock()
 	if s.ofTags {
-		s.journal.tidyTags()
+		s.group.tidyTags()
 	}
+}
+
+// Names returns the name of each of watches.
+func Names(watches []Watch) []string {
+	names := make([]string, len(watches))
+	for i, w := range watches {
+		names[i] = w.Name()
+	}
+	return names
 }
 
 // CloseAll closes each of watches.
@@ -81,7 +94,7 @@ func (w Watch) ask(q question, tags [][]string) Change {
 	change := q(w.record, w.Moment)
 	s.mu.Unlock()
 	for _, list := range tags {
-		change = max(change, s.journal.tags.ask(q, w.Moment, list))
+		change = max(change, s.group.tags.ask(q, w.Moment, list))
 	}
 	return change
 }
@@ -149,13 +162,13 @@ func (j *Journal) NoteTag(tag string, change Change) {
 }
 
 func (r *record) stampLocked(change Change) {
-	j := r.shard.journal
-	now := j.Tick()
+	now := r.shard.group.Tick()
 	r.ended[change] = now
 	if r.shard.ofTags {
-		raise(&j.tags.last, now)
+		r.endedAt[change] = clock.Now()
+		raise(&r.shard.group.tags.last, now)
 	} else {
-		j.tell(r.name, change)
+		r.shard.journal.tell(r.name, change)
 	}
 }
 

@@ -77,6 +77,9 @@ func New(opts Options) *Table {
 	return t
 }
 
+// Resize changes the bound of a table that has no other than MaxEntries.
+func (t *Table) Resize(entries uint64) { t.items.SetMaximum(entries) }
+
 // Options returns the table's bounds.
 func (t *Table) Options() Options { return t.opts }
 

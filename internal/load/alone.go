@@ -16,10 +16,9 @@ func (e *Engine) Alone(ctx context.Context, key journal.Watch, req *Request) (Re
 	own, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(e.life, cancel)()
+	req.sharing = alone
 	c := e.newCaller(own, clock.Now(), req, Miss{Key: key})
-	c.alone = true
 	w := &c.waiters[0]
-	w.shard = &shard{} // No other caller or write can find its line there.
 	c.wait()
 	if c.own != nil {
 		c.own.abort(context.Canceled)
@@ -37,4 +36,20 @@ func (e *Engine) Alone(ctx context.Context, key journal.Watch, req *Request) (Re
 		change.Entry = p.entry
 	}
 	return w.result, change
+}
+
+// Shadow calls the caller's own producer for all of its keys, whatever was read,
+// and returns the result of each. It stores those that the cache is due for.
+func (e *Engine) Shadow(ctx context.Context, reads []Miss, req *Request) []Result {
+	own, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(e.life, cancel)()
+	req.sharing = shadow
+	results := e.LoadMany(own, reads, req)
+	for i := range results {
+		if results[i].failed() && e.life.Err() != nil {
+			results[i] = Failure(e.named(fault.ErrClosed))
+		}
+	}
+	return results
 }

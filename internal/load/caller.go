@@ -12,6 +12,7 @@ import (
 	"github.com/cached/cached/internal/event"
 	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/parallel"
+	"github.com/cached/cached/internal/store"
 )
 
 var errSoftTimeout = fmt.Errorf("the load has passed SoftTimeout: %w", fault.ErrTimeout)
@@ -23,7 +24,7 @@ type caller struct {
 	engine       *Engine
 	ctx          context.Context
 	parent       *job // the job, of any cache, whose producer is the caller
-	alone        bool // it shares nothing, and stores the result itself
+	patient      bool // it is a producer, and no caller of the user's waits for it
 	start        clock.Time
 	joined       clock.Time // when it had verified what it could, and began to wait
 	serverFailed bool       // while it verified a flight
@@ -39,7 +40,7 @@ type caller struct {
 	served  chan struct{} // gets a token when the last is
 }
 
-// Load waits for a load of the key that the caller missed.
+// Load waits for a load of the key that the caller missed, or found stale and cannot use so.
 func (e *Engine) Load(ctx context.Context, miss Miss, req *Request) Result {
 	c := e.newCaller(ctx, clock.Now(), req, miss)
 	c.wait()
@@ -81,12 +82,21 @@ func (c *caller) answered() bool {
 
 func (e *Engine) newCaller(ctx context.Context, start clock.Time, req *Request, misses ...Miss) *caller {
 	c := &caller{
-		Request: req.own(), engine: e, ctx: ctx, parent: jobOf(ctx), start: start, joined: start,
+		Request: req.own(), engine: e, ctx: ctx, start: start, joined: start,
 		served: make(chan struct{}, 1),
+	}
+	if outer := callOf(ctx); outer != nil {
+		c.parent = outer.job
+		c.patient = outer.patient
+	}
+	shardOf := e.shardOf
+	if req.sharing != shared {
+		private := &shard{} // No other caller or write can find its lines there.
+		shardOf = func(string) *shard { return private }
 	}
 	c.waiters = slices.Grow(c.inline[:0], len(misses))[:len(misses)]
 	for i, miss := range misses {
-		c.waiters[i] = waiter{Miss: miss, caller: c, shard: e.shardOf(miss.Key.Name())}
+		c.waiters[i] = waiter{Miss: miss, caller: c, shard: shardOf(miss.Key.Name())}
 	}
 	return c
 }
@@ -95,7 +105,7 @@ func (e *Engine) newCaller(ctx context.Context, start clock.Time, req *Request, 
 // The call's own bounds hold for that wait too.
 func (c *caller) reclaim() {
 	until := c.deadline()
-	if slices.ContainsFunc(c.waiters, func(w waiter) bool { return w.Read.Entry.Kept(c.start) }) {
+	if slices.ContainsFunc(c.waiters, func(w waiter) bool { return c.sharing == shared && w.Read.Entry.Kept(c.start) }) {
 		until = min(until, c.start.Deadline(c.SoftTimeout))
 	}
 	ctx, cancel := until.Context(c.ctx, nil)
@@ -176,7 +186,6 @@ func (c *caller) add(r *run) {
 func (c *caller) newJob() *job {
 	j := c.engine.newJob(c.ctx, &c.Request, c.start)
 	j.parent = c.parent
-	j.alone = c.alone
 	return j
 }
 
@@ -273,6 +282,8 @@ func (c *caller) conclude(w *waiter) Result {
 	switch {
 	case r.failed() && errors.Is(r.Err, fault.ErrClosed) && c.engine.life.Err() != nil:
 		return Failure(r.Err)
+	case w.Read.State() == store.Stale && (r.failed() || r.Source == Fallback) && c.ctx.Err() == nil && w.mayFallBack():
+		return Hit(w.Read.Entry, Stale) // As any other caller would have had at once.
 	case r.Source != 0:
 	case r.Err == c.ctx.Err(): //nolint:errorlint // That very error.
 		return r
@@ -285,7 +296,7 @@ func (c *caller) conclude(w *waiter) Result {
 		events.Emit(c.ctx, event.SharedWait, c.start, r.Err)
 	}
 	if r.failed() && w.mayFallBack() {
-		r = Result{Entry: w.Read.Entry, Err: r.Err, Source: Fallback, outcome: found}
+		r = fallback(w.Read.Entry, r.Err)
 	}
 	if r.Source != Fallback {
 		return r

@@ -26,7 +26,7 @@ type fleet interface {
 }
 
 func (j *job) fleet() fleet {
-	if j.alone {
+	if j.sharing == alone {
 		return solo{}
 	}
 	return j.engine.fleet
@@ -65,6 +65,8 @@ func (l leased) defers(r *run) bool {
 	}
 	r.claim.Read = r.read
 	switch j := r.job; {
+	case j.sharing == shadow:
+		r.claim.Impatient = true
 	case j.forBatch.Load(): // The other process may be waiting for a key that our batch has claimed.
 		first := j.outermost() // All the loads that it leads to share one such wait.
 		if l.Taken(&r.read) && j.asked.Add(j.share(10)).Left() == 0 {
@@ -80,16 +82,22 @@ func (l leased) defers(r *run) bool {
 func (l leased) claim(j *job, runs []*run) (mine, theirs []*run) {
 	mine = slices.DeleteFunc(slices.Clone(runs), func(r *run) bool { return r.defers })
 	j.readVersions(mine)
-	if j.tagErr != nil {
-		for _, r := range mine {
-			r.claim.Standing = lease.Unordered // Nothing can be stored, so nobody should wait for it.
+	var due []*run
+	for _, r := range mine {
+		if j.tagErr != nil || r.need == nothing {
+			r.claim.Standing = lease.Unordered // Nothing will be stored, so nobody should wait for it.
+		} else {
+			due = append(due, r)
 		}
-	} else {
-		terms := &lease.Terms{Keys: len(mine), Tags: j.versions, Expire: j.Expire, NoStore: j.NoStore, Op: j.briefOp()}
-		j.inParts(mine, func(j *job, part []*run) { l.Acquire(j.values, claimsOf(part), terms) })
 	}
+	terms := &lease.Terms{Keys: len(due), Tags: j.versions, Expire: j.Expire, NoStore: j.NoStore, Op: j.briefOp()}
+	j.inParts(due, func(j *job, part []*run) { l.Acquire(j.values, claimsOf(part), terms) })
 	for _, r := range runs {
-		if r.claim.Standing == lease.Waiting {
+		switch {
+		case r.claim.Standing != lease.Waiting:
+		case j.sharing == shadow:
+			r.claim.Standing = lease.Unordered
+		default:
 			theirs = append(theirs, r)
 		}
 	}

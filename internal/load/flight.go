@@ -147,6 +147,7 @@ func (f *flight) retire(r *run) {
 		f.line.abandoned++
 	}
 	f.runs = slices.DeleteFunc(f.runs, func(other *run) bool { return other == r })
+	f.line.engine.audits.remove(r)
 	r.job.drop()
 }
 

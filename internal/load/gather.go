@@ -2,6 +2,7 @@ package load
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"time"
 	"weak"
@@ -23,7 +24,7 @@ func (g *Gatherer) add(e *Engine, req *Request, r *run) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	j, runs := g.job.Value(), 0
-	if j != nil {
+	if j != nil && j.takes(e, req, r) {
 		runs = j.add(r)
 	}
 	if runs == 0 {
@@ -39,4 +40,15 @@ func (g *Gatherer) add(e *Engine, req *Request, r *run) {
 			j.start()
 		}
 	}
+}
+
+// takes is false once the cache's mode has changed, and for a key that another caller in shadow has brought.
+func (j *job) takes(e *Engine, req *Request, r *run) bool {
+	if j.engine != e || j.sharing != req.sharing {
+		return false
+	}
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	sameKey := func(other *run) bool { return other.flight.line.key == r.flight.line.key }
+	return j.sharing == shared || !slices.ContainsFunc(j.runs, sameKey)
 }

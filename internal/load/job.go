@@ -38,7 +38,6 @@ type job struct {
 	values context.Context // its first caller's, without its end
 	parent *job            // the job, of any cache, whose producer waits for this one
 	asked  clock.Time      // when its first caller came
-	alone  bool            // it shares nothing, and its caller stores the result
 	permit *limit.Permit
 
 	gathering *time.Timer // starts a gathered job; its gatherer's lock guards it
@@ -73,6 +72,7 @@ func (j *job) load() {
 	parallel.GrowStack()
 	defer j.cleanUp()
 	if runs := j.prepare(); len(runs) > 0 {
+		j.readLag(runs)
 		j.produce(runs)
 	}
 }
@@ -101,6 +101,7 @@ func (j *job) add(r *run) int {
 	}
 	r.job, r.key = j, r.key.Clone()
 	r.flight.runs = append(r.flight.runs, r)
+	j.engine.audits.add(r)
 	if r.flight.line.urgent {
 		r.flight.hurry(j, r)
 	}
@@ -144,7 +145,7 @@ func (j *job) isRefresh() bool {
 func (j *job) needsWaiters() bool {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	return j.state == queued || j.alone || j.NoStore || j.engine.KeepsNothing
+	return j.state == queued || j.sharing != shared || j.NoStore || j.engine.KeepsNothing
 }
 
 // drop hears that a run has retired, and calls off a job that has none left.

@@ -119,5 +119,6 @@ func (r *run) suits(w *waiter) bool {
 	case outcome == found: // The read checked only its own tags.
 		return came < r.started && !slices.ContainsFunc(w.caller.Tags, func(tag string) bool { return !has(r.job.Tags, tag) })
 	}
-	return came < r.started || !r.result.earlyOnly
+	inTime := w.caller.start < r.lag.Ends && (r.result.Err == nil || w.caller.start < r.lag.Stale)
+	return came < r.started || (inTime && !r.result.earlyOnly)
 }

@@ -1,9 +1,6 @@
 package load
 
 import (
-	"errors"
-
-	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/store"
 	"github.com/cached/cached/internal/wire"
@@ -11,39 +8,46 @@ import (
 
 // product is what a run has to store.
 type product struct {
-	settings *Settings    // the job's, with the producer's overrides
-	entry    *store.Entry // nil removes the key
-	refusal  error        // why the value cannot be kept, so that entry is nil
-	tagErr   error        // why the versions of its tags are unknown
+	settings     *Settings    // the job's, with the producer's overrides
+	entry        *store.Entry // nil removes the key
+	refusal      error        // why the value cannot be kept, so that entry is nil
+	tagErr       error        // why the versions of its tags are unknown
+	unordered    bool         // the server could not tell of recent writes
+	builtOnStale bool
 }
 
 // judge turns what the producer returned into the result of each run, and offers it to its flight.
-func (j *job) judge(runs []*run, o *overrides, entries []*store.Entry, err error) {
-	o.apply(j, runs)
-	late := j.readLateTags(runs)
+func (c *call) judge(entries []*store.Entry, err error) {
+	j, runs := c.job, c.runs
+	previous, read := c.sources.take()
+	c.overrides.apply(j, runs, read.settings(j, runs))
+	if entry := entryAt(entries, 0); entry != nil && err == nil {
+		runs[0].keepTags(previous, entry)
+	}
+	late := j.readLateTags(runs, read.oldest)
+	sinceRead := read.since(j.versions, late.versions)
 	for i, r := range runs {
-		var entry *store.Entry
-		if i < len(entries) {
-			entry = entries[i]
-		}
 		tags, change, tagErr := late.of(r)
-		result := j.resultOf(r, entry, err, len(runs), tags)
 		p := &r.product
 		p.tagErr = tagErr
-		if p.entry != nil {
-			p.entry.Made = j.made
+		p.builtOnStale = read.stale
+		result := j.keep(p, classify(entryAt(entries, i), err, j.Many != nil, len(runs)), tags)
+		if e := result.answer(); e != nil {
+			e.Made = j.made
+			r.lag = r.lag.With(read.lag).With(j.engine.Lag.OfTags(tags, j.made))
+			r.lag.Cut(e)
 		}
 
 		r.lock()
 		r.producerReturned()
 		if !r.retired {
-			r.finish(result, change)
+			r.finish(result, max(change, sinceRead))
 		}
 		r.unlock()
 	}
 }
 
-// finish takes r's result, and what has happened to the tags that its producer added.
+// finish takes r's result, and what has happened to the tags that its producer added or read.
 func (r *run) finish(result Result, change journal.Change) {
 	p, f := &r.product, r.flight
 	if change == journal.Removed {
@@ -51,7 +55,8 @@ func (r *run) finish(result Result, change journal.Change) {
 	}
 	// Nobody has verified those tags, so a late caller relies on what the job found out.
 	result.earlyOnly = change == journal.Removed || (p.tagErr != nil && r.hasLateTags())
-	if !result.failed() && (r.marked || change == journal.Marked) {
+	if !result.failed() && (r.marked || change == journal.Marked || p.builtOnStale) {
+		result.stale = true
 		p.entry = p.entry.Marked()
 		if result.Err == nil {
 			result.Entry = result.Entry.Marked()
@@ -63,37 +68,25 @@ func (r *run) finish(result Result, change journal.Change) {
 	f.offer(r)
 }
 
-// resultOf takes what the producer returned for r, and how many keys it was called for. It also sets r's product.
-func (j *job) resultOf(r *run, entry *store.Entry, err error, keys int, tags []wire.Tag) Result {
-	e, batch := j.engine, j.Many != nil
-	notFound := err != nil && errors.Is(err, fault.ErrNotFound)
-	if batch && notFound && keys == 1 {
-		err, notFound = nil, false
+// keep completes a result, and sets the product that stores it.
+func (j *job) keep(p *product, result Result, tags []wire.Tag) Result {
+	e := j.engine
+	if result.Err == nil {
+		return j.keepValue(p, result.Entry, tags)
 	}
-	if err == nil && entry != nil {
-		return j.resultOfValue(&r.product, entry, tags)
-	}
-	if entry != nil {
-		entry.Extras = e.Plain
-	}
-	result := Result{Entry: entry, Err: err, outcome: failed}
-	switch {
-	case err == nil:
-		result.Err, result.outcome = fault.ErrNotFound, omitted
-	case notFound && batch:
-		result.outcome = misleading
-	case notFound:
-		result.outcome = produced
-	case entry != nil && batch:
-		result.outcome = partial
+	if result.Entry != nil {
+		result.Entry.Extras = e.Plain
 	}
 	if !result.failed() {
-		r.product.entry = e.newNotFound(tags)
+		result.absence = e.newAbsence(tags)
+	}
+	if e.NotFoundFor > 0 {
+		p.entry = result.absence
 	}
 	return result
 }
 
-func (j *job) resultOfValue(p *product, entry *store.Entry, tags []wire.Tag) Result {
+func (j *job) keepValue(p *product, entry *store.Entry, tags []wire.Tag) Result {
 	switch own, err := j.engine.Isolate(entry); {
 	case store.Refused(err):
 		p.refusal = err

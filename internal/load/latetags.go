@@ -3,6 +3,7 @@ package load
 import (
 	"slices"
 
+	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/store"
 	"github.com/cached/cached/internal/wire"
@@ -20,12 +21,13 @@ type lateTags struct {
 func (r *run) hasLateTags() bool { return len(r.product.settings.Tags) > len(r.job.Tags) }
 
 // readLateTags reads, in one trip, the tags that the runs' settings have beyond the job's own.
-func (j *job) readLateTags(runs []*run) (late lateTags) {
+// oldest is the age of what the producer has read, if that may be from before its start.
+func (j *job) readLateTags(runs []*run, oldest clock.Time) (late lateTags) {
 	if !slices.ContainsFunc(runs, (*run).hasLateTags) {
 		return late
 	}
 	var (
-		past = store.Past{Made: j.made, Moment: j.engine.Journal.Now(), Seen: map[string]string{}}
+		past = store.Past{Made: min(j.made, oldest), Moment: j.engine.Journal.Now(), Seen: map[string]string{}}
 		last *Settings // Any will do, since a write extends the records that would expire too soon.
 	)
 	for _, r := range runs {

@@ -27,6 +27,7 @@ import (
 	"github.com/cached/cached/internal/load/lease"
 	"github.com/cached/cached/internal/load/limit"
 	"github.com/cached/cached/internal/store"
+	"github.com/cached/cached/internal/store/lag"
 )
 
 // Config is what an Engine is made of. Most of it is cached.Options.
@@ -34,10 +35,13 @@ type Config struct {
 	Store   store.Store
 	Journal *journal.Journal
 	Leases  *lease.Keeper // nil if each process loads for itself
+	Lag     *lag.Log      // nil if the origin has none
 	Events  *event.Recorder
 
 	// Isolate returns what to keep of a producer's value, which the producer may go on to change.
 	Isolate func(*store.Entry) (*store.Entry, error)
+	// Equal reports whether a producer's value is the one that the cache has.
+	Equal func(cached, produced *store.Entry) bool
 	// Panicked returns the error of a producer that panicked.
 	Panicked func(value any, stack []byte) error
 	// StandsBy reports whether a value of key that dates from made may be served unchecked, since its server fails.
@@ -51,6 +55,8 @@ type Config struct {
 	// KeepsNothing is set if no result outlasts its callers.
 	KeepsNothing bool
 
+	Group        string
+	ReplicaLag   time.Duration
 	Hold         Hold
 	MaxLoads     int
 	MaxRefreshes int
@@ -68,6 +74,8 @@ type Engine struct {
 	limit     *limit.Limit
 	pauses    pauses
 	refreshes atomic.Int64 // jobs that count towards MaxRefreshes
+	audits    audits
+	uncached  atomic.Pointer[Engine] // nil until it is asked for
 
 	life context.Context
 	end  context.CancelFunc
@@ -75,15 +83,34 @@ type Engine struct {
 
 // New returns an idle engine.
 func New(config Config) *Engine {
+	return newEngine(context.Background(), config, limit.New(config.MaxLoads))
+}
+
+func newEngine(life context.Context, config Config, places *limit.Limit) *Engine {
 	config.Hold.Fetches = max(config.Hold.Fetches, 1)
-	e := &Engine{Config: config, fleet: solo{}, limit: limit.New(config.MaxLoads)}
+	e := &Engine{Config: config, fleet: solo{}, limit: places}
 	if config.Leases != nil {
 		e.fleet = leased{config.Leases}
 	}
 	e.pauses.init(config.RetryAfter, config.MaxPauses)
-	e.life, e.end = context.WithCancel(context.Background())
+	e.life, e.end = context.WithCancel(life)
 	e.life.Done() // Its channel is made now, or it would belong to the first synctest bubble that asks.
 	return e
+}
+
+// Uncached returns the engine for when the cache is off. It has no store, but the same
+// journal and the same places under MaxLoads. It hears of writes, and of Close, through e.
+func (e *Engine) Uncached() *Engine {
+	if e.uncached.Load() == nil {
+		config := e.Config
+		config.Store = store.Noop{}
+		config.Leases = nil
+		config.Lag = nil
+		config.InProcess = true
+		config.KeepsNothing = true
+		e.uncached.CompareAndSwap(nil, newEngine(e.life, config, e.limit))
+	}
+	return e.uncached.Load()
 }
 
 // Written follows a write of a key. It cancels the loads that this has left useless, and ends the key's pause.
@@ -92,6 +119,9 @@ func (e *Engine) Written(c *store.Change) {
 	e.Unpause(key)
 	if !c.Receipt.Watched {
 		return
+	}
+	if uncached := e.uncached.Load(); uncached != nil {
+		uncached.Written(c)
 	}
 	s := e.shardOf(key)
 	s.mu.Lock()
@@ -105,11 +135,19 @@ func (e *Engine) Written(c *store.Change) {
 func (e *Engine) Unpause(key string) { e.pauses.lift(key) }
 
 // WrittenMany is Written after a write of tags, or of everything.
-func (e *Engine) WrittenMany() { e.eachLine((*line).advance) }
+func (e *Engine) WrittenMany() {
+	e.eachLine((*line).advance)
+	if uncached := e.uncached.Load(); uncached != nil {
+		uncached.WrittenMany()
+	}
+}
 
 // Close cancels every job, and releases every waiter with ErrClosed. It does not wait for producers.
 func (e *Engine) Close() {
 	e.end()
+	if uncached := e.uncached.Load(); uncached != nil {
+		uncached.Close()
+	}
 	jobs := map[*job]bool{}
 	e.eachLine(func(l *line) {
 		for r := range l.runs {
@@ -136,12 +174,24 @@ type Request struct {
 	Each func(ctx context.Context, key string) (*store.Entry, error)
 	// Gather, if set, has Many called for the keys of several requests at once.
 	Gather *Gatherer
+
+	sharing sharing
 }
+
+// sharing is who else has the use of a caller's producer.
+type sharing uint8
+
+const (
+	shared sharing = iota // other callers, and the cache
+	shadow                // only the cache; the caller takes nobody else's result either
+	alone                 // nobody
+)
 
 // single returns the request for one key of a batch that has Each.
 func (r *Request) single(key string) *Request {
 	each, key := r.Each, strings.Clone(key)
-	return &Request{Settings: r.Settings, One: func(ctx context.Context) (*store.Entry, error) { return each(ctx, key) }}
+	one := func(ctx context.Context) (*store.Entry, error) { return each(ctx, key) }
+	return &Request{Settings: r.Settings, One: one, sharing: r.sharing}
 }
 
 // own returns a copy that refers to nothing of the caller's.
@@ -151,8 +201,34 @@ func (r *Request) own() Request {
 	return own
 }
 
-// Miss is what a caller read for a key that was missing or stale.
+// Miss is what a caller read for a key that it has a producer for.
 type Miss struct {
-	Key  journal.Watch // opened before the read, and closed by the caller
-	Read store.Read
+	Key   journal.Watch // opened before the read, and closed by the caller
+	Read  store.Read
+	Audit bool // if the entry is fresh, it is to be compared with the origin's
 }
+
+// need is what the cache wants of a producer.
+type need uint8
+
+const (
+	fill    need = iota // the key has no value
+	renew               // it has a stale one
+	audit               // it has a fresh one, to compare
+	nothing             // only the caller wants the result
+)
+
+func (m *Miss) need() need {
+	switch state := m.Read.State(); {
+	case state == store.Missing:
+		return fill
+	case state == store.Stale:
+		return renew
+	case m.Audit && m.Read.From != store.FromStandby && m.Read.Entry.Lag == journal.Unchanged:
+		return audit
+	}
+	return nothing
+}
+
+// Due reports whether the cache wants the key's producer called.
+func (m *Miss) Due() bool { return m.need() != nothing }

@@ -35,11 +35,11 @@ func Override(ctx context.Context, key *string, edit Edit) {
 	o.byKey[strings.Clone(*key)] = append(o.byKey[*key], edit)
 }
 
-// apply sets the settings of each run.
-func (o *overrides) apply(j *job, runs []*run) {
+// apply sets the settings of each run, from s.
+func (o *overrides) apply(j *job, runs []*run, s *Settings) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	common := j.edited(&j.Settings, o.all, runs[0])
+	common := j.edited(s, o.all, runs[0])
 	for _, r := range runs {
 		r.product.settings = j.edited(common, o.byKey[r.key.Name()], r)
 	}

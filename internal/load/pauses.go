@@ -8,7 +8,7 @@ import (
 	"github.com/cached/cached/internal/live"
 )
 
-// pause follows a run that stored nothing. If callers have an older value to
+// pause follows a run that stored nothing, or nothing fresh. If callers have an older value to
 // go on with, it keeps the key from being tried again at once.
 func (r *run) pause() {
 	var err error
@@ -16,10 +16,10 @@ func (r *run) pause() {
 		err = r.result.Err
 	}
 	f := r.flight
-	if r.retired || r.job.alone || f.superseded() || (f.winner != nil && f.winner != r) {
+	if r.retired || r.job.sharing != shared || f.superseded() || (f.winner != nil && f.winner != r) {
 		return
 	}
-	if r.refresh || (err != nil && r.read.Entry.Kept(clock.Now())) {
+	if r.need != fill || (err != nil && r.read.Entry.Kept(clock.Now())) {
 		f.line.engine.pauses.begin(f.line.key, err)
 	}
 }

@@ -81,7 +81,7 @@ func (r *run) needsReread() bool {
 	defer r.unlock()
 	old := r.waited || r.read.From == store.FromNear
 	r.waited = false
-	if r.job.alone {
+	if r.job.sharing == alone || r.need == nothing {
 		r.key = r.key.From(r.job.engine.Journal.Now())
 		return false
 	}
@@ -97,8 +97,14 @@ func (r *run) saw(read store.Read, key journal.Watch) {
 	if !read.Unreachable() || read.From == store.FromStandby {
 		r.key = key
 	}
-	if read.State() == store.Fresh || (read.State() == store.Stale && !r.refresh) {
-		r.result = Hit(read.Entry, Shared)
+	switch state := read.State(); {
+	case state != store.Fresh && r.need == audit:
+		r.need = renew
+	case state == store.Missing, state == store.Stale && r.need == renew, r.need == audit:
+	case r.job.sharing == shadow:
+		r.need = nothing
+	default:
+		r.result = Served(&read)
 		r.started = key.Moment
 		r.flight.settle(r)
 	}
@@ -112,6 +118,7 @@ func (j *job) needsPermit(runs []*run) bool {
 // awaitPermit reports whether the job has got a place under MaxLoads. A refresh does not wait for one.
 func (j *job) awaitPermit() bool {
 	start := j.engine.Events.Start()
+	j.engine.audits.giveWay(j)
 	if !j.isRefresh() && j.queue(j.permit.Acquire(), nil) {
 		return true
 	}
@@ -170,6 +177,32 @@ func (j *job) readVersions(runs []*run) {
 	j.versions, j.tagErr = j.engine.Store.Versions(j.values, j.Tags, j.versionsOp(&j.Settings))
 	if j.tagErr != nil {
 		j.engine.Events.Swallowed(j.values, "read", runs[0].key.Name(), start, j.tagErr)
+	}
+}
+
+// readLag comes last before the producer, so that it misses no write that came before that.
+func (j *job) readLag(runs []*run) {
+	log := j.engine.Lag
+	if log == nil {
+		return
+	}
+	var asked []*run
+	for _, r := range runs {
+		if r.read.Unreachable() {
+			// The result will do for standby, where others' writes go unnoticed anyway.
+			r.lag = log.Own(r.key.Name())
+			r.product.unordered = true
+		} else {
+			asked = append(asked, r)
+		}
+	}
+	start := j.engine.Events.Start()
+	windows, err := log.Read(j.values, keysOf(asked), j.briefOp())
+	if err != nil {
+		j.engine.Events.Swallowed(j.values, "read", asked[0].key.Name(), start, err)
+	}
+	for i, r := range asked {
+		r.lag = windows[i]
 	}
 }
 

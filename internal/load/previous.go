@@ -12,7 +12,7 @@ import (
 // if it is for one key, and that has a value which nobody has removed. Otherwise it returns nil.
 func Previous(ctx context.Context) *store.Entry {
 	c := callOf(ctx)
-	if c == nil || len(c.runs) != 1 {
+	if c == nil || len(c.runs) != 1 || c.job.sharing != shared {
 		return nil
 	}
 	j, old := c.job, c.runs[0].previous()
@@ -27,7 +27,21 @@ func Previous(ctx context.Context) *store.Entry {
 	if err != nil {
 		return nil
 	}
+	c.sources.mu.Lock()
+	defer c.sources.mu.Unlock()
+	c.sources.previous = old
 	return own
+}
+
+// keepTags gives r's result the tags of old, which its producer has had from Previous. Only
+// a different value with tags of its own goes without, or a key's tags would grow for ever.
+func (r *run) keepTags(old, produced *store.Entry) {
+	if old == nil || len(old.Tags) == 0 || (r.hasLateTags() && !r.job.engine.Equal(old, produced)) {
+		return
+	}
+	s := *r.product.settings
+	s.Tags = Distinct(s.Tags, old.TagNames())
+	r.product.settings = &s
 }
 
 func (r *run) previous() *store.Entry {

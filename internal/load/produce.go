@@ -3,7 +3,6 @@ package load
 import (
 	"context"
 	"errors"
-	"runtime/debug"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -25,12 +24,13 @@ type producer struct {
 	call atomic.Pointer[call] // nil once the job has ended
 }
 
-// call is what a producer was called for. While that runs, only its overrides change.
+// call is what a producer was called for. While that runs, only its overrides and its sources change.
 type call struct {
 	job      *job
 	producer *producer
 	runs     []*run
 	refresh  bool
+	patient  bool            // as all of its runs are
 	ctx      context.Context // as the observer gave it
 	observed func(error)
 	start    clock.Time
@@ -38,6 +38,7 @@ type call struct {
 
 	inline    [1]*store.Entry // holds a lone result
 	overrides overrides       // has a lock of its own
+	sources   sources         // likewise
 }
 
 // Value implements context.Context.
@@ -52,14 +53,6 @@ func (p *producer) Value(key any) any {
 func callOf(ctx context.Context) *call {
 	if p, ok := ctx.Value(producerKey{}).(*producer); ok {
 		return p.call.Load()
-	}
-	return nil
-}
-
-// jobOf returns the job of the producer whose context is ctx, or nil.
-func jobOf(ctx context.Context) *job {
-	if c := callOf(ctx); c != nil {
-		return c.job
 	}
 	return nil
 }
@@ -88,7 +81,8 @@ func (j *job) produce(runs []*run) {
 		}
 		c.stopTimer()
 		c.report(err, false)
-		j.judge(c.runs, &c.overrides, entries, err)
+		c.judge(entries, err)
+		j.audit(c.runs)
 		j.inParts(c.runs, (*job).writeBack)
 	}()
 	var produced error
@@ -121,6 +115,7 @@ func (j *job) begin(runs []*run) *call {
 	}
 	p := &producer{lazyContext: lazyContext{values: j.values, deadline: j.made.Deadline(j.LoadTimeout)}}
 	c := &call{job: j, producer: p, runs: runs, refresh: j.isRefresh(), start: j.engine.Events.Start()}
+	c.patient = !slices.ContainsFunc(runs, func(r *run) bool { return !r.patient })
 	c.ctx, c.observed = j.engine.Events.StartLoad(p, len(runs), c.refresh)
 
 	j.mu.Lock()
@@ -206,9 +201,7 @@ func (c *call) panicked(value any) error {
 	if value == nil {
 		value = errGoexit
 	}
-	e, stack := c.job.engine, debug.Stack()
-	e.Events.WarnKey("producer panicked", c.runs[0].flight.line.key, "panic", value, "stack", string(stack))
-	return e.Panicked(value, stack)
+	return c.job.engine.panicked(c.runs[0].flight.line.key, value)
 }
 
 // report counts the end of the producer. One that was called off, because nobody wants it any more, has not failed.

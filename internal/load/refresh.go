@@ -7,7 +7,7 @@ import (
 	"github.com/cached/cached/internal/event"
 )
 
-// Refresh starts one background load of those stale keys that are due for one.
+// Refresh starts one background load of those stale or audited keys that are due for one.
 func (e *Engine) Refresh(ctx context.Context, stales []Miss, req *Request) {
 	if req.NoStore {
 		return
@@ -38,6 +38,7 @@ func (e *Engine) Refresh(ctx context.Context, stales []Miss, req *Request) {
 		s.mu.Lock()
 		switch {
 		case s.lines[key].busy(), e.fleet.taken(&m.Read), e.pauses.get(key) != nil, e.life.Err() != nil:
+		case m.need() == audit && own == nil && !e.hasRoomForAudit():
 		case own == nil && req.Gather == nil && e.refreshes.Load() >= int64(e.MaxRefreshes):
 		case e.limit.Full():
 			skipped = true
@@ -51,6 +52,7 @@ func (e *Engine) Refresh(ctx context.Context, stales []Miss, req *Request) {
 	if own != nil {
 		own.start()
 	} else if skipped {
+		e.audits.giveWay(nil)
 		e.Events.Emit(ctx, event.SkippedLoad, e.Events.Start(), nil)
 	}
 }

@@ -1,6 +1,8 @@
 package load
 
 import (
+	"errors"
+
 	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/store"
 )
@@ -24,6 +26,8 @@ type Result struct {
 	Source Source
 
 	outcome outcome
+	stale   bool         // its value was, from the start, or the one that it was built from
+	absence *store.Entry // has the tags and the deadlines of a key that is not found
 	// earlyOnly keeps it from callers who came after its producer started: they may know of a write that it misses.
 	earlyOnly bool
 }
@@ -43,12 +47,25 @@ const (
 
 // Hit returns the result of finding e.
 func Hit(e *store.Entry, source Source) Result {
-	r := Result{Entry: e, Source: source, outcome: found}
+	r := Result{Entry: e, Source: source, outcome: found, stale: source == Stale}
 	if e.Kind == store.NotFound {
 		r.Err = fault.ErrNotFound
 		r.Entry = nil
+		r.absence = e
 	}
 	return r
+}
+
+// Served returns the result of a read that has found a fresh or a stale entry.
+func Served(read *store.Read) Result {
+	if read.State() == store.Stale {
+		return Hit(read.Entry, Stale)
+	}
+	return Hit(read.Entry, Fresh)
+}
+
+func fallback(e *store.Entry, cause error) Result {
+	return Result{Entry: e, Err: cause, Source: Fallback, outcome: found, stale: true}
 }
 
 // Failure returns the result of a call that failed with err.
@@ -63,3 +80,44 @@ func (r *Result) Partial() bool {
 }
 
 func (r *Result) failed() bool { return r.outcome >= failed && r.outcome <= misleading }
+
+// answer returns the entry of the value, or of its absence. It is nil if the result is neither.
+func (r *Result) answer() *store.Entry {
+	switch {
+	case r.failed():
+		return nil
+	case r.absence != nil:
+		return r.absence
+	}
+	return r.Entry
+}
+
+// classify returns the result for one key of a producer, which was called for so many keys.
+func classify(entry *store.Entry, err error, batch bool, keys int) Result {
+	notFound := err != nil && errors.Is(err, fault.ErrNotFound)
+	if batch && notFound && keys == 1 {
+		err, notFound = nil, false
+	}
+	result := Result{Entry: entry, Err: err, outcome: failed}
+	switch {
+	case err == nil && entry != nil:
+		result.outcome = produced
+	case err == nil:
+		result.Err, result.outcome = fault.ErrNotFound, omitted
+	case notFound && batch:
+		result.outcome = misleading
+	case notFound:
+		result.outcome = produced
+	case entry != nil && batch:
+		result.outcome = partial
+	}
+	return result
+}
+
+// entryAt returns the i-th of a producer's entries, which may be too few.
+func entryAt(entries []*store.Entry, i int) *store.Entry {
+	if i < len(entries) {
+		return entries[i]
+	}
+	return nil
+}

@@ -4,6 +4,7 @@ import (
 	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/load/lease"
 	"github.com/cached/cached/internal/store"
+	"github.com/cached/cached/internal/store/lag"
 )
 
 // phase is how far a run's producer has got. A run can be retired in any of them.
@@ -23,12 +24,14 @@ type run struct {
 	flight  *flight
 	job     *job
 	refresh bool // no caller asked for it
+	patient bool // no caller of the user's asked for it, nor for a load that needs it
 
-	// The shard's lock guards these. Only the job's goroutine changes key and read, so it may use them without.
+	// The shard's lock guards these. Only the job's goroutine changes key, read and need, so it may use them without.
 	key     journal.Watch // from its last good read
 	read    store.Read    // the latest
-	owner   *waiter       // the one whose producer it runs, while that waits for it
-	waited  bool          // so long that its read is too old to act on
+	need    need
+	owner   *waiter // the one whose producer it runs, while that waits for it
+	waited  bool    // so long that its read is too old to act on
 	phase   phase
 	started journal.Moment // of its producer, or of the read that stood in for that
 	marked  bool           // its key or a tag has been marked since, so its result is stale
@@ -37,13 +40,16 @@ type run struct {
 
 	// The job's goroutine sets these. Others use the claim only while the producer runs, and the product only once the run is settled.
 	claim   *lease.Claim
-	defers  bool // to another process's load, so it needs no place under MaxLoads
+	defers  bool       // to another process's load, so it needs no place under MaxLoads
+	lag     lag.Window // that recent writes of its key leave
 	product product
 }
 
 // newRun returns a run for a job to add. owner is nil for a refresh.
 func (f *flight) newRun(owner *waiter, m Miss) *run {
-	r := &run{flight: f, key: m.Key, read: m.Read, owner: owner, refresh: owner == nil}
+	r := &run{flight: f, key: m.Key, read: m.Read, need: m.need(), owner: owner, lag: lag.None}
+	r.refresh = owner == nil
+	r.patient = owner == nil || owner.caller.patient
 	if owner != nil {
 		owner.run = r
 		r.waited = owner.waited

@@ -55,7 +55,7 @@ func (s *Settings) writeBackOp() store.Op {
 	return store.Op{Timeout: cmp.Or(s.Timeout, max(s.LoadTimeout, DefaultTimeout)), By: journal.ByLoad}
 }
 
-// Span is the longest time from the start of a load until its entry is gone. It is 0 if that is never.
+// Span is the longest time from a write that a load can miss until its entry is gone. It is 0 if that is never.
 func (c *Config) Span(s *Settings) time.Duration {
 	if s.Expire == 0 {
 		return 0
@@ -64,7 +64,8 @@ func (c *Config) Span(s *Settings) time.Duration {
 	if load < 0 {
 		load = time.Hour
 	}
-	return time.Duration(max(clock.Time(s.Expire).Add(c.Plain.StaleIfError), clock.Time(c.NotFoundFor)).Add(load))
+	life := max(clock.Time(s.Expire).Add(c.Plain.StaleIfError), clock.Time(c.NotFoundFor))
+	return time.Duration(life.Add(load).Add(c.ReplicaLag))
 }
 
 // Date gives a new entry its tags, and deadlines that start now.
@@ -87,13 +88,10 @@ func (c *Config) Date(e *store.Entry, s *Settings, tags []wire.Tag) {
 	}
 }
 
-// newNotFound returns an entry that remembers ErrNotFound, or nil if that is not to be remembered.
-func (c *Config) newNotFound(tags []wire.Tag) *store.Entry {
-	if c.NotFoundFor == 0 {
-		return nil
-	}
+// newAbsence returns an entry that says ErrNotFound.
+func (c *Config) newAbsence(tags []wire.Tag) *store.Entry {
 	now := clock.Now()
-	until := now.Add(c.NotFoundFor)
+	until := now.Deadline(c.NotFoundFor)
 	extras := &store.Extras{Kind: store.NotFound, Tags: tags}
 	return &store.Entry{FreshUntil: until, ExpiresAt: until, Written: now, Extras: extras}
 }

@@ -2,10 +2,14 @@ package load
 
 import (
 	"container/list"
+	"errors"
 
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/journal"
+	"github.com/cached/cached/internal/store"
 )
+
+var errPaused = errors.New("the last refresh stored no fresh value")
 
 // waiter is a caller's wait for one key.
 type waiter struct {
@@ -52,20 +56,22 @@ func (w *waiter) retry() {
 // mayFallBack reports whether w read a value that can stand in for a load, and that nobody has removed since.
 func (w *waiter) mayFallBack() bool {
 	old := w.Read.Entry
-	return old.Kept(clock.Now()) && w.Key.EndedSince(old.TagNames(), w.caller.Tags) < journal.Removed
+	return w.caller.sharing == shared && old.Kept(clock.Now()) && w.Key.EndedSince(old.TagNames(), w.caller.Tags) < journal.Removed
 }
 
 // fallBack ends w's wait with that value.
-func (w *waiter) fallBack(cause error) {
-	w.serve(Result{Entry: w.Read.Entry, Err: cause, Source: Fallback, outcome: found})
-}
+func (w *waiter) fallBack(cause error) { w.serve(fallback(w.Read.Entry, cause)) }
 
 // paused returns the error of the key's last load, if w may fall back and it is too soon to try again.
 func (w *waiter) paused() error {
-	if p := w.caller.engine.pauses.get(w.Key.Name()); p != nil && w.mayFallBack() {
+	switch p := w.caller.engine.pauses.get(w.Key.Name()); {
+	case p == nil || !w.mayFallBack():
+		return nil
+	case w.Read.State() == store.Stale:
+		return errPaused
+	default:
 		return p.err
 	}
-	return nil
 }
 
 // leave ends w's wait with err.

@@ -20,14 +20,14 @@ import (
 // a result is not sent if the versions of its tags are unknown, or if it needs a Lease and has none.
 func (r *run) mayStore() bool {
 	f, s := r.flight, r.product.settings
-	return r == f.winner && !f.storesNoMore && !s.NoStore && r.key.Since(s.Tags) < journal.Removed
+	return r == f.winner && !f.storesNoMore && !s.NoStore && r.need != nothing && r.key.Since(s.Tags) < journal.Removed
 }
 
 // change returns what stores r's result, and false if the server is as it should be already.
 func (r *run) change() (_ store.Change, needed bool) {
 	p := &r.product
 	c := store.Change{Key: r.key, Entry: p.entry, Over: r.read.Stored(), KeepsOthers: true, Effect: journal.Reloaded}
-	if p.tagErr != nil {
+	if p.tagErr != nil || p.unordered {
 		c.Err = store.ErrLocal
 	}
 	if p.entry != nil && p.entry.Kind == store.HasValue {
@@ -46,7 +46,7 @@ func (r *run) change() (_ store.Change, needed bool) {
 // writeBack stores the results that may be stored, and then settles their runs:
 // were a key freed first, a late caller would load it again.
 func (j *job) writeBack(runs []*run) {
-	if j.alone {
+	if j.sharing == alone {
 		settle(runs)
 		return
 	}
@@ -74,6 +74,8 @@ func (j *job) writeBack(runs []*run) {
 		r.lock()
 		switch {
 		case i >= len(changes), errors.Is(err, store.ErrSuperseded):
+		case r.product.builtOnStale:
+			r.pause()
 		case r.product.refusal == nil && (err == nil || errors.Is(err, store.ErrConflict) || r.read.From == store.FromStandby):
 			j.engine.pauses.lift(r.key.Name())
 		default:

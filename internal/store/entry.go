@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/wire"
 )
 
@@ -29,7 +30,10 @@ type Extras struct {
 	Tags         []wire.Tag
 	Claim        Claim
 	Seen         []wire.Tag // the versions that Tags had when it was read, if they differ
-	Shared       bool       // the key also had a value of another version, shape or codec
+	// Lag is the write that came so shortly before the load that the origin may have given the old value.
+	// The entry's deadlines have been cut to the end of that doubt, and after a removal it is no fallback.
+	Lag    journal.Change
+	Shared bool // the key also had a value of another version, shape or codec
 
 	// For a swap, what the entry stands for in its store.
 	raw    []byte
@@ -86,7 +90,7 @@ func (e *Entry) State(now clock.Time) State {
 
 // KeepUntil is when the entry is of no more use.
 func (e *Entry) KeepUntil() clock.Time {
-	if e.Kind != HasValue {
+	if e.Kind != HasValue || e.Lag == journal.Removed {
 		return e.ExpiresAt
 	}
 	return e.ExpiresAt.Add(e.StaleIfError)
@@ -159,7 +163,7 @@ func (e *Entry) WithClaim(claim Claim, tags []wire.Tag) *Entry {
 	switch {
 	case e.Kept(clock.Now()):
 		next := *e
-		next.Extras = &Extras{StaleIfError: e.StaleIfError, Claim: claim, Tags: e.Tags, raw: e.raw}
+		next.Extras = &Extras{StaleIfError: e.StaleIfError, Claim: claim, Tags: e.Tags, Lag: e.Lag, raw: e.raw}
 		return &next
 	case claim.Token != "":
 		return NewPlaceholder(Extras{Claim: claim, Tags: tags})
@@ -172,7 +176,7 @@ func (e *Entry) WithClaim(claim Claim, tags []wire.Tag) *Entry {
 func (e *Entry) Copy() Entry {
 	c := *e
 	if e.raw != nil || e.stored != nil {
-		c.Extras = &Extras{Kind: e.Kind, StaleIfError: e.StaleIfError, Tags: e.Tags, Claim: e.Claim}
+		c.Extras = &Extras{Kind: e.Kind, StaleIfError: e.StaleIfError, Tags: e.Tags, Claim: e.Claim, Lag: e.Lag}
 	}
 	return c
 }

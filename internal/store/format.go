@@ -7,6 +7,7 @@ import (
 
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/coder"
+	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/wire"
 )
 
@@ -20,6 +21,8 @@ type Format struct {
 	Expire        func() time.Duration // for an entry that is marked stale, if it names no expiry
 	Swappable     bool                 // an entry that is read keeps its bytes, for a swap to compare
 }
+
+var lagNames = [...]string{journal.Marked: wire.AfterMark, journal.Removed: wire.AfterRemoval}
 
 // encode returns what the key is to hold after c, or nil if that is nothing, and until when.
 func (f *Format) encode(c *Change) (_ []byte, deadline clock.Time, _ error) {
@@ -56,6 +59,7 @@ func (f *Format) variantOf(c *Change, wall clock.Wall) (wire.Entry, error) {
 		return w, nil
 	}
 	w.NotFound = e.Kind == NotFound
+	w.Lag = lagNames[e.Lag]
 	w.Written = wall.UnixMilli(e.Written)
 	w.Took = w.Written - wall.UnixMilli(e.Made)
 	w.FreshUntil = wall.UnixMilli(e.FreshUntil)
@@ -134,7 +138,7 @@ func (f *Format) parse(raw []byte, wall clock.Wall) (e *Entry, obstacle Obstacle
 	}
 	x.StaleIfError = f.Plain.StaleIfError
 	e.Extras = f.Plain
-	if x.Kind != HasValue || x.Tags != nil || x.raw != nil || x.Claim.Token != "" {
+	if x.Kind != HasValue || x.Tags != nil || x.raw != nil || x.Claim.Token != "" || x.Lag != journal.Unchanged {
 		e.Extras = new(x)
 	}
 	if err != nil {
@@ -169,6 +173,12 @@ func readTimes(e *Entry, w *wire.Entry, wall clock.Wall) Extras {
 		e.Written = wall.FromUnixMilli(w.Written)
 	}
 	x := Extras{Tags: w.Tags}
+	switch w.Lag {
+	case wire.AfterMark:
+		x.Lag = journal.Marked
+	case wire.AfterRemoval:
+		x.Lag = journal.Removed
+	}
 	if w.Claim != "" {
 		x.Claim.Token, x.Claim.Marked = wire.ParseClaim(w.Claim)
 		x.Claim.Until = wall.FromUnixMilli(max(w.ClaimUntil, 1))

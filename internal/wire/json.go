@@ -54,6 +54,9 @@ func (e *Entry) appendFields(out []byte) []byte {
 	if e.Claim != "" {
 		out = fmt.Appendf(out, `,"c":"%s","u":%d`, url.QueryEscape(e.Claim), e.ClaimUntil)
 	}
+	if e.Lag != "" {
+		out = fmt.Appendf(out, `,"l":"%s"`, e.Lag)
+	}
 	if e.Others != "" {
 		out = append(append(append(out, `,"o":"`...), e.Others...), '"')
 	}
@@ -115,10 +118,16 @@ func (f *fields) set(name, raw []byte) (err error) {
 		if string(name) == "e" {
 			f.value = raw
 		}
+		if string(name) == "l" {
+			f.Lag = lags[string(raw)]
+		}
 		f.NotFound = f.NotFound || ((string(name) == "n" || string(name) == "m") && string(raw) == "true")
 	}
 	return err
 }
+
+// lags has the values of l. Anything else is some other writer's field.
+var lags = map[string]string{`"` + AfterRemoval + `"`: AfterRemoval, `"` + AfterMark + `"`: AfterMark}
 
 // parseOthers takes only what can be written back as it is. Anything else is some other writer's field.
 func parseOthers(raw []byte) (string, error) {

@@ -29,6 +29,12 @@ const (
 	versioned = "v:"
 )
 
+// The writes after which a value may have come from a replica that had yet to see them.
+const (
+	AfterRemoval = "unset"
+	AfterMark    = "mark"
+)
+
 var errEnvelope = errors.New("malformed binary entry")
 
 // ValidName reports whether name can stand before the colon of name:key, so that no two caches' keys collide.
@@ -44,6 +50,7 @@ type Entry struct {
 	Tags       []Tag
 	Claim      string // the token of the process that is loading the key
 	ClaimUntil int64
+	Lag        string // AfterRemoval, AfterMark or ""
 
 	Value      []byte // nil if the entry has none
 	Codec      string

@@ -41,6 +41,16 @@ func (l *Limit) Full() bool {
 	return l.held >= l.size
 }
 
+// HalfFull reports whether work that can be done without should leave the rest of the places alone.
+func (l *Limit) HalfFull() bool {
+	if l == nil {
+		return false
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return 2*l.held >= l.size
+}
+
 // state is where a permit is in its life. Release leads from each back to idle.
 //
 //	idle ──> queued ──> working ──> lent ──> returning

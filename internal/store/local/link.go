@@ -2,6 +2,8 @@ package local
 
 import (
 	"context"
+	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -24,7 +26,7 @@ const (
 	maxRelinkAfter = 3 * time.Second
 )
 
-// session is one subscription, which misses no eviction from its start to its end.
+// session is a time in which every subscription of a link is up, so that it misses no eviction.
 type session struct {
 	began        journal.Moment
 	heard        atomic.Int64 // the clock.Time of the last sign that evictions arrive
@@ -41,26 +43,68 @@ func (s *session) trusted(now clock.Time) bool {
 // link enters other instances' writes in the journal, and tells them of this one's. A nil link does nothing.
 type link struct {
 	journal *journal.Journal
-	guard   *guard.Guard
-	events  *event.Recorder
-	self    sender
+	// keys is the cache's own channel, or nil without Near. tags is that too, or else its group's.
+	keys, tags *channel
 
 	end     context.CancelFunc
 	workers parallel.Group
 	session atomic.Pointer[session] // nil while there is none
-	backoff atomic.Int64            // what the subscription's failures in a row add to relinkAfter
-	outbox  outbox
+
+	mu    sync.Mutex              // guards heard, and is held while session changes
+	heard map[*channel]clock.Time // the last sign of life of each subscription; LongAgo while it is down
 }
 
-func startLink(j *journal.Journal, g *guard.Guard, events *event.Recorder) *link {
+// channel is one of a link's channels.
+type channel struct {
+	name   string
+	self   sender
+	guard  *guard.Guard
+	events *event.Recorder
+
+	subscribed bool         // this process listens to it
+	backoff    atomic.Int64 // what the subscription's failures in a row add to relinkAfter
+	outbox     outbox
+}
+
+// startLink returns nil if there is nothing to hear or to tell.
+func startLink(config *Config) *link {
+	near := config.NearEntries > 0
+	if !config.Guard.CanBroadcast() || (!near && config.Group == "") {
+		return nil
+	}
 	life, end := context.WithCancel(context.Background())
-	l := &link{journal: j, guard: g, events: events, self: sender{token.New(26), g.Database()}, end: end}
-	l.outbox.wake = make(chan struct{}, 1)
-	tried, done := context.WithTimeout(life, firstLinkWait)
-	l.workers.Go(func() { l.listen(life, done) })
-	l.workers.Go(func() { l.keepSending(life) })
-	<-tried.Done()
+	l := &link{journal: config.Journal, end: end, heard: map[*channel]clock.Time{}}
+	open := func(name, id string) *channel {
+		c := &channel{name: name, self: sender{id, config.Guard.Database()}, guard: config.Guard, events: config.Events, subscribed: near}
+		c.outbox.wake = make(chan struct{}, 1)
+		l.workers.Go(func() { c.keepSending(life) })
+		l.heard[c] = clock.LongAgo
+		return c
+	}
+	if near {
+		l.keys = open(config.Events.Cache(), token.New(26))
+		l.tags = l.keys
+	}
+	if config.Group != "" {
+		l.tags = open("::"+config.Group, config.Writer)
+	}
+	if near {
+		l.subscribe(life)
+	}
 	return l
+}
+
+// subscribe returns once each subscription has been tried, or after firstLinkWait.
+func (l *link) subscribe(life context.Context) {
+	var tries []context.Context
+	for _, c := range slices.Compact([]*channel{l.keys, l.tags}) {
+		try, done := context.WithTimeout(life, firstLinkWait)
+		l.workers.Go(func() { l.listen(life, c, done) })
+		tries = append(tries, try)
+	}
+	for _, try := range tries {
+		<-try.Done()
+	}
 }
 
 func (l *link) close(grace time.Duration) {
@@ -80,52 +124,76 @@ func (l *link) sessionSince(m journal.Moment, now clock.Time) *session {
 	return nil
 }
 
-func (l *link) listen(life context.Context, tried func()) {
+func (l *link) listen(life context.Context, c *channel, tried func()) {
 	down := false
-	pause := func() time.Duration { return relinkAfter + time.Duration(l.backoff.Load()) }
+	pause := func() time.Duration { return relinkAfter + time.Duration(c.backoff.Load()) }
+	receive := func(message string) { l.receive(c, message) }
 	alive := func() {
-		l.heard()
+		l.noteLife(c, clock.Now())
 		tried()
 		if down {
 			down = false
-			l.backoff.Store(0)
-			l.outbox.sendSoon()
-			l.events.Logger().Info("near tier is back")
+			c.backoff.Store(0)
+			c.outbox.sendSoon()
+			c.events.Logger().Info("near tier is back")
 		}
 	}
 	for again := true; again; again = clock.Sleep(life, pause()) {
-		err := l.guard.Subscribe(life, l.events.Cache(), l.receive, alive)
-		if s := l.session.Swap(nil); s != nil {
-			s.trustedUntil.Store(int64(clock.LongAgo))
-		}
+		err := c.guard.Subscribe(life, c.name, receive, alive)
+		l.noteLife(c, clock.LongAgo)
 		tried()
 		if down {
-			l.backoff.Store(int64(min(pause()*3/2, maxRelinkAfter) - relinkAfter))
+			c.backoff.Store(int64(min(pause()*3/2, maxRelinkAfter) - relinkAfter))
 		} else if life.Err() == nil {
 			down = true
-			l.events.Logger().Warn("near tier is off until its subscription is back", "error", err)
+			c.events.Logger().Warn("near tier is off until its subscription is back", "error", err)
 		}
 	}
 }
 
-func (l *link) heard() {
-	s, now := l.session.Load(), clock.Now()
+// noteLife takes the last sign that c's messages arrive, or LongAgo once some may have been lost.
+func (l *link) noteLife(c *channel, at clock.Time) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.heard[c] = at
+	for _, other := range l.heard {
+		at = min(at, other)
+	}
+	s := l.session.Load()
+	if at == clock.LongAgo {
+		l.session.Store(nil)
+		if s != nil {
+			s.trustedUntil.Store(int64(clock.LongAgo))
+		}
+		return
+	}
 	if s == nil {
 		s = &session{began: l.journal.Tick()}
 	}
-	s.heard.Store(int64(now))
-	s.trustedUntil.Store(int64(now.Add(trustFor)))
+	s.heard.Store(int64(at))
+	s.trustedUntil.Store(int64(at.Add(trustFor)))
 	l.session.Store(s)
 }
 
-func (l *link) receive(message string) {
+// channelOf returns the channel for n, or nil if nobody is to hear of it.
+func (l *link) channelOf(n notice) *channel {
+	switch {
+	case l == nil, n.empty():
+		return nil
+	case len(n.Tags) > 0:
+		return l.tags
+	}
+	return l.keys
+}
+
+func (l *link) receive(c *channel, message string) {
 	n, from := decodeNotice(message)
-	if !from.concerns(l.self) {
+	if !from.concerns(c.self) {
 		return
 	}
 	if n.All {
 		l.journal.NoteClear()
-		l.guard.Cleared()
+		c.guard.Cleared()
 	}
 	for _, tag := range n.Tags {
 		l.journal.NoteTag(tag, max(n.Change, journal.Marked))

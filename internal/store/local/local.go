@@ -24,6 +24,8 @@ type Config struct {
 	Guard             *guard.Guard
 	Events            *event.Recorder
 	Prefix, TagPrefix string // of keys and tags on a server
+	// Writer is the name on its Group's channel of all who share the journal's record of tags.
+	Group, Writer string
 	// AsRead returns a written entry as other processes read it, or nil if they cannot.
 	AsRead func(*store.Change) *store.Entry
 
@@ -40,16 +42,14 @@ type Store struct {
 	store.Store
 	Config
 	table *live.Table
-	link  *link // nil unless near copies are kept in step
+	link  *link // nil unless near copies, here or in the cache's group, are kept in step
 }
 
 // New returns remote with copies. The journal must not be in use yet.
 func New(remote store.Store, config Config) *Store {
 	s := &Store{Store: remote, Config: config, table: newTable(&config)}
 	s.Journal.OnWrite = s.written
-	if s.NearEntries > 0 && s.Guard.CanBroadcast() {
-		s.link = startLink(s.Journal, s.Guard, s.Events)
-	}
+	s.link = startLink(&s.Config)
 	return s
 }
 

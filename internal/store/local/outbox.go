@@ -59,70 +59,75 @@ func (o *outbox) sendSoon() {
 
 // announce tells the others of a write: now if it can, and otherwise later.
 func (l *link) announce(ctx context.Context, n notice, timeout time.Duration) {
-	if l == nil || n.empty() {
+	c := l.channelOf(n)
+	if c == nil {
 		return
 	}
-	l.outbox.mu.Lock()
-	failing := l.outbox.failing
-	l.outbox.mu.Unlock()
-	if failing || !l.publish(ctx, n, timeout) {
+	c.outbox.mu.Lock()
+	failing := c.outbox.failing
+	c.outbox.mu.Unlock()
+	if failing || !c.publish(ctx, n, timeout) {
 		l.owe(n)
 	}
 }
 
 // owe has n sent a little later, and again until that works.
 func (l *link) owe(n notice) {
-	if l != nil && !n.empty() {
-		l.outbox.add(n)
-		l.outbox.sendSoon()
+	if c := l.channelOf(n); c != nil {
+		c.outbox.add(n)
+		c.outbox.sendSoon()
 	}
 }
 
 // keepSending backs off with the subscription: a server that refuses one mostly refuses both.
-func (l *link) keepSending(life context.Context) {
+func (c *channel) keepSending(life context.Context) {
 	var retry <-chan time.Time
 	for {
 		select {
-		case <-l.outbox.wake:
+		case <-c.outbox.wake:
 		case <-retry:
 		case <-life.Done():
 		}
 		if !clock.Sleep(life, relinkAfter) {
-			l.sendOwed(context.WithoutCancel(life))
+			c.sendOwed(context.WithoutCancel(life))
 			return
 		}
-		retry = nil
-		if !l.sendOwed(life) {
-			retry = time.After(time.Duration(l.backoff.Load()))
+		switch {
+		case c.sendOwed(life):
+			retry = nil
+		case c.subscribed:
+			retry = time.After(time.Duration(c.backoff.Load()))
+		default:
+			retry = time.After(trustFor)
 		}
 	}
 }
 
-func (l *link) sendOwed(ctx context.Context) (sent bool) {
+func (c *channel) sendOwed(ctx context.Context) (sent bool) {
 	sent = true
-	for _, n := range l.outbox.take() {
+	for _, n := range c.outbox.take() {
 		if n.empty() {
 			continue
 		}
-		sent = sent && l.publish(ctx, n, trustFor)
+		sent = sent && c.publish(ctx, n, trustFor)
 		if !sent {
-			l.outbox.add(n)
+			c.outbox.add(n)
 		}
 	}
 	return sent
 }
 
-func (l *link) publish(ctx context.Context, n notice, timeout time.Duration) bool {
-	start := l.events.Start()
+func (c *channel) publish(ctx context.Context, n notice, timeout time.Duration) bool {
+	start := c.events.Start()
 	var err error
-	for _, message := range n.encode(l.self) {
-		if err = l.guard.Publish(ctx, l.events.Cache(), message, timeout); err != nil {
-			l.events.Swallowed(ctx, "near eviction", "", start, err)
+	for _, message := range n.encode(c.self) {
+		if err = c.guard.Publish(ctx, c.name, message, timeout); err != nil {
+			c.events.Swallowed(ctx, "near eviction", "", start, err)
 			break
 		}
 	}
-	l.outbox.mu.Lock()
-	defer l.outbox.mu.Unlock()
-	l.outbox.failing = err != nil && ctx.Err() == nil
+	c.outbox.mu.Lock()
+	defer c.outbox.mu.Unlock()
+	c.outbox.failing = err != nil && ctx.Err() == nil
 	return err == nil
 }

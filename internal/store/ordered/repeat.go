@@ -36,6 +36,12 @@ func (s *Store) Start(top store.Store, timeout func() time.Duration) {
 	r.pending.init(func(ctx context.Context) bool { return s.repeat(ctx, store.Op{Timeout: r.timeout()}) })
 }
 
+// Resume takes up the failed writes of tags that another cache of the group has left.
+func (s *Store) Resume() {
+	s.repeats.pending.start()
+	s.repeats.late.start()
+}
+
 // repeat tries each pending change once, and reports whether any is left.
 // A failure needs no line in the log: its caller has had the error.
 func (s *Store) repeat(ctx context.Context, op store.Op) (more bool) {

@@ -108,7 +108,7 @@ func (s *Store) send(ctx context.Context, to target, changes []store.Change, rea
 	onSome(changes, filter(changes, ready, leavesOlderValue), func(part []store.Change) {
 		removals := make([]store.Change, len(part))
 		for i := range part {
-			removals[i].Key = part[i].Key
+			removals[i] = store.Removal(part[i].Key, journal.Removed)
 		}
 		to.write(s.Store, ctx, removals, op)
 		for i := range part {

@@ -19,32 +19,45 @@ import (
 	"github.com/cached/cached/internal/wire"
 )
 
-// Book keeps the records of one cache's tags.
-type Book struct {
-	guard   *guard.Guard
-	journal *journal.Journal
-	log     *event.Log
-	table   *live.Table // the backend, if it is in memory
-	prefix  string      // starts with a colon, as no cache's keys do
-	id      string      // starts its tokens, whose times are then on its own clock
-	skew    time.Duration
-	memory  func() time.Duration
-	making  chan struct{} // a lock on making records, for a backend that cannot swap
+// groupMemory is how long every member of a group keeps the record of an
+// invalidation, and so how long any may rely on one, whatever their own entries' lives.
+const groupMemory = time.Hour
+
+// Config is what a Book is made of.
+type Config struct {
+	Guard   *guard.Guard
+	Journal *journal.Journal
+	Log     *event.Log
+	Table   *live.Table // the guard's backend, if that is in memory; reads go straight to it
+
+	Cache, Group string
+	// Writer starts the tokens of all who share the journal's record of tags. Their times are on this process's clock.
+	Writer string
+	// Memory says for how long an invalidation must be known; 0 is for ever.
+	Memory     func() time.Duration
+	ReplicaLag time.Duration
 }
 
-// Prefix returns what stands before a tag of the named cache in the key of its record.
-func Prefix(name string) string { return ":" + name + ":" }
+// Book keeps the records of one cache's tags, or of its group's.
+type Book struct {
+	Config
+	prefix string
+	skew   time.Duration
+	making chan struct{} // a lock on making records, for a backend that cannot swap
+}
 
-// NewBook returns the book of the named cache in g's backend. If that is table, reads go
-// straight to it. memory says for how long an invalidation must be known; 0 is for ever.
-func NewBook(name string, g *guard.Guard, j *journal.Journal, log *event.Log, table *live.Table,
-	memory func() time.Duration,
-) *Book {
-	b := &Book{
-		guard: g, journal: j, log: log, table: table, memory: memory,
-		prefix: Prefix(name), id: token.New(8), making: make(chan struct{}, 1),
+// Prefix returns what stands before a tag in the key of its record. It starts with a colon, as no cache's keys do.
+func Prefix(cache, group string) string {
+	if group != "" {
+		return "::" + group + ":"
 	}
-	if table == nil {
+	return ":" + cache + ":"
+}
+
+// NewBook returns a book.
+func NewBook(config Config) *Book {
+	b := &Book{Config: config, prefix: Prefix(config.Cache, config.Group), making: make(chan struct{}, 1)}
+	if b.Table == nil {
 		b.skew = store.Skew
 	}
 	return b
@@ -59,24 +72,37 @@ func (b *Book) keys(names []string) []string {
 	return keys
 }
 
-func (b *Book) newVersion() version { return version{token: b.id + token.New(12)} }
+func (b *Book) newVersion() version { return version{token: b.Writer + token.New(12)} }
 
 // forgets reports whether the record of an invalidation since made may have expired by now.
 func (b *Book) forgets(made, now clock.Time) bool {
-	return made != clock.LongAgo && now >= made.Deadline(b.memory())
+	if made == clock.LongAgo {
+		return false
+	}
+	since := made.Add(-b.ReplicaLag)
+	return now >= since.Deadline(b.Memory()) || (b.Group != "" && now >= made.Add(groupMemory))
+}
+
+// rememberUntil returns the expiry of a record that is invalidated or marked now.
+func (b *Book) rememberUntil() int64 {
+	memory := b.Memory()
+	if b.Group != "" && memory != 0 {
+		memory = max(memory, groupMemory+b.ReplicaLag)
+	}
+	return b.expiry(memory)
 }
 
 // checkDate warns if the record of name is from the future.
 func (b *Book) checkDate(name string, v version) {
 	if last := max(v.invalidated, v.marked); last != 0 {
-		store.WarnOfSkew(b.log, b.prefix+name, time.Until(time.UnixMilli(last)))
+		store.WarnOfSkew(b.Log, b.prefix+name, time.Until(time.UnixMilli(last)))
 	}
 }
 
 // expiry returns the time d from now, for a record. Without a swap, a record could never be extended.
 func (b *Book) expiry(d time.Duration) int64 {
 	wall := clock.ReadWall()
-	if !b.guard.CanSwap() {
+	if !b.Guard.CanSwap() {
 		return forever
 	}
 	return cmp.Or(wall.UnixMilli(wall.Now().Deadline(d)), forever)
@@ -137,9 +163,9 @@ func (b *Book) since(past store.Past, name string, v version) journal.Change {
 		return journal.Removed
 	case v.token != "" && v.token == seen.token:
 		v.invalidated = 0
-	case strings.HasPrefix(v.token, b.id) && v.invalidated <= wall.UnixMilli(past.Made):
+	case strings.HasPrefix(v.token, b.Writer) && v.invalidated <= wall.UnixMilli(past.Made):
 		// The last invalidation is this process's own, so no skew need be allowed for.
-		if max(b.journal.TagsSince(past.Moment, name), b.journal.TagsPending(past.Moment, name)) < journal.Removed {
+		if max(b.Journal.TagsSince(past.Moment, name), b.Journal.TagsPending(past.Moment, name)) < journal.Removed {
 			v.invalidated = 0
 		}
 	}

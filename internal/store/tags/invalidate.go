@@ -38,12 +38,9 @@ func landed(c store.Change) bool { return c.Err == nil }
 
 // Identify implements store.Store.
 func (b *Book) Identify(ctx context.Context, tags []journal.Watch, op store.Op) []uint64 {
-	keys := make([]string, len(tags))
-	for i, tag := range tags {
-		keys[i] = b.prefix + tag.Name()
-	}
+	keys := b.keys(journal.Names(tags))
 	ids := make([]uint64, len(tags))
-	for i, result := range b.guard.GetMany(ctx, keys, op.Guard()) {
+	for i, result := range b.Guard.GetMany(ctx, keys, op.Guard()) {
 		if result.Found {
 			ids[i] = identity(result.Value)
 		}
@@ -57,7 +54,7 @@ func identity(record []byte) uint64 { return maphash.String(seed, parseVersion(s
 
 // renew gives each tag a new version.
 func (b *Book) renew(ctx context.Context, changes []store.Change, op store.Op) {
-	now, until := nowMilli(), b.expiry(b.memory())
+	now, until := nowMilli(), b.rememberUntil()
 	items := make([]backend.Item, len(changes))
 	for i := range changes {
 		v := b.newVersion()
@@ -68,7 +65,7 @@ func (b *Book) renew(ctx context.Context, changes []store.Change, op store.Op) {
 		refused []string
 		at      []int
 	)
-	for i, err := range b.guard.SetMany(ctx, items, op.Guard()) {
+	for i, err := range b.Guard.SetMany(ctx, items, op.Guard()) {
 		changes[i].Err = err
 		if store.Unanswered(err) {
 			changes[i].Late = identity(items[i].Value) // It would put back the time of a later invalidation.
@@ -78,7 +75,7 @@ func (b *Book) renew(ctx context.Context, changes []store.Change, op store.Op) {
 		}
 	}
 	// A full server takes no record, but still removes one, and a lost record invalidates.
-	for n, err := range b.guard.DeleteMany(ctx, refused, op.Guard()) {
+	for n, err := range b.Guard.DeleteMany(ctx, refused, op.Guard()) {
 		c := &changes[at[n]]
 		if err == nil && !errors.Is(c.Err, backend.ErrTooLarge) {
 			err = store.ErrUndated
@@ -88,7 +85,7 @@ func (b *Book) renew(ctx context.Context, changes []store.Change, op store.Op) {
 }
 
 func (b *Book) markStale(ctx context.Context, names []string, op store.Op) []error {
-	called, until := nowMilli(), b.expiry(b.memory())
+	called, until := nowMilli(), b.rememberUntil()
 	tried := map[int]int64{} // the mark that each swap was to replace
 	op.Direct = true
 	_, errs := b.update(ctx, names, op, func(i int, v version, found bool) (version, bool) {

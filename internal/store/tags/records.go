@@ -37,7 +37,7 @@ type records struct {
 }
 
 func (r *records) want(name string) {
-	if _, known := r.known[name]; !known && r.table == nil {
+	if _, known := r.known[name]; !known && r.Table == nil {
 		r.learn(name, record{})
 		r.wanted = append(r.wanted, name)
 	}
@@ -55,7 +55,7 @@ func (r *records) fetch(ctx context.Context, op store.Op) bool {
 	if len(r.wanted) == 0 {
 		return false
 	}
-	for i, result := range r.guard.GetMany(ctx, r.keys(r.wanted), op.Guard()) {
+	for i, result := range r.Guard.GetMany(ctx, r.keys(r.wanted), op.Guard()) {
 		r.known[r.wanted[i]] = recordOf(result)
 	}
 	r.wanted = nil
@@ -63,10 +63,10 @@ func (r *records) fetch(ctx context.Context, op store.Op) bool {
 }
 
 func (r *records) get(name string) (rec record) {
-	if r.table == nil {
+	if r.Table == nil {
 		return r.known[name]
 	}
-	rec.text, rec.found = live.BytesOf(r.table.GetJoined(r.prefix, name))
+	rec.text, rec.found = live.BytesOf(r.Table.GetJoined(r.prefix, name))
 	return rec
 }
 
@@ -98,7 +98,7 @@ func (r *records) judgeLacking(name string, rec record, made clock.Time) journal
 	case made == clock.LongAgo:
 		return v.since(0)
 	}
-	return v.since(wall.UnixMilli(made.Add(-r.skew)))
+	return v.since(wall.UnixMilli(made.Add(-r.skew).Add(-r.ReplicaLag)))
 }
 
 // current returns tags at the versions that their records have now.

@@ -50,7 +50,7 @@ func (s *Store) Peek(key string, tags []string) (*store.Entry, clock.Time, store
 
 // Get implements store.Entries.
 func (s *Store) Get(ctx context.Context, key journal.Watch, op store.Op) store.Read {
-	if len(op.Tags) > 0 && s.table == nil {
+	if len(op.Tags) > 0 && s.Table == nil {
 		return s.GetMany(ctx, []journal.Watch{key}, op)[0]
 	}
 	reads := [1]store.Read{s.Base.Get(ctx, key, op)}
@@ -189,10 +189,10 @@ func (s *Store) Inspect(ctx context.Context, key journal.Watch, op store.Op) (st
 	return r, err
 }
 
-// Clear removes the records too.
+// Clear removes the cache's own records too, but not its group's.
 func (s *Store) Clear(ctx context.Context, op store.Op) error {
 	if err := s.Base.Clear(ctx, op); err != nil {
 		return err
 	}
-	return s.guard.DeletePrefix(ctx, s.prefix, op.Timeout)
+	return s.Guard.DeletePrefix(ctx, Prefix(s.Cache, ""), op.Timeout)
 }

@@ -17,7 +17,7 @@ type edit func(i int, v version, found bool) (next version, change bool)
 // update edits records, and returns their tags as they then are, with an error or nil for each.
 // It swaps, because a plain write could undo an invalidation, or invalidate a rival's entry.
 func (b *Book) update(ctx context.Context, names []string, op store.Op, edit edit) ([]wire.Tag, []error) {
-	if b.table != nil {
+	if b.Table != nil {
 		ctx, op.Timeout = context.Background(), 0 // Only a pause of the process could make memory late.
 	}
 	tags, errs := store.Unversioned(names), make([]error, len(names))
@@ -69,7 +69,7 @@ func (b *Book) swapOf(name string, old record, next version) guard.Swap {
 	if old.found {
 		return guard.Swap{Item: b.item(name, next), Old: []byte(old.text)}
 	}
-	if b.journal.TagsPending(b.journal.Now(), name) == journal.Removed {
+	if b.Journal.TagsPending(b.Journal.Now(), name) == journal.Removed {
 		next.invalidated = nowMilli() // The server refused the record of that invalidation.
 	}
 	return guard.Swap{Item: b.item(name, next)}
@@ -83,11 +83,11 @@ func onlyExtends(swap guard.Swap) bool {
 // swap is guard.SwapMany, but can make a record on a backend that cannot swap.
 func (b *Book) swap(ctx context.Context, swaps []guard.Swap, op guard.Op) []guard.Swapped {
 	results := make([]guard.Swapped, len(swaps))
-	if len(swaps) > 0 && b.guard.CanSwap() {
-		results = b.guard.SwapMany(ctx, swaps, op)
+	if len(swaps) > 0 && b.Guard.CanSwap() {
+		results = b.Guard.SwapMany(ctx, swaps, op)
 	}
 	for i, swap := range swaps {
-		if !b.guard.CanSwap() {
+		if !b.Guard.CanSwap() {
 			results[i].Err = errors.ErrUnsupported
 		}
 		if errors.Is(results[i].Err, errors.ErrUnsupported) && swap.Old == nil && parseVersion(string(swap.Value)).marked == 0 {
@@ -105,9 +105,9 @@ func (b *Book) create(ctx context.Context, item backend.Item, op guard.Op) guard
 	case <-ctx.Done():
 		return guard.Swapped{Err: ctx.Err()}
 	}
-	if rival := b.guard.Get(ctx, item.Key, op); rival.Found || rival.Err != nil {
+	if rival := b.Guard.Get(ctx, item.Key, op); rival.Found || rival.Err != nil {
 		return guard.Swapped{Err: rival.Err}
 	}
-	err := b.guard.SetMany(ctx, []backend.Item{item}, op)[0]
+	err := b.Guard.SetMany(ctx, []backend.Item{item}, op)[0]
 	return guard.Swapped{OK: err == nil, Err: err}
 }

@@ -52,16 +52,28 @@ func (v version) String() string {
 func (r record) compare(was string) journal.Change {
 	if !r.found {
 		return journal.Removed
-	} else if r.text == was {
+	}
+	return Between(was, r.text)
+}
+
+// Between returns what has happened to a tag from one of its versions to a later one.
+func Between(was, is string) journal.Change {
+	if is == was {
 		return journal.Unchanged
 	}
-	switch now, then := parseVersion(r.text), parseVersion(was); {
+	switch now, then := parseVersion(is), parseVersion(was); {
 	case now.token != then.token:
 		return journal.Removed
 	case now.marked != then.marked:
 		return journal.Marked
 	}
 	return journal.Unchanged
+}
+
+// Times returns when a version's tag was last invalidated and marked, in Unix milliseconds, or 0.
+func Times(text string) (invalidated, marked int64) {
+	v := parseVersion(text)
+	return v.invalidated, v.marked
 }
 
 // since judges an entry that lacks the tag, whose value is from a time.
