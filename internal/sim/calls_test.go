@@ -74,7 +74,7 @@ var callKinds = []callKind{
 }
 
 func TestEveryMethodIsCalled(t *testing.T) {
-	known := []string{closeCache.method}
+	known := []string{closeCache.method, "Cache.SetMode", "Cache.Mode"} // TestLayers changes modes.
 	for _, kind := range callKinds {
 		known = append(known, kind.method)
 	}

@@ -8,7 +8,17 @@
 //   - Economy: each load has a cause.
 //   - Leftovers: no goroutine, claim or journal entry stays.
 //
-// That is TestFleet. In some of its seeds the instances have two Versions. Two smaller tests are about MaxLoads:
+// That is TestFleet. In some of its seeds the instances have two Versions.
+//
+// TestLayers has the same servers and faults, and three caches in each instance: pages are built from lists, and
+// lists from prices. Its seeds add a Group, an origin whose reads lag, audits, changes of mode, and Bypass. It checks:
+//
+//   - An answer of any layer has each edit that its cache was told of, a whole ReplicaLag before the call.
+//   - What was built from a stale value is not fresh, and is right after one more load.
+//   - ModeOff, ModeShadow and Bypass give no cached value. ModeOff and Bypass store none.
+//   - An audit finds an edit that nobody told the cache of, and no other.
+//
+// Two smaller tests are about MaxLoads:
 //
 //   - TestNesting: caches whose producers read each other neither deadlock nor pass their limits.
 //   - TestOverload: a cold start uses the origin's capacity, throws little of its work away, and warms up.

@@ -111,9 +111,10 @@ func TestEveryOptionIsBothOnAndOff(t *testing.T) {
 		}
 	}
 	for seed := range uint64(200) {
-		w := newWorld(newScenario(seed))
-		note("", reflect.ValueOf(w.optionsOf(0)))
-		w.closeBackend()
+		for _, w := range []*world{newWorld(newScenario(seed)), newLayers(seed).world} {
+			note("", reflect.ValueOf(w.optionsOf(0)))
+			w.closeBackend()
+		}
 	}
 	for name := range on {
 		assert.True(t, on[name], "no seed sets Options.%s: add it to randomOptions, and teach it to the checks", name)

@@ -58,7 +58,7 @@ func (w *world) describe(test string, f finding, lines int) string {
 	for _, fault := range w.faults {
 		fmt.Fprintf(&b, "fault: %v\n", fault)
 	}
-	events := w.eventsOf(f.key)
+	events := w.narrate(f.key)
 	window := history.Span{Begin: f.during.Begin - 200*ms, End: f.during.End}
 	events = slices.DeleteFunc(events, func(e event) bool { return !e.Overlaps(window) })
 	slices.SortStableFunc(events, func(a, b event) int { return cmp.Compare(a.Begin, b.Begin) })
@@ -110,16 +110,20 @@ func (w *world) eventsOf(key string) []event {
 		if l.key != entryKey(key) && !strings.HasPrefix(l.key, ":") {
 			continue
 		}
-		text := fmt.Sprintf("    server: %s = %s", l.key, l.content.text)
-		if l.swap {
-			text += ", by swap"
-		}
-		if l.abandoned {
-			text += fmt.Sprintf(", abandoned, sent at %.4f", l.sent.Seconds())
-		}
-		events = append(events, event{history.Span{Begin: l.at, End: l.at}, l.by, text})
+		events = append(events, l.event())
 	}
 	return events
+}
+
+func (l landing) event() event {
+	text := fmt.Sprintf("    server: %s = %s", l.key, l.content.text)
+	if l.swap {
+		text += ", by swap"
+	}
+	if l.abandoned {
+		text += fmt.Sprintf(", abandoned, sent at %.4f", l.sent.Seconds())
+	}
+	return event{history.Span{Begin: l.at, End: l.at}, l.by, text}
 }
 
 func (w *world) describeCall(c *call, key string) string {

@@ -28,6 +28,7 @@ type world struct {
 	cluster *cluster
 	memory  *memory.Backend // if the instances share one
 	fleet   []*instance
+	narrate func(key string) []event // for a report
 
 	producing atomic.Int64
 	settling  atomic.Bool // producers are now quick and sound
@@ -45,6 +46,7 @@ type instance struct {
 func newWorld(s *scenario) *world {
 	w := &world{scenario: s, stopwatch: stopwatch{start: time.Now()}}
 	w.closed = map[int]time.Duration{}
+	w.narrate = w.eventsOf
 	w.origin.rows = map[string]row{}
 	w.cluster = newCluster(s, w.stopwatch)
 	if s.backend == sharedMemory {
@@ -92,11 +94,7 @@ func (w *world) newInstance(id int) *instance {
 // run plays the scenario, lets the fleet settle, and closes it.
 func (w *world) run() {
 	defer w.closeBackend()
-	for _, f := range w.faults {
-		if f.empties {
-			time.AfterFunc(f.End, func() { w.cluster.empty(f.server) })
-		}
-	}
+	w.scheduleRestarts()
 	for id := range w.instances {
 		w.fleet = append(w.fleet, w.newInstance(id))
 	}
@@ -107,6 +105,14 @@ func (w *world) run() {
 		in.close()
 	}
 	w.awaitProducers()
+}
+
+func (w *world) scheduleRestarts() {
+	for _, f := range w.faults {
+		if f.empties {
+			time.AfterFunc(f.End, func() { w.cluster.empty(f.server) })
+		}
+	}
 }
 
 func (w *world) check() {
@@ -164,8 +170,8 @@ func (in *instance) work(d dice) {
 	}
 }
 
-func (in *instance) pickContext(d dice) (context.Context, context.CancelFunc) {
-	if !in.habits.Impatience || !d.oneIn(5) {
+func (s *scenario) pickContext(d dice) (context.Context, context.CancelFunc) {
+	if !s.habits.Impatience || !d.oneIn(5) {
 		return context.WithCancel(context.Background())
 	}
 	return context.WithTimeout(context.Background(), pick(d, 0, d.between(1, 2*latency), d.between(1, 200*ms)))
