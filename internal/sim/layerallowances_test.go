@@ -22,6 +22,28 @@ func (l *layers) caughtUp(e *edit, key string) time.Duration {
 	return end
 }
 
+// due returns when no answer for key may lack e any more. A load that starts within the lag goes by the
+// latest write that it finds, or by its own start if it cannot read the records. That may add up to one more lag.
+func (l *layers) due(e *edit, key string) time.Duration {
+	caughtUp := l.caughtUp(e, key)
+	if l.opts.ReplicaLag == 0 {
+		return caughtUp
+	}
+	latest := caughtUp + l.opts.ReplicaLag
+	if l.faults.ofNetwork().during(e.at-noticedWithin, caughtUp).exist() {
+		return latest + l.trips(1, every, caughtUp)
+	}
+	due := caughtUp
+	for row, edits := range l.edits {
+		for _, next := range edits {
+			if next.told != nil && next.at <= caughtUp && (strings.Contains(key, row) || next.notice == byClear) {
+				due = max(due, l.caughtUp(next, key))
+			}
+		}
+	}
+	return min(due, latest)
+}
+
 // accounts reports whether an answer has e, or lacks it for a reason at some step of the way from the origin.
 // mayCopy says whether a near copy may have given the answer.
 func (l *layers) accounts(lk *lookup, e *edit, mayCopy bool) bool {

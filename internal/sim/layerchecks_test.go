@@ -79,7 +79,8 @@ func (l *layers) checkEdits(lk *lookup, b *build) {
 			if e.told == nil || lk.Begin <= l.caughtUp(e, lk.key) || (e.notice.marks() && lk.source != cached.Fresh) {
 				continue
 			}
-			if l.accounts(lk, e, !lk.nested || !l.backend.remote() || l.Switching) {
+			// A producer gets no near copy. But where modes change, its own cache may be off.
+			if l.accounts(lk, e, !lk.nested || l.Switching) || lk.Begin <= l.due(e, lk.key) {
 				continue
 			}
 			kind := "one of the " + layerNames[layerOf(lk.key)] + " was older than " + string(e.notice)

@@ -237,6 +237,9 @@ func (n *node) lookAtParts(ctx context.Context, d dice, keys []string) (map[stri
 	answers := map[string]*lookup{}
 	for len(keys) > 0 {
 		kind := kindNamed(pick(d, n.Methods...))
+		if kind.role == reads && n.settling.Load() {
+			kind = getOrElseInfo // A Get cannot refresh a stale part, so the outer value would stay stale.
+		}
 		asked := keys[:1]
 		if kind.many {
 			asked = slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return len(key) != len(keys[0]) })

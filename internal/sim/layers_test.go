@@ -205,12 +205,12 @@ func (l *layers) run() {
 	} else {
 		l.report(progress, "a call or an edit outlasted all patience", "", l.now(), "")
 	}
+	l.awaitProducers()
 	for _, n := range l.nodes {
 		for _, cache := range n.caches {
 			_ = cache.Close() // TestFleet checks its errors.
 		}
 	}
-	l.awaitProducers()
 }
 
 func (n *node) browse(d dice) {
