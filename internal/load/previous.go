@@ -36,7 +36,11 @@ func Previous(ctx context.Context) *store.Entry {
 // keepTags gives r's result the tags of old, which its producer has had from Previous. Only
 // a different value with tags of its own goes without, or a key's tags would grow for ever.
 func (r *run) keepTags(old, produced *store.Entry) {
-	if old == nil || len(old.Tags) == 0 || (r.hasLateTags() && !r.job.engine.Equal(old, produced)) {
+	if old == nil || len(old.Tags) == 0 {
+		return
+	}
+	produced.Extras = r.job.engine.Plain
+	if r.hasLateTags() && !r.job.engine.Equal(old, produced) {
 		return
 	}
 	s := *r.product.settings
