@@ -157,13 +157,13 @@ func (e *Entry) Marked() *Entry {
 	return &next
 }
 
-// WithClaim returns e's value, if it still has one, under a claim or under none.
+// WithClaim returns e's value or its "not found", if that still holds, under a claim or under none.
 // A placeholder gets tags, so that invalidating one of them voids the claim.
 func (e *Entry) WithClaim(claim Claim, tags []wire.Tag) *Entry {
 	switch {
-	case e.Kept(clock.Now()):
+	case e != nil && e.Kind != Placeholder && clock.Now() < e.KeepUntil():
 		next := *e
-		next.Extras = &Extras{StaleIfError: e.StaleIfError, Claim: claim, Tags: e.Tags, Lag: e.Lag, raw: e.raw}
+		next.Extras = &Extras{Kind: e.Kind, StaleIfError: e.StaleIfError, Claim: claim, Tags: e.Tags, Lag: e.Lag, raw: e.raw}
 		return &next
 	case claim.Token != "":
 		return NewPlaceholder(Extras{Claim: claim, Tags: tags})

@@ -213,6 +213,7 @@ func (f *Format) markStale(raw []byte) (_ []byte, deadline clock.Time) {
 	wall, deadline := clock.ReadWall(), clock.LongAgo
 	for _, w := range variants {
 		w.MarkClaim()
+		w.NotFound = false // Nothing would refresh it.
 		if w.Value == nil && w.Claim == "" {
 			continue
 		}

@@ -199,11 +199,7 @@ func marked(item any) live.Item {
 func markedEntry(e *Entry) *Entry {
 	claim := e.Claim
 	claim.Marked = claim.Token != ""
-	next := e.WithClaim(claim, e.Tags)
-	if next != nil {
-		next.FreshUntil = min(next.FreshUntil, clock.Now())
-	}
-	return next
+	return e.StaleAt(clock.Now()).WithClaim(claim, e.Tags)
 }
 
 // Clear implements Entries.

@@ -89,7 +89,7 @@ func (f *Format) choose(variants []wire.Entry, wall clock.Wall) (e *Entry, x Ext
 func (f *Format) replace(c *Change, own *wire.Entry, wall clock.Wall) (_ []byte, deadline clock.Time) {
 	variants, _ := wire.Variants(c.Over.raw) // What is corrupt is replaced.
 	at := f.ownOf(variants)
-	if c.Mode == SwapClaim && at >= 0 && c.Entry != nil && c.Entry.Kind == HasValue && variants[at].Value != nil {
+	if c.Mode == SwapClaim && at >= 0 && c.Entry != nil && c.Entry.Kind != Placeholder && (variants[at].Value != nil || variants[at].NotFound) {
 		// A claim carries the old value over byte for byte: the cache's type may lack some of its fields.
 		old := variants[at]
 		old.Claim, old.ClaimUntil = own.Claim, own.ClaimUntil
