@@ -104,6 +104,10 @@ defaults:
   copy: yes
   codec: CBOR
   compressAbove: 1e3
+  group: pets
+  replica_lag: 2
+  audit: 0.01
+  mode: shadow
   near: { max_entries: 10, for: 3 }
 caches:
   base: &base { tags: [a, 7], hold: { own-result: true, ownError: on } }
@@ -115,6 +119,7 @@ caches:
 		MaxRefreshes: 1000, Tags: []string{"b"}, Hold: cached.Hold{Max: -1, Fetches: 2, OwnResult: true, OwnError: true}, Copy: true,
 		Codec: cbor.Codec, CompressAbove: 1000, Lease: 5 * time.Second, Near: cached.Near{MaxEntries: 10, For: 3 * time.Second},
 		MaxLoads: 8, SoftTimeout: 250 * time.Millisecond, StandbyFor: 30 * time.Second, Version: "1.10",
+		Group: "pets", ReplicaLag: 2 * time.Second, Audit: 0.01, Mode: cached.ModeShadow,
 	}, opts)
 	for field, value := range reflect.ValueOf(opts).Fields() {
 		assert.Equal(t, strings.Contains("Backend Logger Observer", field.Name), value.IsZero(), field.Name)
@@ -156,7 +161,7 @@ func TestMistakesGiveTheFileLineAndKey(t *testing.T) {
 	t.Setenv("INJECT", "host?pool_size=1")
 	for text, want := range map[string]string{
 		"\ndefaults:\n  freshFro: 1":               `3: defaults.freshFro: unknown key "freshFro": did you mean "freshFor"?`,
-		"colour: red":                              `1: colour: unknown key "colour": want one of backend, caches,`,
+		"colour: red":                              `1: colour: unknown key "colour": want one of audit, backend, caches,`,
 		"expire: 1\nExpire: 2":                     `2: Expire: repeated key: it is also on line 1`,
 		"expire: 1\ndefaults: {expire: 2}":         `2: defaults.expire: repeated key`,
 		"{\"caches\": {\"a\": {},\n\"a\": {}}}":    `2: caches.a: repeated key`,

@@ -1,9 +1,11 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/cached/cached"
@@ -33,6 +35,33 @@ func codecNamed(word string) (codec.Codec, error) {
 		return registered, nil
 	}
 	return nil, fmt.Errorf(`codec %s needs import _ "github.com/cached/cached/codec/%[1]s"`, name)
+}
+
+// mode also takes a boolean, which is what a YAML 1.1 tool makes of a bare off or on.
+func mode(text string) (cached.Mode, error) {
+	if on, err := boolean(text); err == nil && on {
+		return cached.ModeOn, nil
+	} else if err == nil {
+		return cached.ModeOff, nil
+	}
+	var m cached.Mode
+	if m.UnmarshalText([]byte(text)) != nil {
+		return m, errors.New("want on, shadow or off")
+	}
+	return m, nil
+}
+
+var errNoGroup = errors.New(`want a group's name, or "" for no group`)
+
+// groupName refuses a word that is meant as no group, but would name one.
+func groupName(text string) (string, error) {
+	switch {
+	case slices.Contains([]string{"false", "no", "off", "none", "null"}, strings.ToLower(text)):
+		return "", errNoGroup
+	case strings.Contains(text, ":"):
+		return "", errors.New("a group's name must not have a colon")
+	}
+	return text, nil
 }
 
 // readSection applies the entries of the top level, or of one cache, to o.
@@ -93,6 +122,15 @@ func optionFields(o *cached.Options) fields {
 		"compressAbove": into(&o.CompressAbove, count),
 		"lease":         into(&o.Lease, seconds),
 		"codec":         into(&o.Codec, codecNamed),
+		"replicaLag":    into(&o.ReplicaLag, seconds),
+		"audit":         into(&o.Audit, share),
+		"mode":          into(&o.Mode, mode),
+		"group": func(v value) error {
+			if isNull(v.node) {
+				return v.wrap(errNoGroup)
+			}
+			return into(&o.Group, groupName)(v)
+		},
 		"tags": func(v value) (err error) {
 			o.Tags, err = v.texts(asText)
 			return err
