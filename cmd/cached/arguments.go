@@ -36,6 +36,9 @@ Verbs:
 Flags go before NAME. For a key or a tag that spells a flag, put -- after NAME.
   -backend URL   the server, such as redis://host:6379/0 or memcached://a,b
   -config FILE   the service's config file, for its server and its options
+  -group NAME    the cache's Group, without which its tags are not found
+  -replica-lag TIME
+                 the cache's ReplicaLag, so that a lagging replica cannot undo a purge
   -json          print one JSON object
   -timeout TIME  the longest wait for one operation (default 5s)
   -yes           clear without asking
@@ -72,6 +75,8 @@ type arguments struct {
 	url, file       string
 	json, yes, tags bool
 	timeout         time.Duration
+	group           string
+	replicaLag      time.Duration
 
 	verb     verb
 	verbName string
@@ -96,6 +101,8 @@ func (a *arguments) read(args []string) error {
 	flags.SetOutput(io.Discard)
 	flags.StringVar(&a.url, "backend", "", "")
 	flags.StringVar(&a.file, "config", "", "")
+	flags.StringVar(&a.group, "group", "", "")
+	flags.DurationVar(&a.replicaLag, "replica-lag", 0, "")
 	flags.BoolVar(&a.json, "json", false, "")
 	flags.BoolVar(&a.yes, "yes", false, "")
 	flags.BoolVar(&a.tags, "tags", false, "")
@@ -178,6 +185,10 @@ func (a *arguments) validate() error {
 		return errors.New("-tags goes with stale alone: to remove entries by tag, use invalidate")
 	case a.timeout <= 0:
 		return errors.New("-timeout must be above 0")
+	case a.replicaLag < 0:
+		return errors.New("-replica-lag must be 0 or more")
+	case strings.Contains(a.group, ":"):
+		return errors.New("-group takes a name with no colon")
 	}
 	return nil
 }

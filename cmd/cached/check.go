@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"time"
 
 	"github.com/cached/cached/codec"
@@ -21,6 +22,11 @@ type summary struct {
 	Codec    string `json:"codec"`
 	FreshFor string `json:"freshFor,omitzero"`
 	Expire   string `json:"expire,omitzero"`
+
+	Mode       string  `json:"mode"`
+	Group      string  `json:"group,omitzero"`
+	ReplicaLag string  `json:"replicaLag,omitzero"`
+	Audit      float64 `json:"audit,omitzero"`
 }
 
 func (c *command) check(context.Context) (report, error) {
@@ -39,6 +45,8 @@ func (c *command) check(context.Context) (report, error) {
 		r.Caches = append(r.Caches, summary{
 			Name: s.name, Backend: withoutSecrets(s.service.URL), Codec: cmp.Or(s.service.Codec, codec.JSON).Name(),
 			FreshFor: unlessZero(s.service.FreshFor), Expire: unlessZero(s.service.Expire),
+			Mode: s.service.Mode.String(), Group: s.service.Group,
+			ReplicaLag: unlessZero(s.service.ReplicaLag), Audit: s.service.Audit,
 		})
 	}
 	return r, nil
@@ -52,9 +60,12 @@ func unlessZero(d time.Duration) string {
 }
 
 func (r *checked) lines() []string {
-	rows := [][]string{{"cache", "backend", "codec", "fresh for", "expire"}}
+	rows := [][]string{{"cache", "backend", "codec", "fresh for", "expire", "mode", "group", "replica lag", "audit"}}
 	for _, s := range r.Caches {
-		rows = append(rows, []string{label(s.Name), s.Backend, s.Codec, cmp.Or(s.FreshFor, "always"), cmp.Or(s.Expire, "never")})
+		rows = append(rows, []string{
+			label(s.Name), s.Backend, s.Codec, cmp.Or(s.FreshFor, "always"), cmp.Or(s.Expire, "never"),
+			s.Mode, cmp.Or(s.Group, "none"), cmp.Or(s.ReplicaLag, "none"), fmt.Sprint(s.Audit),
+		})
 	}
 	return append([]string{r.File + " is valid"}, table(rows)...)
 }

@@ -81,6 +81,9 @@ func TestBadArgumentsNameTheCauseAndDialNothing(t *testing.T) {
 		"-backend URL unset n k -h":                      "put -h before NAME",
 		"-backend URL unset -tags n t":                   "use invalidate",
 		"-backend URL -timeout 0s ping":                  "above 0",
+		"-backend URL -replica-lag -1s unset n k":        "-replica-lag must be 0 or more",
+		"-backend URL -group a:b invalidate n t":         "-group takes a name with no colon",
+		"-backend URL invalidate n t -group g":           "put -group before NAME",
 		"-backend URL -timeout 5 ping":                   "invalid value",
 		"-backend URL -config c.yml ping":                "choose one",
 		"-backend URL check":                             "check needs -config",
@@ -173,17 +176,20 @@ func TestCheckListsEachCacheAndDialsNothing(t *testing.T) {
 backend: redis://`+addr+`?db=2&min_idle_conns=2
 expire: 1h
 caches:
-  kittens: { freshFor: 30s, codec: protobuf, lease: 1s, near: { maxEntries: 10 } }
-  "off": { backend: noop }`)
+  kittens: { freshFor: 30s, codec: protobuf, lease: 1s, near: { maxEntries: 10 }, group: pets, replica_lag: 2, audit: 0.01 }
+  "off": { backend: noop, mode: off }`)
 
 	r := execute(t, "check", file)
 	assert.Equal(t, exitOK, r.code, r.stderr)
-	assert.Regexp(t, `is valid\n.*\n"kittens" +redis://`+addr+`\?db=2 +protobuf +30s +1h0m0s\n"off" +noop:// .*\nany other .* json +always +1h0m0s\n$`, r.stdout)
+	assert.Regexp(t, `is valid\n.*\n"kittens" +redis://`+addr+`\?db=2 +protobuf +30s +1h0m0s +on +pets +2s +0.01\n`+
+		`"off" +noop:// .* off +none +none +0\nany other .* json +always +1h0m0s +on +none +none +0\n$`, r.stdout)
+	assert.Contains(t, execute(t, "-json", "-config", file, "check", "kittens").stdout,
+		`"mode":"on","group":"pets","replicaLag":"2s","audit":0.01}`)
 
 	r = execute(t, "-json", "-config", file, "check", "kitens")
 	var got checked
 	require.NoError(t, json.Unmarshal([]byte(r.stdout), &got))
-	assert.Equal(t, []summary{{Name: "kitens", Backend: "redis://" + addr + "?db=2", Codec: "json", Expire: "1h0m0s"}}, got.Caches)
+	assert.Equal(t, []summary{{Name: "kitens", Backend: "redis://" + addr + "?db=2", Codec: "json", Expire: "1h0m0s", Mode: "on"}}, got.Caches)
 	assert.Equal(t, []string{`The file lists ["kittens" "off"] but not "kitens", which gets the top-level settings.`}, got.Notes)
 	assert.Zero(t, dials.Load())
 }

@@ -80,6 +80,12 @@ func (c *command) lookUp(ctx context.Context, key string) (e entry, _ error) {
 		e.EntryInfo, err = cache.Inspect(ctx, key)
 		return err
 	})
+	if t.service.Mode != cached.ModeOn {
+		c.note(fmt.Sprintf("The file's mode is %s, in which the service serves nothing from the cache.", t.service.Mode))
+	}
+	if e.State == cached.EntryInvalidated && c.file == "" && c.group == "" {
+		c.note("If the cache is in a group, give -group: without it the records of its tags seem lost.")
+	}
 	if e.State == cached.EntryOtherShape {
 		e.State = cached.EntryCorrupt // Plain bytes fit every shape, unless they cannot be decoded at all.
 	}

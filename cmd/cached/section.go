@@ -22,7 +22,7 @@ type section struct {
 // sections returns the cache that the arguments name, or else all that the file has, the one with no name last.
 func (c *command) sections() ([]section, error) {
 	if c.file == "" {
-		return []section{{c.name, cached.Options{URL: c.url}}}, nil
+		return []section{{c.name, c.withFlags(cached.Options{URL: c.url})}}, nil
 	}
 	file, err := config.Load(c.file)
 	if err != nil {
@@ -44,9 +44,16 @@ func (c *command) sections() ([]section, error) {
 		if err != nil {
 			return nil, badInput(err)
 		}
-		all = append(all, section{name, opts})
+		all = append(all, section{name, c.withFlags(opts)})
 	}
 	return all, nil
+}
+
+// withFlags lets the flags override a file, as the service's code can.
+func (c *command) withFlags(service cached.Options) cached.Options {
+	service.Group = cmp.Or(c.group, service.Group)
+	service.ReplicaLag = cmp.Or(c.replicaLag, service.ReplicaLag)
+	return service
 }
 
 // use runs f on a cache of the section's name with opts, and closes it.

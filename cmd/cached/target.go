@@ -85,12 +85,14 @@ func withoutSecrets(url string) string {
 
 func (t *target) close() { _ = t.backend.Close() } // By then every reply is in hand.
 
-// options returns those of the service's options that say how long things last, and which tags a reader names.
+// options returns those of the service's options that say how long things last, which tags a reader names,
+// and where their records are. Mode and Audit are left out: the command reads and writes the server as it is.
 func (c *command) options(t *target) cached.Options {
 	return cached.Options{
 		Backend: t.backend, Timeout: c.timeout, Logger: slog.New(slog.DiscardHandler),
 		Expire: t.service.Expire, StaleIfError: t.service.StaleIfError, NotFoundFor: t.service.NotFoundFor,
 		LoadTimeout: t.service.LoadTimeout, Tags: t.service.Tags,
+		Group: t.service.Group, ReplicaLag: t.service.ReplicaLag,
 	}
 }
 

@@ -16,6 +16,7 @@ import (
 // change is the report of a write that has landed.
 type change struct {
 	Cache   string   `json:"cache"`
+	Group   string   `json:"group,omitzero"` // of Tags
 	Did     string   `json:"did"`
 	Keys    []string `json:"keys,omitzero"`
 	Absent  []string `json:"absent,omitzero"` // those of Keys that had no entry just before, in the same order
@@ -34,8 +35,12 @@ func (r *change) lines() (lines []string) {
 			lines = append(lines, fmt.Sprintf("key %q %s", key, r.Did))
 		}
 	}
+	where := ""
+	if r.Group != "" {
+		where = fmt.Sprintf(" in group %q", r.Group)
+	}
 	for _, tag := range r.Tags {
-		lines = append(lines, fmt.Sprintf("tag %q %s", tag, r.Did))
+		lines = append(lines, fmt.Sprintf("tag %q %s%s", tag, r.Did, where))
 	}
 	if lines == nil {
 		lines = []string{fmt.Sprintf("cache %q %s", r.Cache, r.Did)}
@@ -95,7 +100,10 @@ func (c *command) writeTags(ctx context.Context, did string, write writer) (repo
 	if c.file == "" {
 		c.note("Without -config, the entries' lifetime is not known, so each tag's record gets no expiry.")
 	}
-	return c.write(ctx, t, &change{Did: did, Tags: c.operands}, write)
+	if c.file == "" && c.group == "" {
+		c.note("If the cache is in a group, this does not reach it: give -group.")
+	}
+	return c.write(ctx, t, &change{Did: did, Group: t.service.Group, Tags: c.operands}, write)
 }
 
 func (c *command) clear(ctx context.Context) (report, error) {

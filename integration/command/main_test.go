@@ -91,7 +91,7 @@ func (o operator) text(code int, args ...string) string {
 
 // report has the fields of every verb's JSON.
 type report struct {
-	Cache, Key, State, Codec, Version, Text, Did, Error string
+	Cache, Group, Key, State, Codec, Version, Text, Did, Error string
 
 	Found, Compressed, Evicted                 bool
 	Written, FreshUntil, ExpiresAt, LeaseUntil time.Time

@@ -132,3 +132,79 @@ func TestClearNeedsAYesAndSparesOtherCaches(t *testing.T) {
 	}
 	Holds(t, other, "k", "v")
 }
+
+func TestTagsReachTheWholeGroup(t *testing.T) {
+	onBoth(t, func(t *testing.T, _ *servers.Server, url string) {
+		opts := cached.Options{URL: url, Group: "shop"}
+		if strings.HasPrefix(url, "redis") {
+			opts.Near = cached.Near{MaxEntries: 10, For: time.Hour}
+		}
+		pages := Open[string](t, "pages", opts)
+		for _, o := range []operator{
+			withConfig(t, "backend: "+url+"\ngroup: shop"),
+			{t: t, flags: []string{"-backend", url, "-group", "shop"}},
+		} {
+			Set(t, pages, "k", "v", cached.Tags("t"))
+			assert.Equal(t, "fresh", o.json(done, "inspect", "pages", "k").State)
+			assert.Equal(t, "shop", o.json(done, "stale", "-tags", "prices", "t").Group)
+			assert.Equal(t, cached.EntryStale, stateOf(t, pages, "k"))
+
+			Set(t, pages, "k", "v", cached.Tags("t"))
+			Until(t, "any near tier has a copy", func() bool {
+				before := pages.Stats().NearHits
+				Holds(t, pages, "k", "v")
+				return opts.Near.MaxEntries == 0 || pages.Stats().NearHits > before
+			})
+			assert.Contains(t, o.text(done, "invalidate", "prices", "t"), `tag "t" invalidated in group "shop"`)
+			UntilHolds(t, pages, "k", "")
+		}
+		for _, verb := range []string{"inspect pages k", "invalidate pages t"} {
+			_, stderr := at(t, url).run(done, strings.Fields(verb)...)
+			assert.Contains(t, stderr, "give -group", verb)
+		}
+	})
+}
+
+func TestValueLoadedAfterAnUnsetLastsOnlyForTheLag(t *testing.T) {
+	onBoth(t, func(t *testing.T, _ *servers.Server, url string) {
+		c := Open[string](t, "n", cached.Options{URL: url, Expire: time.Hour, ReplicaLag: time.Minute})
+		for key, tc := range map[string]struct {
+			operator
+			lasts time.Duration
+		}{
+			"file":    {withConfig(t, "backend: "+url+"\nreplica_lag: 1m"), time.Minute},
+			"flag":    {operator{t: t, flags: []string{"-backend", url, "-replica-lag", "1m"}}, time.Minute},
+			"neither": {at(t, url), time.Hour},
+		} {
+			tc.run(done, "unset", "n", key)
+			Serves(t, c, key, Value("old"), "old", cached.Loaded)
+			assert.WithinDuration(t, time.Now().Add(tc.lasts), tc.json(done, "inspect", "n", key).ExpiresAt, 30*time.Second, key)
+		}
+	})
+}
+
+func TestModeAndAuditChangeNothingThatTheCommandDoes(t *testing.T) {
+	url := redisURL(servers.Redis(t))
+	c := Open[string](t, "n", cached.Options{URL: url})
+	for _, mode := range []string{"off", "shadow"} {
+		o := withConfig(t, "backend: "+url+"\naudit: 1\nmode: "+mode)
+		Set(t, c, "k", "v")
+		stdout, stderr := o.run(done, "get", "n", "k")
+		assert.Equal(t, "\"v\"\n", stdout)
+		assert.Contains(t, stderr, "mode is "+mode)
+		assert.Equal(t, cached.EntryFresh, stateOf(t, c, "k"))
+		o.run(done, "stale", "n", "k")
+		assert.Equal(t, cached.EntryStale, stateOf(t, c, "k"), "a cache that is off would have removed it")
+		o.run(done, "unset", "n", "k")
+		assert.Equal(t, cached.EntryAbsent, stateOf(t, c, "k"))
+	}
+}
+
+func TestRefusedChannelOfAGroupIsReported(t *testing.T) {
+	s := servers.Redis(t)
+	s.Do("ACL", "SETUSER", "app", "on", ">secret", "allkeys", "allcommands", "&cached:{n}*")
+	o := withConfig(t, "backend: redis://app:secret@"+s.Addr()+patientRedis+"\ngroup: shop")
+	o.run(notEvicted, "invalidate", "n", "t")
+	s.Do("ACL", "SETUSER", "app", "&cached:{%3A%3Ashop}*")
+	assert.True(t, o.json(done, "invalidate", "n", "t").Evicted)
+}
