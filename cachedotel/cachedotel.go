@@ -1,7 +1,8 @@
 // Package cachedotel reports what caches do as OpenTelemetry metrics and spans.
 //
 // The counter cached.events and the histogram cached.event.duration have the
-// attributes cache.name and cache.event, which is a [cached.EventKind]. Each call
+// attributes cache.name and cache.event, which is a [cached.EventKind]. The histogram
+// cached.mismatch.age has the ages of the values that audits found wrong. Each call
 // of a producer is a span: cached.load under the request that waits for it, or
 // cached.refresh in a trace of its own, linked to the request that caused it.
 //

@@ -19,6 +19,7 @@ import (
 type metrics struct {
 	*tallies
 	durations metric.Float64Histogram
+	ages      metric.Float64Histogram // of wrong values
 }
 
 // tallies keeps hits away from the SDK's counter, which costs as much as a hit
@@ -50,13 +51,16 @@ func newMetrics(provider metric.MeterProvider) (*metrics, error) {
 	durations, durationErr := meter.Float64Histogram("cached.event.duration", metric.WithUnit("s"),
 		metric.WithDescription("How long a read, a producer, a wait or a failed operation took."),
 		metric.WithExplicitBucketBoundaries(0.00001, 0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60))
+	ages, ageErr := meter.Float64Histogram("cached.mismatch.age", metric.WithUnit("s"),
+		metric.WithDescription("How long ago a value that an audit found wrong was stored."),
+		metric.WithExplicitBucketBoundaries(1, 5, 15, 60, 300, 900, 1800, 3600, 3*3600, 6*3600, 12*3600, 24*3600))
 
 	// A callback needs an observable instrument. This one gets no value, so it is never exported.
 	// It has the counter's name, so that a view which keeps the counter keeps the callback,
 	// and a meter of its own, where that name is no duplicate.
 	flusher := provider.Meter(scope, metric.WithInstrumentationAttributes(attribute.Bool("flusher", true)))
 	trigger, triggerErr := flusher.Int64ObservableCounter(eventsName)
-	if err := errors.Join(countErr, durationErr, triggerErr); err != nil {
+	if err := errors.Join(countErr, durationErr, ageErr, triggerErr); err != nil {
 		return nil, err
 	}
 	ts := &tallies{events: events}
@@ -68,7 +72,7 @@ func newMetrics(provider metric.MeterProvider) (*metrics, error) {
 		return nil, err
 	}
 
-	m := &metrics{ts, durations}
+	m := &metrics{ts, durations, ages}
 	// An Observer has no Close, and a program may make one for each of its caches.
 	runtime.AddCleanup(m, func(ts *tallies) {
 		ts.flush(context.Background())
@@ -90,7 +94,11 @@ func (m *metrics) onEvent(ctx context.Context, event cached.Event) {
 	default:
 		m.events.Add(ctx, 1, t.series[kind].add...)
 	}
-	m.durations.Record(ctx, event.Duration.Seconds(), t.series[kind].record...)
+	histogram := m.durations
+	if kind == cached.EventMismatch {
+		histogram = m.ages
+	}
+	histogram.Record(ctx, event.Duration.Seconds(), t.series[kind].record...)
 }
 
 func (m *metrics) onLocalHits(cache string) func(cached.EventKind) {

@@ -3,6 +3,7 @@ package sdktest
 import (
 	"context"
 	"runtime"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -39,7 +40,10 @@ func metered(opts ...sdkmetric.Option) (metric.MeterProvider, sdkmetric.Reader) 
 // byKind has a number for each kind of event of the cache "kittens".
 type byKind = map[string]float64
 
-type collection struct{ counted, timed, seconds byKind }
+type collection struct {
+	counted, timed, seconds byKind
+	ages                    []metricdata.HistogramDataPoint[float64]
+}
 
 func collect(t *testing.T, reader sdkmetric.Reader) collection {
 	var data metricdata.ResourceMetrics
@@ -49,7 +53,7 @@ func collect(t *testing.T, reader sdkmetric.Reader) collection {
 		assert.Equal(t, []attribute.KeyValue{{Key: "cache.event", Value: event}, attribute.String("cache.name", "kittens")}, set.ToSlice())
 		return event.AsString()
 	}
-	c, seen := collection{byKind{}, byKind{}, byKind{}}, map[string]bool{}
+	c, seen := collection{byKind{}, byKind{}, byKind{}, nil}, map[string]bool{}
 	for _, scope := range data.ScopeMetrics {
 		for _, m := range scope.Metrics {
 			require.False(t, seen[m.Name], "%s is exported twice", m.Name)
@@ -58,6 +62,10 @@ func collect(t *testing.T, reader sdkmetric.Reader) collection {
 				for _, point := range m.Data.(metricdata.Sum[int64]).DataPoints {
 					c.counted[kind(point.Attributes)] = float64(point.Value)
 				}
+				continue
+			}
+			if m.Name == "cached.mismatch.age" {
+				c.ages = m.Data.(metricdata.Histogram[float64]).DataPoints
 				continue
 			}
 			require.Equal(t, "cached.event.duration", m.Name)
@@ -82,7 +90,30 @@ func TestMetricsAreByCacheAndKindWithDurations(t *testing.T) {
 			Ask(t.Context(), c, key, func(context.Context) (string, error) { time.Sleep(time.Second); return "v", nil }).Ends(t, nil)
 		}
 		counts := byKind{"miss": 2, "load": 2, "fresh_hit": 2}
-		assert.Equal(t, collection{counts, counts, byKind{"miss": 0, "load": 2, "fresh_hit": 0}}, collect(t, reader))
+		assert.Equal(t, collection{counts, counts, byKind{"miss": 0, "load": 2, "fresh_hit": 0}, nil}, collect(t, reader))
+	})
+}
+
+func TestAuditsAndBypassesAreCountedAndAWrongValuesAgeIsNoDuration(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		provider, reader := metered()
+		observer := observer(t, cachedotel.Options{MeterProvider: provider})
+		c := Open[string](t, "kittens", cached.Options{URL: "memory://", Audit: 1, Observer: observer})
+		Set(t, c, "tom", "old")
+		Set(t, c, "tim", "new")
+		time.Sleep(2 * time.Hour)
+		Serves(t, c, "tom", Value("new"), "old", cached.Fresh)
+		Serves(t, c, "tim", Value("new"), "new", cached.Fresh)
+		Ask(cached.Bypass(t.Context()), c, "tom", Value("mine")).Ends(t, nil)
+		synctest.Wait()
+
+		got := collect(t, reader)
+		assert.Equal(t, byKind{"fresh_hit": 2, "refresh": 2, "audit": 2, "mismatch": 1, "bypass": 1}, got.counted)
+		assert.NotContains(t, got.timed, "mismatch")
+		require.Len(t, got.ages, 1)
+		age := got.ages[0]
+		assert.InDelta(t, 7200, age.Sum, 0.01)
+		assert.EqualValues(t, 1, age.BucketCounts[slices.Index(age.Bounds, 3*3600)])
 	})
 }
 
@@ -156,7 +187,7 @@ func TestViewThatKeepsOnlyTheCounterKeepsItsHits(t *testing.T) {
 		c := kittens(t, observer(t, cachedotel.Options{MeterProvider: provider, UntimedHits: untimed}))
 		Set(t, c, "tom", "v", cached.FreshFor(time.Hour))
 		hit(t, c, 3)
-		assert.Equal(t, collection{byKind{"fresh_hit": 3}, byKind{}, byKind{}}, collect(t, reader))
+		assert.Equal(t, collection{byKind{"fresh_hit": 3}, byKind{}, byKind{}, nil}, collect(t, reader))
 	})
 }
 

@@ -117,6 +117,20 @@ groups:
           summary: "Cache {{ $labels.cache_name }} cannot store some values."
           description: "They are too large, or the codec would alter them, so each read loads them again. The service's log names a key."
 
+      # Audits are a small sample, so this counts over a long window, and has no "for".
+      # One mismatch can be an edit whose Unset was still on its way, so it takes several, and a share of the audits.
+      - alert: CacheServingWrongValues
+        expr: |
+          sum by (job, cache_name) (increase(cached_events_total{cache_event="mismatch"}[30m]))
+            / sum by (job, cache_name) (increase(cached_events_total{cache_event="audit"}[30m])) > 0.001
+          and sum by (job, cache_name) (increase(cached_events_total{cache_event="mismatch"}[30m])) >= 5
+        keep_firing_for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Audits find wrong values in cache {{ $labels.cache_name }}."
+          description: "Some writer may not remove what it changes. The service's log names keys: look for 'audit found a wrong value'."
+
       # A series begins with its first event, so increase misses a burst that is over by the first scrape.
       # The first half finds a count that is new or has changed. It reads ranges, which skip failed scrapes.
       # The second finds a restarted process that has lost just as many again: a good scrape lacked the series.

@@ -69,6 +69,12 @@ func liveThroughEverything(t *testing.T, observer cached.Observer) {
 	ended, cancel := context.WithCancel(ctx)
 	cancel()
 	require.Error(t, c.UnsetMany(ended, Numbers(50_001)...))
+
+	audited := Open[string](t, "puppies", cached.Options{URL: "memory://", Observer: observer, Audit: 1})
+	Set(t, audited, "rex", "old")
+	Serves(t, audited, "rex", Value("new"), "old", cached.Fresh)
+	Ask(cached.Bypass(ctx), audited, "rex", Value("mine")).Ends(t, nil)
+	synctest.Wait()
 }
 
 // scrapeEverything returns the lines that Prometheus would read from such a cache.
@@ -89,7 +95,7 @@ func scrapeEverything(t *testing.T) (lines []string) {
 }
 
 // prometheusWords are the functions, keywords, labels and series that Prometheus itself provides.
-var prometheusWords = strings.Fields(`rate histogram_quantile last_over_time count_over_time sum_over_time
+var prometheusWords = strings.Fields(`rate increase histogram_quantile last_over_time count_over_time sum_over_time
 	max by on group_left and or unless offset job instance up`)
 
 func TestEveryKindOfEventAndAllThatTheAlertsNameIsExported(t *testing.T) {
@@ -103,6 +109,7 @@ func TestEveryKindOfEventAndAllThatTheAlertsNameIsExported(t *testing.T) {
 	for kind := cached.EventFreshHit; kind.String() != "unknown"; kind++ {
 		exported("cached_events_total", `cache_event="`+kind.String()+`"`)
 	}
+	exported("cached_mismatch_age_seconds_bucket", `le="86400"`)
 
 	selector := regexp.MustCompile(`(\w+)\{(\w+)=~?"([\w|]+)"\}`)
 	grouping := regexp.MustCompile(`sum by \(job, ([\w, ]+)\)`) // Prometheus adds job.

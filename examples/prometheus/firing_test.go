@@ -8,7 +8,11 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-const removalsLost = "CacheRemovalsLost"
+// These alerts count events, and have tests of their own.
+const (
+	removalsLost = "CacheRemovalsLost"
+	wrongValues  = "CacheServingWrongValues"
+)
 
 // fault is a rate of events that is to fire an alert after some minutes, and a lower one that never is.
 type fault struct {
@@ -43,7 +47,7 @@ func (f fault) story(every time.Duration, rate float64, when ...span) *story {
 
 func TestAnAlertFiresForALastingFaultAndNoOther(t *testing.T) {
 	for _, rule := range readRules(t) {
-		if rule.Alert == removalsLost {
+		if rule.Alert == removalsLost || rule.Alert == wrongValues {
 			continue
 		}
 		t.Run(rule.Alert, func(t *testing.T) {
@@ -116,9 +120,41 @@ func TestStandbyHitsAloneFireOnlyOnceTheyOutlastStandbyFor(t *testing.T) {
 	})
 }
 
-func TestEachLossOfRemovalsFiresOnce(t *testing.T) {
+func ruleOf(t *testing.T, alert string) rule {
 	rules := readRules(t)
-	r := rules[slices.IndexFunc(rules, func(r rule) bool { return r.Alert == removalsLost })]
+	return rules[slices.IndexFunc(rules, func(r rule) bool { return r.Alert == alert })]
+}
+
+func TestWrongValuesFireOnlyWhenSeveralAndAShareOfTheAudits(t *testing.T) {
+	r := ruleOf(t, wrongValues)
+	promtool(t, func(every time.Duration) []*ruleTest {
+		// audited has a mismatch just before each of the minutes.
+		audited := func(rate float64, minutes ...float64) *story {
+			s := newStory(every, 90).add("audit", span{0, 90}, rate)
+			for _, minute := range minutes {
+				s.add("mismatch", span{minute - 0.125, minute}, 1/7.5)
+			}
+			return s
+		}
+		often := []float64{5, 8, 11, 14, 17, 20, 23, 26, 29, 32, 35, 38}
+		fires := func(test *ruleTest) *ruleTest {
+			return test.silent(span{0, 16}).firing(wrongValues, span{21, 55}).silent(span{68, 90})
+		}
+		unseen := audited(1, often...)
+		unseen.failed = []span{{30, 33}}
+		return []*ruleTest{
+			fires(audited(1, often...).test("one every three minutes")).says(r, 30, ""),
+			fires(unseen.test("scrapes fail while it fires")),
+			audited(1).test("no mismatch").silent(span{0, 90}),
+			audited(0.01, 5).test("one among few audits").silent(span{0, 90}),
+			audited(1, 5, 6, 7, 50, 70).test("a few").silent(span{0, 90}),
+			audited(100, often...).test("a tiny share of many audits").silent(span{0, 90}),
+		}
+	})
+}
+
+func TestEachLossOfRemovalsFiresOnce(t *testing.T) {
+	r := ruleOf(t, removalsLost)
 	promtool(t, func(every time.Duration) []*ruleTest {
 		// lose tells of a burst that is over by the scrape at each of the minutes.
 		lose := func(boot float64, failed []span, minutes ...float64) *story {
