@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"strconv"
 	"time"
@@ -15,18 +16,22 @@ type catalogue struct {
 	db       database
 	products *cached.Cache[product]
 	searches *cached.Cache[[]product]
+	pages    *cached.Cache[page]
 	byID     *cached.Loader[int64, product]
 }
 
-func newCatalogue(db database, url string) (*catalogue, error) {
+func newCatalogue(db database, s settings) (*catalogue, error) {
 	opts := cached.Options{
-		URL:         url,
+		URL:         s.cacheURL,
 		FreshFor:    5 * time.Minute,
 		Expire:      time.Hour,
 		NotFoundFor: time.Minute,
 		Lease:       5 * time.Second,
 		Near:        cached.Near{MaxEntries: 10_000},
 		MaxLoads:    8,
+		Group:       "catalogue",
+		ReplicaLag:  s.replicaLag,
+		Audit:       s.audit,
 	}
 	products, err := cached.New[product]("products", opts)
 	if err != nil {
@@ -36,11 +41,26 @@ func newCatalogue(db database, url string) (*catalogue, error) {
 	if err != nil {
 		return nil, errors.Join(err, products.Close())
 	}
-	byID := cached.NewBatchLoader(products, db.byIDs, cached.Batch{Max: 100})
-	return &catalogue{db: db, products: products, searches: searches, byID: byID}, nil
+	pages, err := cached.New[page]("pages", opts)
+	if err != nil {
+		return nil, errors.Join(err, searches.Close(), products.Close())
+	}
+	c := &catalogue{db: db, products: products, searches: searches, pages: pages}
+	c.byID = cached.NewBatchLoader(products, c.loadProducts, cached.Batch{Max: 100})
+	return c, nil
 }
 
-func (c *catalogue) close() error { return errors.Join(c.products.Close(), c.searches.Close()) }
+func (c *catalogue) close() error {
+	return errors.Join(c.pages.Close(), c.searches.Close(), c.products.Close())
+}
+
+// loadProducts tags the ids that no product has too, so that a new product reaches the pages that lack it.
+func (c *catalogue) loadProducts(ctx context.Context, ids []int64) (map[int64]product, error) {
+	for _, id := range ids {
+		cached.OverrideKey(ctx, strconv.FormatInt(id, 10), cached.Tags(productTag(id)))
+	}
+	return c.db.byIDs(ctx, ids)
+}
 
 func (c *catalogue) product(ctx context.Context, id int64) (product, error) {
 	return c.byID.Load(ctx, id)
@@ -77,6 +97,23 @@ func (c *catalogue) search(ctx context.Context, word string) ([]product, error) 
 	}, cached.Tags(wordTag(word)))
 }
 
+// page is a price list.
+type page struct {
+	Lines []string `json:"lines"`
+}
+
+// page names no tags. In a group it takes those of the products that its producer reads.
+func (c *catalogue) page(ctx context.Context, ids []int64) (page, error) {
+	return c.pages.GetOrElse(ctx, fmt.Sprint(ids), func(ctx context.Context) (page, error) {
+		products, err := c.list(ctx, ids)
+		lines := make([]string, len(products))
+		for i, p := range products {
+			lines[i] = fmt.Sprintf("%s: %d.%02d", p.Name, p.Cents/100, p.Cents%100)
+		}
+		return page{lines}, err
+	})
+}
+
 // edit saves p before it invalidates, or a load in between would store the old row again.
 func (c *catalogue) edit(ctx context.Context, p product) error {
 	// A client that leaves must not stop the edit between the two steps.
@@ -84,17 +121,39 @@ func (c *catalogue) edit(ctx context.Context, p product) error {
 	if err := c.db.save(ctx, p); err != nil {
 		return err
 	}
+	c.invalidate(ctx, p)
+	return nil
+}
+
+// discount takes cents off a price, down to 0. It invalidates after the commit.
+func (c *catalogue) discount(ctx context.Context, id, cents int64) (p product, err error) {
+	ctx = context.WithoutCancel(ctx)
+	err = c.db.inTransaction(ctx, func(ctx context.Context) (err error) {
+		// With Bypass the loader reads the transaction's row, and neither serves nor stores a cached one.
+		if p, err = c.product(cached.Bypass(ctx), id); err != nil {
+			return err
+		}
+		p.Cents = max(p.Cents-cents, 0)
+		return c.db.save(ctx, p)
+	})
+	if err == nil {
+		c.invalidate(ctx, p)
+	}
+	return p, err
+}
+
+// invalidate reaches the product, its searches and its pages through any one cache of the group.
+func (c *catalogue) invalidate(ctx context.Context, p product) {
 	tags := []string{productTag(p.ID)}
 	for _, word := range p.words() {
 		tags = append(tags, wordTag(word))
 	}
-	if err := errors.Join(c.byID.Clear(ctx, p.ID), c.searches.InvalidateTags(ctx, tags...)); err != nil {
+	if err := c.products.InvalidateTags(ctx, tags...); err != nil {
 		slog.WarnContext(ctx, "saved, and the cache will repeat the invalidation", "product", p.ID, "error", err)
 	}
-	return nil
 }
 
-// ready pings one cache, since both are on the same server.
+// ready pings one cache, since all are on the same server.
 func (c *catalogue) ready(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"os"
 	"path/filepath"
 	"strings"
 	"sync"
@@ -36,7 +37,7 @@ func listOf(products ...product) string {
 
 func TestACrowdOnTwoProcessesCostsOneQuery(t *testing.T) {
 	a, b, _ := startTwo(t)
-	a.put(kettle)
+	plant(t, a.file, kettle)
 	var crowd sync.WaitGroup
 	for range 20 {
 		for _, p := range []process{a, b} {
@@ -49,7 +50,7 @@ func TestACrowdOnTwoProcessesCostsOneQuery(t *testing.T) {
 
 func TestAListKeepsItsOrderAndFillsTheCacheForBothProcesses(t *testing.T) {
 	a, b, _ := startTwo(t)
-	a.put(kettle, mug, teapot)
+	plant(t, a.file, kettle, mug, teapot)
 	assert.Equal(t, listOf(teapot, kettle, mug), a.get("/products?id=3&id=99&id=1&id=2"))
 	assert.Equal(t, listOf(mug, teapot), b.get("/products?id=2&id=3&id=99"))
 	assert.Equal(t, jsonOf(kettle), b.get(pathOf(kettle)))
@@ -120,6 +121,91 @@ func TestEditsAmongReadsLeaveNoOldRow(t *testing.T) {
 	}
 }
 
+func TestAPageFollowsItsProductsAndANewOne(t *testing.T) {
+	a, b, _ := startTwo(t)
+	plant(t, a.file, kettle)
+	for _, p := range []process{a, b} {
+		require.Equal(t, `{"lines":["Red kettle: 25.00"]}`, p.get("/page?id=1&id=2"))
+	}
+	require.Equal(t, 1, queries("pages", a, b))
+	a.put(mug)
+	b.awaits("/page?id=1&id=2", `{"lines":["Red kettle: 25.00","Red mug: 6.00"]}`)
+	b.put(product{1, "Red kettle", 1999})
+	a.awaits("/page?id=1&id=2", `{"lines":["Red kettle: 19.99","Red mug: 6.00"]}`)
+}
+
+func TestAnOldRowFromALaggingReplicaLastsOnlyForTheLag(t *testing.T) {
+	replica := filepath.Join(t.TempDir(), "replica.db")
+	a, b, _ := startTwo(t, "-replica", replica, "-replica-lag", "2s")
+	plant(t, a.file, kettle)
+	plant(t, replica, kettle)
+	cheaper := product{1, "Red kettle", 1999}
+	a.put(cheaper, mug)
+	time.Sleep(200 * time.Millisecond) // Until then nothing with these tags is stored, in case hosts' clocks differ.
+
+	reads := []struct{ path, lagging, right string }{
+		{pathOf(kettle), jsonOf(kettle), jsonOf(cheaper)},
+		{pathOf(mug), "no such product", jsonOf(mug)},
+		{"/search?word=red", listOf(kettle), listOf(cheaper, mug)},
+		{"/page?id=1", `{"lines":["Red kettle: 25.00"]}`, `{"lines":["Red kettle: 19.99"]}`},
+	}
+	for _, read := range reads {
+		require.Equal(t, read.lagging, b.get(read.path))
+		require.Equal(t, read.lagging, a.get(read.path))
+	}
+	assert.Zero(t, queries("products", a)+queries("searches", a)+queries("pages", a), "loads are still shared")
+
+	plant(t, replica, cheaper, mug)
+	for _, read := range reads {
+		a.awaits(read.path, read.right)
+		b.awaits(read.path, read.right)
+	}
+}
+
+func TestDiscountsStartFromTheTransactionsRow(t *testing.T) {
+	a, b, _ := startTwo(t)
+	plant(t, a.file, kettle)
+	require.Equal(t, jsonOf(kettle), a.get(pathOf(kettle)))
+	var clerks sync.WaitGroup
+	for _, p := range []process{a, b, a, b, a} {
+		clerks.Go(func() {
+			status, reply := p.do(http.MethodPost, "/products/1/discount?cents=100", "")
+			assert.Equal(t, http.StatusOK, status, reply)
+		})
+	}
+	clerks.Wait()
+	a.awaits(pathOf(kettle), jsonOf(product{1, "Red kettle", 2000}))
+	status, _ := a.do(http.MethodPost, "/products/99/discount?cents=100", "")
+	assert.Equal(t, http.StatusNotFound, status)
+}
+
+func TestAnAuditFindsARowThatChangedBehindTheCache(t *testing.T) {
+	p := start(t, filepath.Join(t.TempDir(), "catalogue.db"), "memory://", "-audit", "1")
+	plant(t, p.file, kettle)
+	require.Equal(t, jsonOf(kettle), p.get(pathOf(kettle)))
+	cheaper := product{1, "Red kettle", 1999}
+	plant(t, p.file, cheaper)
+	p.awaits(pathOf(kettle), jsonOf(cheaper))
+	assert.EqualValues(t, 1, p.stats("products").Mismatches)
+}
+
+func TestTheFlagTurnsTheCachesOffAndOnAndNoEditIsLost(t *testing.T) {
+	flag := filepath.Join(t.TempDir(), "mode")
+	set := func(mode string) { require.NoError(t, os.WriteFile(flag, []byte(mode+"\n"), 0o600)) }
+	set("on")
+	p := start(t, filepath.Join(t.TempDir(), "catalogue.db"), "memory://", "-mode-file", flag)
+	plant(t, p.file, kettle, mug)
+	require.Equal(t, listOf(kettle, mug), p.get("/products?id=1&id=2"))
+	cheapKettle, cheapMug := product{1, "Red kettle", 1999}, product{2, "Red mug", 499}
+	plant(t, p.file, cheapKettle)
+
+	set("off")
+	p.awaits(pathOf(kettle), jsonOf(cheapKettle))
+	p.put(cheapMug)
+	set("on")
+	p.awaits("/products?id=1&id=2", listOf(kettle, cheapMug)) // The cache was told of the mug alone.
+}
+
 func TestWithoutRedisItIsNotReadyButStillServes(t *testing.T) {
 	a, b, redis := startTwo(t)
 	a.put(kettle)
@@ -144,6 +230,8 @@ func TestBadRequestsAreRefusedWithTheirCause(t *testing.T) {
 		{http.MethodGet, "/products/one", "", "not an integer"},
 		{http.MethodGet, "/products?id=1&id=", "", "not an integer"},
 		{http.MethodGet, "/products?" + strings.Repeat("id=1&", maxIDs+1), "", "up to 1000 ids"},
+		{http.MethodGet, "/page?id=one", "", "not an integer"},
+		{http.MethodPost, "/products/1/discount?cents=-1", "", "cents of 0 or more"},
 		{http.MethodGet, "/search", "", "one word"},
 		{http.MethodGet, "/search?word=red+mug", "", "one word"},
 		{http.MethodPut, "/products/1", "{", "unexpected EOF"},

@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"net/url"
 	"strings"
 
@@ -21,19 +22,64 @@ type product struct {
 func (p product) words() []string { return strings.Fields(strings.ToLower(p.Name)) }
 
 // database is the origin. It knows nothing of the cache.
-type database struct{ *sql.DB }
+type database struct {
+	*sql.DB         // the primary
+	replica *sql.DB // for reads outside a transaction
+}
 
-func openDatabase(ctx context.Context, file string) (database, error) {
-	// With a busy timeout, a process waits for another's write instead of failing.
-	db, err := sql.Open("sqlite", "file:"+url.PathEscape(file)+"?_pragma=busy_timeout(5000)")
+func openDatabase(ctx context.Context, file, replicaFile string) (database, error) {
+	primary, err := openFile(ctx, file)
 	if err != nil {
-		return database{}, err
+		return database{}, fmt.Errorf("open %s: %w", file, err)
+	}
+	replica, err := openFile(ctx, replicaFile)
+	if err != nil {
+		return database{}, errors.Join(fmt.Errorf("open %s: %w", replicaFile, err), primary.Close())
+	}
+	return database{primary, replica}, nil
+}
+
+func openFile(ctx context.Context, file string) (*sql.DB, error) {
+	// With these, a process waits for another's write or transaction instead of failing.
+	db, err := sql.Open("sqlite", "file:"+url.PathEscape(file)+"?_pragma=busy_timeout(5000)&_txlock=immediate")
+	if err != nil {
+		return nil, err
 	}
 	if _, err := db.ExecContext(ctx, `CREATE TABLE IF NOT EXISTS products (
 		id INTEGER PRIMARY KEY, name TEXT NOT NULL, cents INTEGER NOT NULL, words TEXT NOT NULL)`); err != nil {
-		return database{}, errors.Join(err, db.Close())
+		return nil, errors.Join(err, db.Close())
 	}
-	return database{db}, nil
+	return db, nil
+}
+
+func (db database) Close() error { return errors.Join(db.DB.Close(), db.replica.Close()) }
+
+type txKey struct{}
+
+// inTransaction gives f a context whose reads and writes are one transaction on the primary.
+func (db database) inTransaction(ctx context.Context, f func(context.Context) error) error {
+	tx, err := db.BeginTx(ctx, nil)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = tx.Rollback() }() // After a commit it does nothing.
+	if err := f(context.WithValue(ctx, txKey{}, tx)); err != nil {
+		return err
+	}
+	return tx.Commit()
+}
+
+type querier interface {
+	ExecContext(context.Context, string, ...any) (sql.Result, error)
+	QueryContext(context.Context, string, ...any) (*sql.Rows, error)
+}
+
+// txOr returns the transaction of ctx, or else db.
+func txOr(ctx context.Context, db *sql.DB) querier {
+	if tx, ok := ctx.Value(txKey{}).(*sql.Tx); ok {
+		return tx
+	}
+	return db
 }
 
 // byIDs leaves out the ids that no product has.
@@ -55,12 +101,13 @@ func (db database) byWord(ctx context.Context, word string) ([]product, error) {
 }
 
 func (db database) save(ctx context.Context, p product) error {
-	_, err := db.ExecContext(ctx, `REPLACE INTO products VALUES (?, ?, ?, ?)`, p.ID, p.Name, p.Cents, " "+strings.Join(p.words(), " ")+" ")
+	_, err := txOr(ctx, db.DB).ExecContext(ctx, `REPLACE INTO products VALUES (?, ?, ?, ?)`,
+		p.ID, p.Name, p.Cents, " "+strings.Join(p.words(), " ")+" ")
 	return err
 }
 
 func (db database) query(ctx context.Context, query, arg string) ([]product, error) {
-	rows, err := db.QueryContext(ctx, query, arg)
+	rows, err := txOr(ctx, db.replica).QueryContext(ctx, query, arg)
 	if err != nil {
 		return nil, err
 	}

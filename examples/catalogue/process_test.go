@@ -39,19 +39,23 @@ func TestMain(m *testing.M) {
 
 // process is one running service.
 type process struct {
-	t   *testing.T
-	url string
+	t    *testing.T
+	file string // its database
+	url  string
 }
 
 // startTwo starts two processes on one database and one Redis.
-func startTwo(t *testing.T) (a, b process, redis *servers.Server) {
+func startTwo(t *testing.T, flags ...string) (a, b process, redis *servers.Server) {
 	redis = servers.Redis(t)
 	file := filepath.Join(t.TempDir(), "odd name?.db")
-	return start(t, file, "redis://"+redis.Addr()), start(t, file, "redis://"+redis.Addr()), redis
+	url := "redis://" + redis.Addr()
+	return start(t, file, url, flags...), start(t, file, url, flags...), redis
 }
 
-func start(t *testing.T, file, url string) process {
-	cmd := exec.CommandContext(t.Context(), os.Args[0], "-addr", "127.0.0.1:0", "-db", file, "-cache", url)
+// start leaves audits off unless flags say otherwise, since the tests count queries.
+func start(t *testing.T, file, url string, flags ...string) process {
+	flags = append([]string{"-addr", "127.0.0.1:0", "-db", file, "-cache", url, "-audit", "0"}, flags...)
+	cmd := exec.CommandContext(t.Context(), os.Args[0], flags...)
 	cmd.Env, cmd.Stderr = append(os.Environ(), serviceVariable+"=1", "GORACE=atexit_sleep_ms=0"), t.Output()
 	cmd.Cancel = func() error {
 		http.DefaultClient.CloseIdleConnections()
@@ -70,7 +74,7 @@ func start(t *testing.T, file, url string) process {
 	line, err := bufio.NewReader(out).ReadString('\n')
 	require.NoError(t, err)
 	require.FileExists(t, file)
-	return process{t, "http://" + strings.TrimSpace(strings.TrimPrefix(line, "listening on "))}
+	return process{t, file, "http://" + strings.TrimSpace(strings.TrimPrefix(line, "listening on "))}
 }
 
 func (p process) do(method, path, body string) (status int, reply string) {
@@ -115,9 +119,24 @@ func (p process) awaits(path, want string) {
 // queries counts the times that the processes have asked the database for the named cache.
 func queries(cache string, processes ...process) (n int) {
 	for _, p := range processes {
-		var stats map[string]cached.Stats
-		require.NoError(p.t, json.Unmarshal([]byte(p.get("/stats")), &stats))
-		n += int(stats[cache].Loads + stats[cache].Refreshes)
+		stats := p.stats(cache)
+		n += int(stats.Loads + stats.Refreshes)
 	}
 	return n
+}
+
+func (p process) stats(cache string) cached.Stats {
+	var stats map[string]cached.Stats
+	require.NoError(p.t, json.Unmarshal([]byte(p.get("/stats")), &stats))
+	return stats[cache]
+}
+
+// plant writes rows to a database's file, unknown to the caches.
+func plant(t *testing.T, file string, products ...product) {
+	db, err := openDatabase(t.Context(), file, file)
+	require.NoError(t, err)
+	defer db.Close()
+	for _, p := range products {
+		require.NoError(t, db.save(t.Context(), p))
+	}
 }

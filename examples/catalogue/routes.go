@@ -24,7 +24,9 @@ func routes(c *catalogue) http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("GET /products/{id}", endpoint(c.getProduct))
 	mux.Handle("PUT /products/{id}", endpoint(c.putProduct))
+	mux.Handle("POST /products/{id}/discount", endpoint(c.postDiscount))
 	mux.Handle("GET /products", endpoint(c.getList))
+	mux.Handle("GET /page", endpoint(c.getPage))
 	mux.Handle("GET /search", endpoint(c.getSearch))
 	mux.Handle("GET /ready", endpoint(c.getReady))
 	mux.Handle("GET /stats", endpoint(c.getStats))
@@ -51,18 +53,32 @@ func (c *catalogue) putProduct(r *http.Request) (p product, err error) {
 	return p, c.edit(r.Context(), p)
 }
 
-func (c *catalogue) getList(r *http.Request) (_ []product, err error) {
-	texts := r.URL.Query()["id"]
-	if len(texts) > maxIDs {
-		return nil, fmt.Errorf("%w: a list has up to %d ids", errBadRequest, maxIDs)
+func (c *catalogue) postDiscount(r *http.Request) (product, error) {
+	id, err := parseID(r.PathValue("id"))
+	if err != nil {
+		return product{}, err
 	}
-	ids := make([]int64, len(texts))
-	for i, text := range texts {
-		if ids[i], err = parseID(text); err != nil {
-			return nil, err
-		}
+	cents, err := strconv.ParseInt(r.URL.Query().Get("cents"), 10, 64)
+	if err != nil || cents < 0 {
+		return product{}, fmt.Errorf("%w: a discount needs cents of 0 or more", errBadRequest)
+	}
+	return c.discount(r.Context(), id, cents)
+}
+
+func (c *catalogue) getList(r *http.Request) ([]product, error) {
+	ids, err := parseIDs(r.URL.Query()["id"])
+	if err != nil {
+		return nil, err
 	}
 	return c.list(r.Context(), ids)
+}
+
+func (c *catalogue) getPage(r *http.Request) (page, error) {
+	ids, err := parseIDs(r.URL.Query()["id"])
+	if err != nil {
+		return page{}, err
+	}
+	return c.page(r.Context(), ids)
 }
 
 func (c *catalogue) getSearch(r *http.Request) ([]product, error) {
@@ -78,7 +94,24 @@ func (c *catalogue) getReady(r *http.Request) (string, error) {
 }
 
 func (c *catalogue) getStats(*http.Request) (map[string]cached.Stats, error) {
-	return map[string]cached.Stats{c.products.Name(): c.products.Stats(), c.searches.Name(): c.searches.Stats()}, nil
+	return map[string]cached.Stats{
+		c.products.Name(): c.products.Stats(),
+		c.searches.Name(): c.searches.Stats(),
+		c.pages.Name():    c.pages.Stats(),
+	}, nil
+}
+
+func parseIDs(texts []string) (ids []int64, err error) {
+	if len(texts) > maxIDs {
+		return nil, fmt.Errorf("%w: a list has up to %d ids", errBadRequest, maxIDs)
+	}
+	ids = make([]int64, len(texts))
+	for i, text := range texts {
+		if ids[i], err = parseID(text); err != nil {
+			return nil, err
+		}
+	}
+	return ids, nil
 }
 
 func parseID(text string) (int64, error) {
