@@ -23,7 +23,7 @@ func audited(t *testing.T, run func(*testing.T, cached.Options)) {
 
 func requireAudits(t *testing.T, stats cached.Stats, audits, mismatches int) {
 	t.Helper()
-	require.Equal(t, [2]int{audits, mismatches}, [2]int{int(stats.Audits), int(stats.Mismatches)}) //nolint:gosec // They are small.
+	require.Equal(t, [2]int{audits, mismatches}, [2]int{int(stats.Audits), int(stats.Mismatches)})
 }
 
 func TestOneForgottenUnsetIsOneMismatch(t *testing.T) {

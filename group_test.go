@@ -23,7 +23,7 @@ func inGroup(t *testing.T, run func(t *testing.T, pages, prices *Cache)) {
 
 // elsewhere returns opts for another process, which shares only the server.
 func elsewhere(opts cached.Options) cached.Options {
-	opts.Backend = &struct{ *Spy }{opts.Backend.(*Spy)} //nolint:forcetypeassert // It is given a spy.
+	opts.Backend = &struct{ *Spy }{opts.Backend.(*Spy)}
 	return opts
 }
 

@@ -49,13 +49,14 @@ func TestAMarkedPageIsRightAfterOneMoreLoad(t *testing.T) {
 
 func TestACallerGetsAPageFromAStalePriceAtOnce(t *testing.T) {
 	everywhere(t, func(t *testing.T, opts cached.Options) {
+		opts.SoftTimeout = time.Millisecond
 		pages, prices, origin := New(t, opts), New(t, opts), NewOrigin(t)
 		Set(t, prices, "price", "1", cached.FreshFor(time.Second))
 		pass(time.Second)
 		page := pageOf(prices, origin.Produce)
 		Serves(t, pages, "k", page, "page 1", cached.Loaded)
 		Serves(t, pages, "k", page, "page 1", cached.Stale)
-		synctest.Wait()
+		pass(time.Second)
 		origin.Next().Return("2")
 		synctest.Wait()
 		Serves(t, pages, "k", page, "page 2", cached.Fresh)

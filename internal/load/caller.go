@@ -89,6 +89,9 @@ func (e *Engine) newCaller(ctx context.Context, start clock.Time, req *Request, 
 		c.parent = outer.job
 		c.patient = outer.patient
 	}
+	if c.patient {
+		c.SoftTimeout = 0 // An old value would spare nobody a wait, and leave the outer one stale.
+	}
 	shardOf := e.shardOf
 	if req.sharing != shared {
 		private := &shard{} // No other caller or write can find its lines there.
