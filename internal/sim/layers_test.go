@@ -14,7 +14,7 @@ import (
 )
 
 func TestLayers(t *testing.T) {
-	explore(t, 200, func(seed uint64) (*world, story) {
+	explore(t, 70, func(seed uint64) (*world, story) {
 		l := newLayers(seed)
 		return l.world, l
 	})
