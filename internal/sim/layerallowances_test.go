@@ -90,7 +90,8 @@ func (l *layers) outran(b *build, e *edit) bool {
 	return !l.leased() && !e.notice.tagged() && !b.set && b.by != e.by && l.extent(b).Overlaps(e.told[layerOf(b.key)])
 }
 
-// joinedUnaware reports whether lk shared a load that asks no server, and so knows nothing of another instance's write or of the lag.
+// joinedUnaware reports whether lk shared a load in ModeOff. That asks no server,
+// so it knows nothing of another instance's write, or of the lag.
 func (l *layers) joinedUnaware(lk *lookup, b *build, e *edit) bool {
 	joined := b.by == lk.by && b.Begin < lk.Begin && lk.Begin <= b.End && lk.End >= e.at
 	unaware := lk.by != e.by || l.opts.ReplicaLag > 0
