@@ -106,6 +106,9 @@ func TestAResultTakesTheTagsOfWhatItsProducerRead(t *testing.T) {
 			_, _ = cached.NewBatchLoader(c, Echo, cached.Batch{}, cached.Tags("t")).Load(ctx, "new")
 		},
 		"any depth": func(ctx context.Context, c *Cache) { _, _ = c.GetOrElse(ctx, "new", pageOf(c, tagged("v", "t"))) },
+		"Bypass": func(ctx context.Context, c *Cache) {
+			_, _ = c.GetOrElse(cached.Bypass(ctx), "new", Value("v"), cached.Tags("t"))
+		},
 		"a cache that is off": func(ctx context.Context, c *Cache) {
 			_ = c.SetMode(cached.ModeOff)
 			_, _ = c.GetOrElse(ctx, "new", tagged("v", "t"))
@@ -206,12 +209,14 @@ func TestABatchThatHasReadTooManyTagsIsNotStored(t *testing.T) {
 		keys[i] = fmt.Sprint(i)
 	}
 	Set(t, c, "list", "v", cached.Tags(keys...))
-	values, err := c.GetManyOrElse(t.Context(), keys, func(ctx context.Context, keys []string) (map[string]string, error) {
-		_, _, _ = c.Get(ctx, "list")
-		return Echo(ctx, keys)
-	})
-	require.NoError(t, err)
-	require.Len(t, values, len(keys))
+	Serves(t, c, "page", func(ctx context.Context) (string, error) {
+		values, err := c.GetManyOrElse(ctx, keys, func(ctx context.Context, keys []string) (map[string]string, error) {
+			_, _, _ = c.Get(ctx, "list")
+			return Echo(ctx, keys)
+		})
+		return fmt.Sprint(len(values)), err
+	}, "600", cached.Loaded)
+	Holds(t, c, "page", "")
 	Holds(t, c, "0", "")
 	require.Equal(t, 1, logs.Count("use smaller batches"))
 }

@@ -101,5 +101,9 @@ func (c *core) countBypass(ctx context.Context, keys int) {
 // bypass returns the result of each key's producer.
 func (c *core) bypass(ctx context.Context, req *load.Request, keys ...string) []load.Result {
 	c.countBypass(ctx, len(keys))
-	return c.loads.Inline(ctx, keys, req)
+	results := c.loads.Inline(ctx, keys, req)
+	if len(keys) > 0 {
+		load.OuterOf(ctx).Inherit(c.loads, keys[0], &results[0], req.Tags) // All that it has are the call's tags.
+	}
+	return results
 }

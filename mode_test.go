@@ -235,3 +235,9 @@ func TestBadTrustOptionsAreNamed(t *testing.T) {
 	require.NoError(t, err)
 	require.Equal(t, "off", string(text))
 }
+
+func TestInShadowAProducerThatAsksForItsOwnKeyGetsAnError(t *testing.T) {
+	c := New(t, cached.Options{URL: "memory://", Mode: cached.ModeShadow})
+	_, err := c.GetOrElse(t.Context(), "price", pageOf(c, Value("unused")))
+	require.ErrorContains(t, err, "the key that it is loading")
+}

@@ -144,3 +144,23 @@ func TestARefreshThatReturnsPreviousKeepsItsTags(t *testing.T) {
 		})
 	}
 }
+
+func TestRefreshesThatReadEachOtherDoNotWaitForEver(t *testing.T) {
+	everywhere(t, func(t *testing.T, opts cached.Options) {
+		c, both := New(t, opts), make(chan struct{})
+		require.NoError(t, c.SetMany(t.Context(), map[string]string{"a": "a", "b": "b"}, cached.FreshFor(time.Second)))
+		pass(time.Second)
+		for key, other := range map[string]string{"a": "b", "b": "a"} {
+			Serves(t, c, key, func(ctx context.Context) (string, error) {
+				<-both
+				_, err := c.GetOrElse(ctx, other, Failure(ErrOrigin))
+				return "new", err
+			}, key, cached.Stale)
+		}
+		synctest.Wait()
+		close(both)
+		synctest.Wait()
+		Holds(t, c, "a", "new")
+		Holds(t, c, "b", "new")
+	})
+}

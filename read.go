@@ -69,7 +69,7 @@ func (c *core) freshAtHand(ctx context.Context, key string, opts []Option) *stor
 	if e.State(now) != store.Fresh || e.Kind != store.HasValue {
 		return nil
 	}
-	// A producer may not use a near copy, and must hear of anything that its result is to inherit.
+	// A producer takes the long way, which knows whether it may use a near copy and what its result inherits.
 	inherits := e.Lag != journal.Unchanged || (c.grouped && len(e.Tags)+len(tags) > 0)
 	if bypassed(ctx) || ((inherits || from == store.FromNear) && load.OuterOf(ctx) != nil) {
 		return nil
@@ -120,18 +120,18 @@ func (r *reading) waits(m *load.Miss, req *load.Request) bool {
 	return state == store.Missing || (state == store.Stale && !req.NoStore && r.outer.AwaitsRefresh(r.loads, m.Key.Name()))
 }
 
-// gives returns the result of a key, and tells the producer that it is for, if any.
-func (r *reading) gives(key journal.Watch, result load.Result) load.Result {
-	r.outer.Took(r.loads, key.Name(), &result, r.op.Tags)
+// passOut returns the result of a key. If the caller is a producer, its own result inherits from that.
+func (r *reading) passOut(key journal.Watch, result load.Result) load.Result {
+	r.outer.Inherit(r.loads, key.Name(), &result, r.op.Tags)
 	return result
 }
 
 // found returns the result of a read that loads nothing. It has no entry if there is no value.
 func (r *reading) found(key journal.Watch, read *store.Read) load.Result {
 	if r.mode == ModeShadow || read.State() == store.Missing {
-		return r.gives(key, load.Failure(ErrNotFound))
+		return r.passOut(key, load.Failure(ErrNotFound))
 	}
-	return r.gives(key, load.Served(read))
+	return r.passOut(key, load.Served(read))
 }
 
 func (c *core) getOrElse(ctx context.Context, key string, req *load.Request, audit bool, opts []Option) load.Result {
@@ -151,13 +151,13 @@ func (c *core) getOrElse(ctx context.Context, key string, req *load.Request, aud
 	}
 	switch {
 	case r.mode == ModeShadow:
-		return r.gives(watch, r.loads.Shadow(ctx, []load.Miss{m}, req)[0])
+		return r.passOut(watch, r.loads.Shadow(ctx, []load.Miss{m}, req)[0])
 	case r.waits(&m, req):
-		return r.gives(watch, r.loads.Load(ctx, m, req))
+		return r.passOut(watch, r.loads.Load(ctx, m, req))
 	case m.Due():
 		r.loads.Refresh(ctx, []load.Miss{m}, req)
 	}
-	return r.gives(watch, load.Served(&m.Read))
+	return r.passOut(watch, load.Served(&m.Read))
 }
 
 // get returns nil if there is no value.

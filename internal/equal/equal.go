@@ -12,7 +12,7 @@ import (
 // Content reports whether two pointers of one type lead to the same content.
 //
 // Any type with a method Equal(T) bool decides for itself. Otherwise pointers are followed, NaN
-// equals NaN, nil equals empty, and locks, funcs and channels hold nothing to compare.
+// equals NaN, nil equals empty, and funcs, channels and the unexported fields beside a lock are left out.
 func Content(a, b any) bool {
 	c := comparison{entered: map[pair]bool{}}
 	return c.equal(reflect.ValueOf(a).Elem(), reflect.ValueOf(b).Elem())
@@ -90,20 +90,35 @@ func (c comparison) once(a, b reflect.Value, length int, compare func() bool) bo
 }
 
 func (c comparison) equalFields(a, b reflect.Value) bool {
-	if a.Type().PkgPath() == "sync" {
-		return true
-	}
-	for i := range a.NumField() {
-		if !bookkeeping(a.Type(), i) && !c.equal(readable(a.Field(i)), readable(b.Field(i))) {
+	t := a.Type()
+	locked := hasLock(t)
+	for i := range t.NumField() {
+		if field := t.Field(i); bookkeeping(t, field) || (locked && !field.IsExported()) {
+			continue
+		}
+		if !c.equal(readable(a.Field(i)), readable(b.Field(i))) {
 			return false
 		}
 	}
 	return true
 }
 
+// hasLock reports whether the unexported fields of t may be changing, so that it is not safe to read them.
+func hasLock(t reflect.Type) bool {
+	for field := range t.Fields() {
+		held := field.Type
+		if held.Kind() == reflect.Pointer {
+			held = held.Elem()
+		}
+		if held.PkgPath() == "sync" {
+			return true
+		}
+	}
+	return t.PkgPath() == "sync" || t.PkgPath() == "sync/atomic"
+}
+
 // bookkeeping reports whether a field is one that a protobuf message has for its library's use.
-func bookkeeping(t reflect.Type, i int) bool {
-	field := t.Field(i)
+func bookkeeping(t reflect.Type, field reflect.StructField) bool {
 	if field.Name == "state" || field.Name == "sizeCache" {
 		return reflect.PointerTo(t).Implements(reflect.TypeFor[interface{ ProtoMessage() }]())
 	}

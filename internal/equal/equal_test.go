@@ -15,7 +15,6 @@ import (
 )
 
 type node struct {
-	mu   sync.Mutex
 	at   time.Time
 	next *node
 }
@@ -26,6 +25,12 @@ func ring(at time.Time) *node {
 	return n
 }
 
+type lazy struct {
+	Name  string
+	mu    sync.Mutex
+	index map[string]int
+}
+
 type dated struct {
 	time.Time
 	Name string
@@ -33,21 +38,22 @@ type dated struct {
 
 func TestContent(t *testing.T) {
 	now := time.Now()
-	locked := ring(now.Round(0).UTC())
+	locked := &lazy{Name: "a", index: map[string]int{"a": 0}}
 	locked.mu.Lock()
 	sent := wrapperspb.String("a")
 	proto.Size(sent)
 	for name, c := range map[string]struct{ a, same, other any }{
-		"cycles, locks and hidden times": {ring(now), locked, ring(now.Add(1))},
-		"an embedded Equal":              {dated{now, "a"}, dated{now.UTC(), "a"}, dated{now, "b"}},
-		"times as keys":                  {map[time.Time]int{now: 1}, map[time.Time]int{now.UTC(): 1}, map[time.Time]int{now.UTC(): 2}},
-		"NaN":                            {[]float64{math.NaN()}, []float64{math.NaN()}, []float64{0}},
-		"nil and empty":                  {[]byte(nil), []byte{}, []byte{0}},
-		"types":                          {1, 1, 1.0},
-		"nil pointers":                   {(*time.Time)(nil), (*time.Time)(nil), &now},
-		"arrays":                         {[2]byte{1}, [2]byte{1}, [2]byte{2}},
-		"big numbers":                    {new(big.Int), new(big.Int).Sub(big.NewInt(1), big.NewInt(1)), big.NewInt(1)},
-		"protobuf":                       {wrapperspb.String("a"), sent, wrapperspb.String("b")},
+		"what a lock guards":      {&lazy{Name: "a"}, locked, &lazy{Name: "b"}},
+		"cycles and hidden times": {ring(now), ring(now.UTC()), ring(now.Add(1))},
+		"an embedded Equal":       {dated{now, "a"}, dated{now.UTC(), "a"}, dated{now, "b"}},
+		"times as keys":           {map[time.Time]int{now: 1}, map[time.Time]int{now.UTC(): 1}, map[time.Time]int{now.UTC(): 2}},
+		"NaN":                     {[]float64{math.NaN()}, []float64{math.NaN()}, []float64{0}},
+		"nil and empty":           {[]byte(nil), []byte{}, []byte{0}},
+		"types":                   {1, 1, 1.0},
+		"nil pointers":            {(*time.Time)(nil), (*time.Time)(nil), &now},
+		"arrays":                  {[2]byte{1}, [2]byte{1}, [2]byte{2}},
+		"big numbers":             {new(big.Int), new(big.Int).Sub(big.NewInt(1), big.NewInt(1)), big.NewInt(1)},
+		"protobuf":                {wrapperspb.String("a"), sent, wrapperspb.String("b")},
 	} {
 		assert.True(t, equal.Content(&c.a, &c.same), name)
 		assert.False(t, equal.Content(&c.a, &c.other), name)

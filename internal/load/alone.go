@@ -3,6 +3,7 @@ package load
 import (
 	"cmp"
 	"context"
+	"slices"
 
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/fault"
@@ -44,6 +45,11 @@ func (e *Engine) Shadow(ctx context.Context, reads []Miss, req *Request) []Resul
 	own, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(e.life, cancel)()
+	if outer := OuterOf(ctx); outer != nil && req.Gather == nil {
+		if slices.ContainsFunc(reads, func(m Miss) bool { return outer.replaces(e, m.Key.Name()) }) {
+			return slices.Repeat([]Result{Failure(e.named(errCycle))}, len(reads))
+		}
+	}
 	req.sharing = shadow
 	results := e.LoadMany(own, reads, req)
 	for i := range results {

@@ -13,7 +13,7 @@ import (
 	"github.com/cached/cached/internal/store/lag"
 )
 
-// An audit is a refresh of a fresh entry. This file has all that sets it apart: it gives way to
+// An audit is a refresh of a fresh entry. Two things set it apart: it gives way to
 // other loads, and its result is compared with the entry before it takes that one's place.
 
 // hasRoomForAudit leaves half of the room to the loads that are needed.
@@ -47,8 +47,8 @@ func (a *audits) remove(r *run) {
 	}
 }
 
-// giveWay cancels the audits that nobody waits for, since a load has found no place. That may be nil, or an audit itself.
-func (a *audits) giveWay(to *job) {
+// cancelFor frees the places of the audits that nobody waits for. It spares one that needs the job, which may be nil.
+func (a *audits) cancelFor(to *job) {
 	a.mu.Lock()
 	runs := slices.Collect(maps.Keys(a.runs))
 	a.mu.Unlock()
@@ -73,7 +73,7 @@ func (j *job) audit(runs []*run) {
 		keys    []journal.Watch
 	)
 	for _, r := range runs {
-		if r.need == audit && r.comparable() {
+		if r.need == audit && r.canCompare() {
 			audited = append(audited, r)
 			keys = append(keys, r.key.From(j.engine.Journal.Now()))
 		}
@@ -84,7 +84,7 @@ func (j *job) audit(runs []*run) {
 	for i, read := range j.engine.Store.GetMany(j.values, keys, j.briefOp()) {
 		r := audited[i]
 		r.lock()
-		sound := !r.result.stale && r.lag == lag.None && !r.flight.storesNoMore
+		sound := !r.result.stale && r.window == lag.None && !r.flight.storesNoMore
 		r.unlock()
 		if sound && r.unwritten(&read) {
 			j.compare(r)
@@ -96,8 +96,8 @@ func (j *job) audit(runs []*run) {
 	}
 }
 
-// comparable reports whether r has an answer, and an entry that is still fresh. One that is not needs the refresh anyway.
-func (r *run) comparable() bool {
+// canCompare reports whether r has an answer, and an entry that is still fresh. One that is not needs the refresh anyway.
+func (r *run) canCompare() bool {
 	r.lock()
 	defer r.unlock()
 	return !r.retired && r.result.answer() != nil && r.read.Entry.State(clock.Now()) == store.Fresh
@@ -108,7 +108,7 @@ func (r *run) unwritten(later *store.Read) bool {
 	if later.From != store.FromBackend || later.State() != store.Fresh || r.key.Since(r.job.Tags) != journal.Unchanged {
 		return false
 	}
-	// A server has times in whole milliseconds.
+	// A server has times in whole milliseconds, and each read converts them with an error of its own.
 	was, is := r.read.Entry, later.Entry
 	return is.Written <= was.Written.Add(2*time.Millisecond) && r.job.engine.same(was, is)
 }
@@ -118,7 +118,8 @@ func (e *Engine) same(cached, other *store.Entry) bool {
 }
 
 func (j *job) compare(r *run) {
-	events, cached := j.engine.Events, r.read.Entry
+	events := j.engine.Events
+	cached := r.read.Entry
 	same := j.engine.same(cached, r.result.answer())
 	events.Emit(j.values, event.Audit, j.made, nil)
 	if same {

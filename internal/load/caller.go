@@ -24,7 +24,7 @@ type caller struct {
 	engine       *Engine
 	ctx          context.Context
 	parent       *job // the job, of any cache, whose producer is the caller
-	patient      bool // it is a producer, and no caller of the user's waits for it
+	background   bool // it is the producer of a refresh, or of a load under one
 	start        clock.Time
 	joined       clock.Time // when it had verified what it could, and began to wait
 	serverFailed bool       // while it verified a flight
@@ -87,9 +87,9 @@ func (e *Engine) newCaller(ctx context.Context, start clock.Time, req *Request, 
 	}
 	if outer := callOf(ctx); outer != nil {
 		c.parent = outer.job
-		c.patient = outer.patient
+		c.background = outer.background
 	}
-	if c.patient {
+	if c.background {
 		c.SoftTimeout = 0 // An old value would spare nobody a wait, and leave the outer one stale.
 	}
 	shardOf := e.shardOf

@@ -73,7 +73,7 @@ func (l leased) defers(r *run) bool {
 			first.waitedOut.Store(true)
 		}
 		r.claim.Impatient = first.waitedOut.Load()
-	case l.TakenForLong(&r.read):
+	case l.TakenForLong(&r.read), r.need == renew: // A refresh there may be waiting for the one that waits for r.
 		r.claim.Impatient = j.asked.Add(j.share(3)).Left() == 0
 	}
 	return l.Waits(r.claim)

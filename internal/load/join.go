@@ -119,6 +119,6 @@ func (r *run) suits(w *waiter) bool {
 	case outcome == found: // The read checked only its own tags.
 		return came < r.started && !slices.ContainsFunc(w.caller.Tags, func(tag string) bool { return !has(r.job.Tags, tag) })
 	}
-	inTime := w.caller.start < r.lag.Ends && (r.result.Err == nil || w.caller.start < r.lag.Stale)
+	inTime := w.caller.start < r.window.Ends && (r.result.Err == nil || w.caller.start < r.window.Stale)
 	return came < r.started || (inTime && !r.result.earlyOnly)
 }

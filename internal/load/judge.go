@@ -12,7 +12,7 @@ type product struct {
 	entry        *store.Entry // nil removes the key
 	refusal      error        // why the value cannot be kept, so that entry is nil
 	tagErr       error        // why the versions of its tags are unknown
-	unordered    bool         // the server could not tell of recent writes
+	lagUnknown   bool         // the server could not tell of recent writes
 	builtOnStale bool
 }
 
@@ -32,10 +32,11 @@ func (c *call) judge(entries []*store.Entry, err error) {
 		p.tagErr = tagErr
 		p.builtOnStale = read.stale
 		result := j.keep(p, classify(entryAt(entries, i), err, j.Many != nil, len(runs)), tags)
+		result.untagged = read.untagged
 		if e := result.answer(); e != nil {
 			e.Made = j.made
-			r.lag = r.lag.With(read.lag).With(j.engine.Lag.OfTags(tags, j.made))
-			r.lag.Cut(e)
+			r.window = r.window.With(read.lag).With(j.engine.Lag.OfTags(tags, j.made))
+			r.window.Cut(e)
 		}
 
 		r.lock()

@@ -105,7 +105,6 @@ func (e *Engine) Uncached() *Engine {
 		config := e.Config
 		config.Store = store.Noop{}
 		config.Leases = nil
-		config.Lag = nil
 		config.InProcess = true
 		config.KeepsNothing = true
 		e.uncached.CompareAndSwap(nil, newEngine(e.life, config, e.limit))
@@ -201,14 +200,18 @@ func (r *Request) own() Request {
 	return own
 }
 
-// Miss is what a caller read for a key that it has a producer for.
+// Miss is what a caller read for a key, where that may call for its producer: nothing, a stale entry, or one to audit.
 type Miss struct {
 	Key   journal.Watch // opened before the read, and closed by the caller
 	Read  store.Read
 	Audit bool // if the entry is fresh, it is to be compared with the origin's
 }
 
-// need is what the cache wants of a producer.
+// need is what the cache wants of a producer. A later read can change it:
+//
+//	audit ──> renew                      the entry is no longer fresh
+//	audit ──> nothing                    its result cannot be compared
+//	fill, renew ──> nothing              in shadow, another load has done it
 type need uint8
 
 const (

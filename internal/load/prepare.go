@@ -97,10 +97,14 @@ func (r *run) saw(read store.Read, key journal.Watch) {
 	if !read.Unreachable() || read.From == store.FromStandby {
 		r.key = key
 	}
-	switch state := read.State(); {
-	case state != store.Fresh && r.need == audit:
-		r.need = renew
-	case state == store.Missing, state == store.Stale && r.need == renew, r.need == audit:
+	state := read.State()
+	switch {
+	case r.need == audit:
+		if state != store.Fresh {
+			r.need = renew
+		}
+	case state == store.Missing:
+	case state == store.Stale && r.need == renew:
 	case r.job.sharing == shadow:
 		r.need = nothing
 	default:
@@ -118,7 +122,7 @@ func (j *job) needsPermit(runs []*run) bool {
 // awaitPermit reports whether the job has got a place under MaxLoads. A refresh does not wait for one.
 func (j *job) awaitPermit() bool {
 	start := j.engine.Events.Start()
-	j.engine.audits.giveWay(j)
+	j.engine.audits.cancelFor(j)
 	if !j.isRefresh() && j.queue(j.permit.Acquire(), nil) {
 		return true
 	}
@@ -183,15 +187,15 @@ func (j *job) readVersions(runs []*run) {
 // readLag comes last before the producer, so that it misses no write that came before that.
 func (j *job) readLag(runs []*run) {
 	log := j.engine.Lag
-	if log == nil {
+	if log == nil || (j.engine.KeepsNothing && j.outermost().engine.KeepsNothing) {
 		return
 	}
 	var asked []*run
 	for _, r := range runs {
 		if r.read.Unreachable() {
 			// The result will do for standby, where others' writes go unnoticed anyway.
-			r.lag = log.Own(r.key.Name())
-			r.product.unordered = true
+			r.window = log.Own(r.key.Name())
+			r.product.lagUnknown = true
 		} else {
 			asked = append(asked, r)
 		}
@@ -202,7 +206,7 @@ func (j *job) readLag(runs []*run) {
 		j.engine.Events.Swallowed(j.values, "read", asked[0].key.Name(), start, err)
 	}
 	for i, r := range asked {
-		r.lag = windows[i]
+		r.window = windows[i]
 	}
 }
 

@@ -26,15 +26,15 @@ type producer struct {
 
 // call is what a producer was called for. While that runs, only its overrides and its sources change.
 type call struct {
-	job      *job
-	producer *producer
-	runs     []*run
-	refresh  bool
-	patient  bool            // as all of its runs are
-	ctx      context.Context // as the observer gave it
-	observed func(error)
-	start    clock.Time
-	timer    *time.Timer // rings at LoadTimeout
+	job        *job
+	producer   *producer
+	runs       []*run
+	refresh    bool
+	background bool            // as all of its runs are
+	ctx        context.Context // as the observer gave it
+	observed   func(error)
+	start      clock.Time
+	timer      *time.Timer // rings at LoadTimeout
 
 	inline    [1]*store.Entry // holds a lone result
 	overrides overrides       // has a lock of its own
@@ -115,7 +115,7 @@ func (j *job) begin(runs []*run) *call {
 	}
 	p := &producer{lazyContext: lazyContext{values: j.values, deadline: j.made.Deadline(j.LoadTimeout)}}
 	c := &call{job: j, producer: p, runs: runs, refresh: j.isRefresh(), start: j.engine.Events.Start()}
-	c.patient = !slices.ContainsFunc(runs, func(r *run) bool { return !r.patient })
+	c.background = !slices.ContainsFunc(runs, func(r *run) bool { return !r.background })
 	c.ctx, c.observed = j.engine.Events.StartLoad(p, len(runs), c.refresh)
 
 	j.mu.Lock()

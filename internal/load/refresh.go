@@ -52,7 +52,7 @@ func (e *Engine) Refresh(ctx context.Context, stales []Miss, req *Request) {
 	if own != nil {
 		own.start()
 	} else if skipped {
-		e.audits.giveWay(nil)
+		e.audits.cancelFor(nil)
 		e.Events.Emit(ctx, event.SkippedLoad, e.Events.Start(), nil)
 	}
 }

@@ -25,9 +25,10 @@ type Result struct {
 	Err    error        // with Fallback, one that the caller is spared
 	Source Source
 
-	outcome outcome
-	stale   bool         // its value was, from the start, or the one that it was built from
-	absence *store.Entry // has the tags and the deadlines of a key that is not found
+	outcome  outcome
+	stale    bool         // its value was, from the start, or the one that it was built from
+	untagged bool         // it lacks tags that it should have, so nothing that is built from it may be stored
+	absence  *store.Entry // has the tags and the deadlines of a key that is not found
 	// earlyOnly keeps it from callers who came after its producer started: they may know of a write that it misses.
 	earlyOnly bool
 }

@@ -21,10 +21,10 @@ const (
 // run is a job's part in one flight.
 type run struct {
 	// These never change once the job has it.
-	flight  *flight
-	job     *job
-	refresh bool // no caller asked for it
-	patient bool // no caller of the user's asked for it, nor for a load that needs it
+	flight     *flight
+	job        *job
+	refresh    bool // no caller asked for it
+	background bool // it is a refresh, or a load that a refresh has asked for
 
 	// The shard's lock guards these. Only the job's goroutine changes key, read and need, so it may use them without.
 	key     journal.Watch // from its last good read
@@ -41,15 +41,15 @@ type run struct {
 	// The job's goroutine sets these. Others use the claim only while the producer runs, and the product only once the run is settled.
 	claim   *lease.Claim
 	defers  bool       // to another process's load, so it needs no place under MaxLoads
-	lag     lag.Window // that recent writes of its key leave
+	window  lag.Window // that recent writes of its key leave
 	product product
 }
 
 // newRun returns a run for a job to add. owner is nil for a refresh.
 func (f *flight) newRun(owner *waiter, m Miss) *run {
-	r := &run{flight: f, key: m.Key, read: m.Read, need: m.need(), owner: owner, lag: lag.None}
+	r := &run{flight: f, key: m.Key, read: m.Read, need: m.need(), owner: owner, window: lag.None}
 	r.refresh = owner == nil
-	r.patient = owner == nil || owner.caller.patient
+	r.background = owner == nil || owner.caller.background
 	if owner != nil {
 		owner.run = r
 		r.waited = owner.waited

@@ -39,9 +39,9 @@ func (o *Outer) LeavesProcess() bool {
 	return false
 }
 
-// AwaitsRefresh reports whether o is to wait for the refresh of a stale key of e. It is if no caller waits for o.
+// AwaitsRefresh reports whether o is to wait for the refresh of a stale key of e. It is if o runs in the background.
 func (o *Outer) AwaitsRefresh(e *Engine, key string) bool {
-	return o != nil && o.patient && !o.replaces(e, key)
+	return o != nil && o.background && !o.replaces(e, key)
 }
 
 // replaces reports whether o is loading that very key.
@@ -65,17 +65,19 @@ func (o *Outer) replaces(e *Engine, key string) bool {
 	return false
 }
 
-// Took notes that o has got a result for a key of e, by a call that named some tags.
-func (o *Outer) Took(e *Engine, key string, result *Result, named []string) {
+// Inherit notes that o has got a result for a key of e, by a call that named some tags.
+func (o *Outer) Inherit(e *Engine, key string, result *Result, named []string) {
 	if o == nil {
 		return
 	}
 	stale := result.stale && !o.replaces(e, key)
-	inner, outer, s := result.answer(), o.job.engine, &o.sources
+	inner := result.answer()
+	outer := o.job.engine
+	s := &o.sources
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.read == nil {
-		s.read = &ingredients{lag: lag.None, oldest: clock.Never, tags: map[wire.Tag]bool{}}
+		s.read = &inputs{lag: lag.None, oldest: clock.Never, tags: map[wire.Tag]bool{}}
 	}
 	in := s.read
 	in.stale = in.stale || stale
@@ -85,6 +87,7 @@ func (o *Outer) Took(e *Engine, key string, result *Result, named []string) {
 	if e.Group == "" || e.Group != outer.Group {
 		return
 	}
+	in.untagged = in.untagged || result.untagged
 	for _, name := range Distinct(named) {
 		in.tags[wire.Tag{Name: name}] = true
 	}
@@ -106,34 +109,35 @@ func (o *Outer) Took(e *Engine, key string, result *Result, named []string) {
 type sources struct {
 	mu       sync.Mutex
 	previous *store.Entry // the value that it is to replace, if it has asked for that
-	read     *ingredients // nil if it has read nothing
+	read     *inputs      // nil if it has read nothing
 }
 
-// ingredients is what the values that a producer has read mean for its results.
-type ingredients struct {
-	stale  bool
-	lag    lag.Window
-	tags   map[wire.Tag]bool // a version is "" if it is not known
-	oldest clock.Time        // of the values that had such a tag
+// inputs is what the values that a producer has read mean for its results.
+type inputs struct {
+	stale    bool
+	untagged bool // some tags are left out, so the results are not stored
+	lag      lag.Window
+	tags     map[wire.Tag]bool // a version is "" if it is not known
+	oldest   clock.Time        // of the values that had such a tag
 }
 
-var noIngredients = ingredients{lag: lag.None, oldest: clock.Never}
+var noInputs = inputs{lag: lag.None, oldest: clock.Never}
 
 // take returns what there is, once the producer has returned. A read that it has left running adds nothing to that.
-func (s *sources) take() (previous *store.Entry, in *ingredients) {
+func (s *sources) take() (previous *store.Entry, in *inputs) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	in = s.read
 	s.read = nil
 	if in == nil {
-		in = &noIngredients
+		in = &noInputs
 	}
 	return s.previous, in
 }
 
 // settings returns those of j, with the tags that its producer has read.
-func (in *ingredients) settings(j *job, runs []*run) *Settings {
-	if len(in.tags) == 0 {
+func (in *inputs) settings(j *job, runs []*run) *Settings {
+	if len(in.tags) == 0 && !in.untagged {
 		return &j.Settings
 	}
 	s := j.Settings
@@ -144,6 +148,9 @@ func (in *ingredients) settings(j *job, runs []*run) *Settings {
 	if len(runs) > 1 && len(names) > maxInherited/len(runs) {
 		const warning = "a batch has read too many tags to put on each of its results: they are not stored, so use smaller batches"
 		j.engine.Events.WarnKey(warning, runs[0].key.Name(), "keys", len(runs), "tags", len(names))
+		in.untagged = true
+	}
+	if in.untagged {
 		s.NoStore = true
 		return &s
 	}
@@ -152,7 +159,7 @@ func (in *ingredients) settings(j *job, runs []*run) *Settings {
 }
 
 // since returns the most that has happened to a tag, from the version that was read to the one that the results get.
-func (in *ingredients) since(lists ...[]wire.Tag) (change journal.Change) {
+func (in *inputs) since(lists ...[]wire.Tag) (change journal.Change) {
 	if len(in.tags) == 0 {
 		return change
 	}

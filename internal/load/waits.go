@@ -48,11 +48,11 @@ func (c *caller) stopWaiting() {
 	delete(c.parent.waitsFor, c)
 }
 
-// blocksOn reports whether j cannot end before other does, and a batch is to blame for that or may be.
-func (j *job) blocksOn(other *job) bool {
+// blocksOn reports whether j cannot end before other does, and whether a batch is to blame for that or may be.
+func (j *job) blocksOn(other *job) (blocks, batch bool) {
 	waitsMu.Lock()
 	defer waitsMu.Unlock()
-	reached, batch := map[*job]bool{j: true}, false
+	reached := map[*job]bool{j: true}
 	for todo := []*job{j}; len(todo) > 0; todo = todo[1:] {
 		batch = batch || todo[0].keys.Load() > 1
 		for _, jobs := range todo[0].waitsFor {
@@ -64,7 +64,7 @@ func (j *job) blocksOn(other *job) bool {
 			}
 		}
 	}
-	return batch && reached[other]
+	return reached[other], batch
 }
 
 // joinNested is join for a caller that is a producer. It reports false if that may wait as any other caller does.
@@ -75,12 +75,17 @@ func (l *line) joinNested(w *waiter) (done bool) {
 		r.job.permit.Hurry()
 		c.waitFor(r.job) // Before the check, so that of two callers who close a cycle together, one sees it.
 	}
-	traps := func(r *run) bool { return r.job.blocksOn(c.parent) }
+	hasStale := w.need() == renew
+	traps := func(r *run) bool {
+		blocks, batch := r.job.blocksOn(c.parent)
+		return blocks && (batch || hasStale)
+	}
 	trapped := func(f *flight) bool { return slices.ContainsFunc(f.runs, traps) }
 	switch f := l.newest(); {
 	case l.needs(c.parent):
 	case !slices.ContainsFunc(l.flights, trapped):
 		return false
+	case hasStale: // It gets that value in place of the error.
 	case len(f.runs) > 0 && !trapped(f) && f.admits(w):
 		return false
 	case c.parent.depth.Load() < maxDepth:

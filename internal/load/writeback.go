@@ -27,7 +27,7 @@ func (r *run) mayStore() bool {
 func (r *run) change() (_ store.Change, needed bool) {
 	p := &r.product
 	c := store.Change{Key: r.key, Entry: p.entry, Over: r.read.Stored(), KeepsOthers: true, Effect: journal.Reloaded}
-	if p.tagErr != nil || p.unordered {
+	if p.tagErr != nil || p.lagUnknown {
 		c.Err = store.ErrLocal
 	}
 	if p.entry != nil && p.entry.Kind == store.HasValue {
