@@ -159,6 +159,21 @@ func TestAnAuditGivesWayToOtherLoads(t *testing.T) {
 	})
 }
 
+func TestNobodyWaitsForAnAuditOfAValueThatHasExpired(t *testing.T) {
+	audited(t, func(t *testing.T, opts cached.Options) {
+		opts.Expire = time.Second
+		fleet := Fleet(t, 2, opts)
+		for _, c := range fleet {
+			Set(t, fleet[0], "k", "v")
+			Serves(t, fleet[0], "k", hang[string], "v", cached.Fresh)
+			pass(time.Second)
+			start := time.Now()
+			Serves(t, c, "k", Value("new"), "new", cached.Loaded)
+			require.Zero(t, time.Since(start))
+		}
+	})
+}
+
 func TestAValueWithinTheLagIsNotAudited(t *testing.T) {
 	audited(t, func(t *testing.T, opts cached.Options) {
 		opts.ReplicaLag = time.Second

@@ -101,7 +101,13 @@ func TestAResultTakesTheTagsOfWhatItsProducerRead(t *testing.T) {
 		"Get":       func(ctx context.Context, c *Cache) { _, _, _ = c.Get(ctx, "old") },
 		"GetMany":   func(ctx context.Context, c *Cache) { _, _ = c.GetMany(ctx, []string{"old"}) },
 		"not found": func(ctx context.Context, c *Cache) { _, _ = c.GetOrElse(ctx, "new", missing) },
-		"SetFunc":   func(ctx context.Context, c *Cache) { _, _ = c.SetFunc(ctx, "new", tagged("v", "t")) },
+		"a failure": func(ctx context.Context, c *Cache) {
+			_, _ = c.GetOrElse(ctx, "new", func(ctx context.Context) (string, error) {
+				_, _, _ = c.Get(ctx, "old")
+				return "", ErrOrigin
+			})
+		},
+		"SetFunc": func(ctx context.Context, c *Cache) { _, _ = c.SetFunc(ctx, "new", tagged("v", "t")) },
 		"a batch loader": func(ctx context.Context, c *Cache) {
 			_, _ = cached.NewBatchLoader(c, Echo, cached.Batch{}, cached.Tags("t")).Load(ctx, "new")
 		},

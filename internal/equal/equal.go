@@ -11,7 +11,7 @@ import (
 
 // Content reports whether two pointers of one type lead to the same content.
 //
-// Any type with a method Equal(T) bool decides for itself. Otherwise pointers are followed, NaN
+// Any type with a method Equal(T) bool or Equal(*T) bool decides for itself. Otherwise pointers are followed, NaN
 // equals NaN, nil equals empty, and funcs, channels and the unexported fields beside a lock are left out.
 func Content(a, b any) bool {
 	c := comparison{entered: map[pair]bool{}}
@@ -36,6 +36,9 @@ func (c comparison) equal(a, b reflect.Value) bool {
 	}
 	if method := equalMethod(a); method.IsValid() {
 		return method.Call([]reflect.Value{b})[0].Bool()
+	}
+	if method := equalMethod(a.Addr()); method.IsValid() {
+		return method.Call([]reflect.Value{b.Addr()})[0].Bool()
 	}
 	switch a.Kind() {
 	case reflect.Pointer:

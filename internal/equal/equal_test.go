@@ -31,6 +31,13 @@ type lazy struct {
 	index map[string]int
 }
 
+type anyStamp struct {
+	Name  string
+	Stamp int
+}
+
+func (a *anyStamp) Equal(b *anyStamp) bool { return a.Name == b.Name }
+
 type dated struct {
 	time.Time
 	Name string
@@ -49,6 +56,7 @@ func TestContent(t *testing.T) {
 		"times as keys":           {map[time.Time]int{now: 1}, map[time.Time]int{now.UTC(): 1}, map[time.Time]int{now.UTC(): 2}},
 		"NaN":                     {[]float64{math.NaN()}, []float64{math.NaN()}, []float64{0}},
 		"nil and empty":           {[]byte(nil), []byte{}, []byte{0}},
+		"Equal on pointers":       {anyStamp{"a", 1}, anyStamp{"a", 2}, anyStamp{"b", 1}},
 		"types":                   {1, 1, 1.0},
 		"nil pointers":            {(*time.Time)(nil), (*time.Time)(nil), &now},
 		"arrays":                  {[2]byte{1}, [2]byte{1}, [2]byte{2}},

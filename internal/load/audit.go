@@ -21,45 +21,53 @@ func (e *Engine) hasRoomForAudit() bool {
 	return 2*e.refreshes.Load() < int64(e.MaxRefreshes) && !e.limit.HalfFull()
 }
 
-// audits has the runs of audits in the background that may hold a place under MaxLoads.
+// audits has the runs of the audits in the background, each with a timer
+// that cancels it once its entry is no longer fresh. Callers would wait for it from then on.
 type audits struct {
 	mu   sync.Mutex // is taken after a shard's and a job's
-	runs map[*run]bool
+	runs map[*run]*time.Timer
 }
 
 func (a *audits) add(r *run) {
-	if r.need != audit || !r.refresh || r.job.permit == nil {
+	if r.need != audit || !r.refresh {
 		return
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if a.runs == nil {
-		a.runs = map[*run]bool{}
+		a.runs = map[*run]*time.Timer{}
 	}
-	a.runs[r] = true
+	r.audits = true
+	a.runs[r] = time.AfterFunc(min(r.read.Entry.FreshUntil, r.read.Entry.ExpiresAt).Left(), r.cancelAudit)
 }
 
 func (a *audits) remove(r *run) {
-	if r.refresh && r.job.permit != nil {
+	if r.audits {
 		a.mu.Lock()
 		defer a.mu.Unlock()
+		a.runs[r].Stop()
 		delete(a.runs, r)
 	}
 }
 
-// cancelFor frees the places of the audits that nobody waits for. It spares one that needs the job, which may be nil.
-func (a *audits) cancelFor(to *job) {
+// cancelFor frees the audits' places under MaxLoads. It spares an audit that needs j, which may be nil.
+func (a *audits) cancelFor(j *job) {
 	a.mu.Lock()
 	runs := slices.Collect(maps.Keys(a.runs))
 	a.mu.Unlock()
 	for _, r := range runs {
-		r.lock()
-		f := r.flight
-		if r.need == audit && !r.retired && r.phase != returned && f.queue.Len() == 0 && !to.descendsFrom(r.job) {
-			f.retire(r)
-			f.line.advance()
+		if !j.descendsFrom(r.job) {
+			r.cancelAudit()
 		}
-		r.unlock()
+	}
+}
+
+func (r *run) cancelAudit() {
+	r.lock()
+	defer r.unlock()
+	if r.need == audit && !r.retired && r.phase != returned {
+		r.flight.retire(r)
+		r.flight.line.advance()
 	}
 }
 

@@ -78,10 +78,9 @@ func (j *job) keep(p *product, result Result, tags []wire.Tag) Result {
 	if result.Entry != nil {
 		result.Entry.Extras = e.Plain
 	}
-	if !result.failed() {
-		result.absence = e.newAbsence(tags)
-	}
-	if e.NotFoundFor > 0 {
+	result.absence = e.newAbsence(tags)
+	result.absence.Made = j.made
+	if e.NotFoundFor > 0 && !result.failed() {
 		p.entry = result.absence
 	}
 	return result

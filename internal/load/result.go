@@ -28,7 +28,7 @@ type Result struct {
 	outcome  outcome
 	stale    bool         // its value was, from the start, or the one that it was built from
 	untagged bool         // it lacks tags that it should have, so nothing that is built from it may be stored
-	absence  *store.Entry // has the tags and the deadlines of a key that is not found
+	absence  *store.Entry // has the tags and the deadlines of a key that is not found, or whose producer has failed
 	// earlyOnly keeps it from callers who came after its producer started: they may know of a write that it misses.
 	earlyOnly bool
 }

@@ -23,6 +23,7 @@ type run struct {
 	// These never change once the job has it.
 	flight     *flight
 	job        *job
+	audits     bool // it began as an audit in the background
 	refresh    bool // no caller asked for it
 	background bool // it is a refresh, or a load that a refresh has asked for
 

@@ -1,6 +1,7 @@
 package load
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -71,7 +72,7 @@ func (o *Outer) Inherit(e *Engine, key string, result *Result, named []string) {
 		return
 	}
 	stale := result.stale && !o.replaces(e, key)
-	inner := result.answer()
+	inner := cmp.Or(result.absence, result.answer())
 	outer := o.job.engine
 	s := &o.sources
 	s.mu.Lock()
