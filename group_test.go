@@ -101,11 +101,20 @@ func TestAResultTakesTheTagsOfWhatItsProducerRead(t *testing.T) {
 		"Get":       func(ctx context.Context, c *Cache) { _, _, _ = c.Get(ctx, "old") },
 		"GetMany":   func(ctx context.Context, c *Cache) { _, _ = c.GetMany(ctx, []string{"old"}) },
 		"not found": func(ctx context.Context, c *Cache) { _, _ = c.GetOrElse(ctx, "new", missing) },
-		"SetFunc":   func(ctx context.Context, c *Cache) { _, _ = c.SetFunc(ctx, "new", tagged("v", "t")) },
+		"a failure": func(ctx context.Context, c *Cache) {
+			_, _ = c.GetOrElse(ctx, "new", func(ctx context.Context) (string, error) {
+				_, _, _ = c.Get(ctx, "old")
+				return "", ErrOrigin
+			})
+		},
+		"SetFunc": func(ctx context.Context, c *Cache) { _, _ = c.SetFunc(ctx, "new", tagged("v", "t")) },
 		"a batch loader": func(ctx context.Context, c *Cache) {
 			_, _ = cached.NewBatchLoader(c, Echo, cached.Batch{}, cached.Tags("t")).Load(ctx, "new")
 		},
 		"any depth": func(ctx context.Context, c *Cache) { _, _ = c.GetOrElse(ctx, "new", pageOf(c, tagged("v", "t"))) },
+		"Bypass": func(ctx context.Context, c *Cache) {
+			_, _ = c.GetOrElse(cached.Bypass(ctx), "new", Value("v"), cached.Tags("t"))
+		},
 		"a cache that is off": func(ctx context.Context, c *Cache) {
 			_ = c.SetMode(cached.ModeOff)
 			_, _ = c.GetOrElse(ctx, "new", tagged("v", "t"))
@@ -206,12 +215,14 @@ func TestABatchThatHasReadTooManyTagsIsNotStored(t *testing.T) {
 		keys[i] = fmt.Sprint(i)
 	}
 	Set(t, c, "list", "v", cached.Tags(keys...))
-	values, err := c.GetManyOrElse(t.Context(), keys, func(ctx context.Context, keys []string) (map[string]string, error) {
-		_, _, _ = c.Get(ctx, "list")
-		return Echo(ctx, keys)
-	})
-	require.NoError(t, err)
-	require.Len(t, values, len(keys))
+	Serves(t, c, "page", func(ctx context.Context) (string, error) {
+		values, err := c.GetManyOrElse(ctx, keys, func(ctx context.Context, keys []string) (map[string]string, error) {
+			_, _, _ = c.Get(ctx, "list")
+			return Echo(ctx, keys)
+		})
+		return fmt.Sprint(len(values)), err
+	}, "600", cached.Loaded)
+	Holds(t, c, "page", "")
 	Holds(t, c, "0", "")
 	require.Equal(t, 1, logs.Count("use smaller batches"))
 }

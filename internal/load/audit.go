@@ -13,7 +13,7 @@ import (
 	"github.com/cached/cached/internal/store/lag"
 )
 
-// An audit is a refresh of a fresh entry. This file has all that sets it apart: it gives way to
+// An audit is a refresh of a fresh entry. Two things set it apart: it gives way to
 // other loads, and its result is compared with the entry before it takes that one's place.
 
 // hasRoomForAudit leaves half of the room to the loads that are needed.
@@ -21,45 +21,53 @@ func (e *Engine) hasRoomForAudit() bool {
 	return 2*e.refreshes.Load() < int64(e.MaxRefreshes) && !e.limit.HalfFull()
 }
 
-// audits has the runs of audits in the background that may hold a place under MaxLoads.
+// audits has the runs of the audits in the background, each with a timer
+// that cancels it once its entry is no longer fresh. Callers would wait for it from then on.
 type audits struct {
 	mu   sync.Mutex // is taken after a shard's and a job's
-	runs map[*run]bool
+	runs map[*run]*time.Timer
 }
 
 func (a *audits) add(r *run) {
-	if r.need != audit || !r.refresh || r.job.permit == nil {
+	if r.need != audit || !r.refresh {
 		return
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if a.runs == nil {
-		a.runs = map[*run]bool{}
+		a.runs = map[*run]*time.Timer{}
 	}
-	a.runs[r] = true
+	r.audits = true
+	a.runs[r] = time.AfterFunc(min(r.read.Entry.FreshUntil, r.read.Entry.ExpiresAt).Left(), r.cancelAudit)
 }
 
 func (a *audits) remove(r *run) {
-	if r.refresh && r.job.permit != nil {
+	if r.audits {
 		a.mu.Lock()
 		defer a.mu.Unlock()
+		a.runs[r].Stop()
 		delete(a.runs, r)
 	}
 }
 
-// giveWay cancels the audits that nobody waits for, since a load has found no place. That may be nil, or an audit itself.
-func (a *audits) giveWay(to *job) {
+// cancelFor frees the audits' places under MaxLoads. It spares an audit that needs j, which may be nil.
+func (a *audits) cancelFor(j *job) {
 	a.mu.Lock()
 	runs := slices.Collect(maps.Keys(a.runs))
 	a.mu.Unlock()
 	for _, r := range runs {
-		r.lock()
-		f := r.flight
-		if r.need == audit && !r.retired && r.phase != returned && f.queue.Len() == 0 && !to.descendsFrom(r.job) {
-			f.retire(r)
-			f.line.advance()
+		if !j.descendsFrom(r.job) {
+			r.cancelAudit()
 		}
-		r.unlock()
+	}
+}
+
+func (r *run) cancelAudit() {
+	r.lock()
+	defer r.unlock()
+	if r.need == audit && !r.retired && r.phase != returned {
+		r.flight.retire(r)
+		r.flight.line.advance()
 	}
 }
 
@@ -73,7 +81,7 @@ func (j *job) audit(runs []*run) {
 		keys    []journal.Watch
 	)
 	for _, r := range runs {
-		if r.need == audit && r.comparable() {
+		if r.need == audit && r.canCompare() {
 			audited = append(audited, r)
 			keys = append(keys, r.key.From(j.engine.Journal.Now()))
 		}
@@ -84,7 +92,7 @@ func (j *job) audit(runs []*run) {
 	for i, read := range j.engine.Store.GetMany(j.values, keys, j.briefOp()) {
 		r := audited[i]
 		r.lock()
-		sound := !r.result.stale && r.lag == lag.None && !r.flight.storesNoMore
+		sound := !r.result.stale && r.window == lag.None && !r.flight.storesNoMore
 		r.unlock()
 		if sound && r.unwritten(&read) {
 			j.compare(r)
@@ -96,8 +104,8 @@ func (j *job) audit(runs []*run) {
 	}
 }
 
-// comparable reports whether r has an answer, and an entry that is still fresh. One that is not needs the refresh anyway.
-func (r *run) comparable() bool {
+// canCompare reports whether r has an answer, and an entry that is still fresh. One that is not needs the refresh anyway.
+func (r *run) canCompare() bool {
 	r.lock()
 	defer r.unlock()
 	return !r.retired && r.result.answer() != nil && r.read.Entry.State(clock.Now()) == store.Fresh
@@ -108,7 +116,7 @@ func (r *run) unwritten(later *store.Read) bool {
 	if later.From != store.FromBackend || later.State() != store.Fresh || r.key.Since(r.job.Tags) != journal.Unchanged {
 		return false
 	}
-	// A server has times in whole milliseconds.
+	// A server has times in whole milliseconds, and each read converts them with an error of its own.
 	was, is := r.read.Entry, later.Entry
 	return is.Written <= was.Written.Add(2*time.Millisecond) && r.job.engine.same(was, is)
 }
@@ -118,7 +126,8 @@ func (e *Engine) same(cached, other *store.Entry) bool {
 }
 
 func (j *job) compare(r *run) {
-	events, cached := j.engine.Events, r.read.Entry
+	events := j.engine.Events
+	cached := r.read.Entry
 	same := j.engine.same(cached, r.result.answer())
 	events.Emit(j.values, event.Audit, j.made, nil)
 	if same {
