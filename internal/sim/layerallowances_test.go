@@ -119,7 +119,9 @@ func (l *layers) lostRecord(b *build, e *edit) bool {
 		return false
 	}
 	emptied := l.faults.where(func(f fault) bool { return f.empties }).during(during.Begin, during.End).exist()
-	return emptied || slices.ContainsFunc(l.cluster.landings, func(landed landing) bool {
+	// A full server takes an invalidation as the removal of its record, which leaves no time until the repeat.
+	refused := l.faults.where(func(f fault) bool { return f.kind == full }).during(told.Begin, told.End).exist()
+	return emptied || (refused && e.notice.tagged()) || slices.ContainsFunc(l.cluster.landings, func(landed landing) bool {
 		if landed.swap || landed.at < during.Begin || landed.at > during.End || !strings.HasPrefix(landed.key, ":") {
 			return false
 		}
