@@ -19,7 +19,7 @@ func (c *checker) checkAge(r Read, v Value) *Fault {
 	if late := at - born - c.lifetime(r.Source, v); late > c.Rounding {
 		return &Fault{Kind: Overdue, Read: r, Value: v, Excess: late}
 	}
-	if r.Source != Fallback {
+	if r.Source != Fallback || r.Nested {
 		return nil
 	}
 	shortest := time.Duration(float64(cmp.Or(v.Expire, Never)) * (1 - c.Jitter))

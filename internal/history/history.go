@@ -107,6 +107,8 @@ type Read struct {
 	Tags   []string // those that the reader named
 	Value  string   // the ID of a Value, or "" for the answer that the key has none
 	Source Source
+	// Nested says that a producer made the call. It may wait for the refresh of a stale value, and fall back on that.
+	Nested bool
 	// Near and Standby say that the value came from such a copy, where the test can tell.
 	Near, Standby bool
 }

@@ -95,6 +95,9 @@ func (k *keyHistory) rivalled(r *run) bool {
 
 // freshUntil is the earliest time at which the answer of r may go stale.
 func (k *keyHistory) freshUntil(r *run) time.Duration {
+	if r.readStale {
+		return r.End
+	}
 	v := r.values[k.key]
 	freshFor := v.FreshFor
 	if r.call == nil {

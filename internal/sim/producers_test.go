@@ -177,6 +177,7 @@ func (in *instance) readAnother(ctx context.Context, d dice, r *run) {
 	c := in.newCall(getOrElseInfo, pick(d, later...))
 	c.nested = true
 	in.do(ctx, d, c)
+	in.update(func() { r.readStale = c.gotStale })
 }
 
 // takeTime reports false if ctx has ended.

@@ -55,7 +55,8 @@ func (w *world) bound(c *call) (end time.Duration, why string) {
 	limit(max(c.Begin, c.deadline)+ownTurn, "its context")
 	limit(max(c.Begin, w.closedAt(c.by))+closedWithin, "Close")
 	trip := w.tripOf(c)
-	hit := c.source == cached.Fresh || c.source == cached.Stale
+	// A producer under a refresh waits for the refresh of a stale value, and SoftTimeout does not cut that short.
+	hit := c.source == cached.Fresh || (c.source == cached.Stale && !c.nested)
 	switch {
 	case c.method == markTagsStale.method: // Each mark of a tag takes a millisecond of its own.
 		limit(c.Begin+writeTrips*trip+2*ms, "the trips of a write")
@@ -63,7 +64,7 @@ func (w *world) bound(c *call) (end time.Duration, why string) {
 		limit(c.Begin+writeTrips*trip, "the trips of a write")
 	case c.role == reads, c.role == manages, hit:
 		limit(c.Begin+readTrips*trip, "the trips of a read")
-	case c.source == cached.Fallback && c.settings.SoftTimeout > 0:
+	case c.source == cached.Fallback && c.settings.SoftTimeout > 0 && !c.nested:
 		limit(c.Begin+readTrips*trip+c.settings.SoftTimeout, "SoftTimeout")
 	case c.settings.LoadTimeout < 0:
 	case c.role == produces:

@@ -3,6 +3,7 @@ package sim
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/cached/cached"
 	"github.com/cached/cached/internal/history"
@@ -13,6 +14,7 @@ func (in *instance) read(ctx context.Context, c *call) error {
 	values, info, err := in.ask(ctx, c)
 	r := history.Read{Call: c.method, By: in.id, Tags: c.settings.Tags, Source: history.SourceOf(info.Source)}
 	r.Span = history.Span{Begin: c.Begin, End: in.now()}
+	r.Nested = c.nested
 	if c.role == reads {
 		r.Source = history.Cached
 	}
@@ -25,6 +27,7 @@ func (in *instance) read(ctx context.Context, c *call) error {
 	}
 	in.update(func() {
 		c.source = info.Source
+		c.gotStale = isStale(info, err)
 		for _, key := range c.keys {
 			r.Key = key
 			r.Value = idOf(values[key])
@@ -34,6 +37,14 @@ func (in *instance) read(ctx context.Context, c *call) error {
 		}
 	})
 	return err
+}
+
+// isStale reports whether an answer may be stale. One from a load is, if it was marked or built from a stale value.
+func isStale(info cached.Info, err error) bool {
+	if errors.Is(err, cached.ErrNotFound) {
+		return info.Source != cached.Fresh // Its Info has no time.
+	}
+	return info.Source != cached.Fresh && !info.FreshUntil.IsZero() && !info.FreshUntil.After(time.Now())
 }
 
 func (in *instance) ask(ctx context.Context, c *call) (values map[string]string, info cached.Info, err error) {

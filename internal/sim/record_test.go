@@ -43,10 +43,11 @@ type call struct {
 	nested   bool          // a producer makes it
 	deadline time.Duration // of its context
 
-	mistake string // the bad argument that it has, if any
-	left    bool   // its context had ended when it returned
-	source  cached.Source
-	err     error
+	mistake  string // the bad argument that it has, if any
+	left     bool   // its context had ended when it returned
+	source   cached.Source
+	gotStale bool
+	err      error
 }
 
 // write is one key or tag of a call that writes.
@@ -77,6 +78,7 @@ type run struct {
 	wantedUntil time.Duration // when it returned, or its context ended
 	outcome     outcome
 	noStore     bool
+	readStale   bool                      // it read a stale value, so its own are stale too
 	values      map[string]*history.Value // by key, if it answered
 }
 
