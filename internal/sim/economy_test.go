@@ -53,7 +53,7 @@ func (k *keyHistory) checkCrowd(r *run) {
 		during.Begin = min(during.Begin, other.asked)
 		if other.by == r.by {
 			here++
-		} else if k.closedAt(other.by) > r.Begin {
+		} else if k.closedAt(other.by) > r.Begin && !k.loadedForItself(other) {
 			elsewhere++
 		}
 	}
@@ -180,12 +180,17 @@ func (k *keyHistory) needless(r *run, counts func(*run) bool) (since time.Durati
 		if other.outcome != answered {
 			continue
 		}
-		if !other.storable(k.key) || k.freshUntil(other) <= r.Begin {
+		if !other.storable(k.key) || k.freshUntil(other) <= r.Begin || k.loadedForItself(other) {
 			return 0, false
 		}
 		since = min(since, other.asked)
 	}
 	return since, !k.written(history.Span{Begin: since, End: r.Begin}, anyWrite)
+}
+
+// loadedForItself reports whether r gave up waiting for another instance's claim, so that it has none, and stores nothing.
+func (k *keyHistory) loadedForItself(r *run) bool {
+	return k.leased() && k.rivalled(r) && k.gaveUpWaiting(r)
 }
 
 // checkStored checks that the result of r reached the server, unless it had reason not to. A mark is none.
