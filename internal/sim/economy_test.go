@@ -190,7 +190,8 @@ func (k *keyHistory) needless(r *run, counts func(*run) bool) (since time.Durati
 
 // loadedForItself reports whether r gave up waiting for another instance's claim, so that it has none, and stores nothing.
 func (k *keyHistory) loadedForItself(r *run) bool {
-	return k.leased() && k.rivalled(r) && k.gaveUpWaiting(r)
+	gaveUp := k.gaveUpWaiting(r) || k.waitedInVain(history.Span{Begin: r.asked, End: r.Begin})
+	return k.leased() && k.rivalled(r) && gaveUp
 }
 
 // checkStored checks that the result of r reached the server, unless it had reason not to. A mark is none.
