@@ -24,7 +24,7 @@ test:
 
 # The simulation of a fleet, on far more seeds than the tests give it. SOAKFLAGS=-sim.tally counts failures instead of stopping.
 soak:
-	go test -count=1 -timeout 0 -run TestFleet ./internal/sim -sim.seeds 30000 $(SOAKFLAGS)
+	go test -count=1 -timeout 0 -run 'TestFleet|TestLayers' ./internal/sim -sim.seeds 30000 $(SOAKFLAGS)
 
 lint: $(LINT)
 	go build work

@@ -114,7 +114,7 @@ func (c *core) getManyOrElse(ctx context.Context, keys []string, req *load.Reque
 	var due, awaited []load.Miss
 	for i, watch := range watches {
 		m := load.Miss{Key: watch, Read: reads[i], Audit: c.drawAudit()}
-		if r.mode == ModeShadow || r.waits(&m, req) {
+		if r.runsOwn() || r.waits(&m, req) {
 			awaited = append(awaited, m)
 			continue
 		}
@@ -134,7 +134,7 @@ func (r *reading) loadMany(ctx context.Context, misses []load.Miss, req *load.Re
 	switch {
 	case len(misses) == 0:
 		return nil
-	case r.mode == ModeShadow:
+	case r.runsOwn():
 		return r.loads.Shadow(ctx, misses, req)
 	}
 	return r.loads.LoadMany(ctx, misses, req)

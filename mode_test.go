@@ -241,3 +241,11 @@ func TestInShadowAProducerThatAsksForItsOwnKeyGetsAnError(t *testing.T) {
 	_, err := c.GetOrElse(t.Context(), "price", pageOf(c, Value("unused")))
 	require.ErrorContains(t, err, "the key that it is loading")
 }
+
+func TestAProducerSharesNoOlderLoadOfACacheThatIsOff(t *testing.T) {
+	spied(t, func(t *testing.T, spy *Spy) {
+		pages, prices := New(t, cached.Options{Backend: spy}), New(t, cached.Options{Backend: spy, Mode: cached.ModeOff})
+		parked(t, Ask(t.Context(), prices, "price", hang[string]))
+		Serves(t, pages, "k", pageOf(prices, Value("2")), "page 2", cached.Loaded)
+	})
+}

@@ -114,6 +114,10 @@ func (c *core) startReading(ctx context.Context, s *load.Settings) reading {
 	return r
 }
 
+// runsOwn reports whether the call runs its own producer, whatever others are loading. A cache
+// that is off cannot tell whether their loads are older than another process's write.
+func (r *reading) runsOwn() bool { return r.mode == ModeShadow || (r.mode == ModeOff && r.op.Direct) }
+
 // waits reports whether the call waits for a load of the key.
 func (r *reading) waits(m *load.Miss, req *load.Request) bool {
 	state := m.Read.State()
@@ -150,7 +154,7 @@ func (c *core) getOrElse(ctx context.Context, key string, req *load.Request, aud
 		c.events.Swallowed(ctx, "read", key, start, err)
 	}
 	switch {
-	case r.mode == ModeShadow:
+	case r.runsOwn():
 		return r.passOut(watch, r.loads.Shadow(ctx, []load.Miss{m}, req)[0])
 	case r.waits(&m, req):
 		return r.passOut(watch, r.loads.Load(ctx, m, req))
