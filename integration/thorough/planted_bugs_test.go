@@ -33,7 +33,7 @@ var simulatedBugs = []bug{
 		"distrust(c *store.Change) {", "return")},
 
 	{"local ignores evictions", "safety", onePatch("internal/store/local/link.go",
-		"receive(message string) {", "return")},
+		"receive(c *channel, message string) {", "return")},
 	{"local serves a copy whose tag was written", "safety", onePatch("internal/store/local/serve.go",
 		"tagsStand(c *entryCopy) bool {", "return true")},
 	{"local trusts a subscription that has ended", "safety", onePatch("internal/store/local/link.go",
@@ -69,7 +69,7 @@ const (
 	marked   = "that had already been marked stale"
 
 	inSet        = `c.removals(keys, journal.Removed, c.journal.Watch, "key")`
-	inRemove     = `c.removals(keys, effect, c.journal.Watch, "key")`
+	inRemove     = `c.removals(keys, c.effectOf(ctx, effect), c.journal.Watch, "key")`
 	inInvalidate = `c.journal.WatchTag, "tag")`
 )
 

@@ -148,11 +148,5 @@ func (l *layers) mayHaveMissed(e *edit, m mismatch) bool {
 			return true
 		}
 	}
-	return slices.ContainsFunc(l.lookups, func(lk *lookup) bool {
-		if !lk.nested || !strings.Contains(lk.key, e.row) || lk.End > m.at {
-			return false
-		}
-		mayBeOff := slices.Contains(l.modesDuring(lk.Span, lk.by, lk.key), cached.ModeOff)
-		return mayBeOff && slices.ContainsFunc(l.buildsOf(lk), func(b *build) bool { return l.joinedUnaware(lk, b, e) })
-	})
+	return false
 }
