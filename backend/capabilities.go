@@ -2,6 +2,7 @@ package backend
 
 import (
 	"context"
+	"iter"
 	"time"
 )
 
@@ -54,6 +55,14 @@ type PrefixDeleter interface {
 	// The work may take many trips to a server, of which each is bounded by
 	// tripTimeout unless that is 0.
 	DeletePrefix(ctx context.Context, prefix string, tripTimeout time.Duration) error
+}
+
+// KeyLister lists keys. A cache's Keys needs it.
+type KeyLister interface {
+	// ListKeys yields every key that starts with prefix, taken literally, in any order and in
+	// bounded memory. A key may come twice, and one that is written or removed meanwhile may or
+	// may not come. Each trip to a server is bounded by tripTimeout unless that is 0. An error ends the list.
+	ListKeys(ctx context.Context, prefix string, tripTimeout time.Duration) iter.Seq2[string, error]
 }
 
 // Broadcaster carries messages between the processes that share a backend.
