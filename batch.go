@@ -25,17 +25,19 @@ func (c *Cache[V]) GetMany(ctx context.Context, keys []string) (map[string]V, er
 // A key that produce leaves out is not found, and is left out of the result.
 // On an error, the values in hand come back with it. If produce was called with
 // several keys, an [ErrNotFound] from it is such an error, and is not remembered.
+// To fail some keys and not the others, return [KeyErrors].
 func (c *Cache[V]) GetManyOrElse(ctx context.Context, keys []string,
 	produce func(ctx context.Context, missing []string) (map[string]V, error), opts ...Option,
 ) (map[string]V, error) {
-	return valuesOf[V](c.core.getManyOrElse(ctx, keys, &load.Request{Many: boxingMany(produce)}, opts))
+	return valuesOf[V](c.core.getManyOrElse(ctx, keys, &load.Request{Many: boxingMany(produce, keyName)}, opts))
 }
 
 // batchResult is what a batch has found so far.
 type batchResult struct {
 	keys    []string
-	entries []*store.Entry // of those keys; nil if the call could not go ahead
-	err     error          // the first
+	entries []*store.Entry   // of those keys; nil if the call could not go ahead
+	failed  map[string]error // the keys that have errors of their own
+	err     error            // the first of any other
 }
 
 // add takes the result of one key.
@@ -48,7 +50,14 @@ func (b *batchResult) add(c *core, key string, r load.Result) {
 		b.keys = append(b.keys, key)
 		b.entries = append(b.entries, e)
 	}
-	b.err = cmp.Or(b.err, err)
+	if err == nil || !r.OwnError {
+		b.err = cmp.Or(b.err, err)
+		return
+	}
+	if b.failed == nil {
+		b.failed = map[string]error{}
+	}
+	b.failed[key] = err
 }
 
 // startBatch opens a watch on each of keys once. One that is too long fails for itself.

@@ -4,11 +4,14 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
+	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/coder"
 	"github.com/cached/cached/internal/event"
 	"github.com/cached/cached/internal/guard"
@@ -32,6 +35,7 @@ type Cache[V any] struct{ core core }
 // caches gets its own copy of generic code, so the methods of Cache only convert values.
 type core struct {
 	name     string
+	names    wire.Names
 	defaults atomic.Pointer[load.Settings]
 	mode     atomic.Int64
 	audit    float64
@@ -52,6 +56,8 @@ type core struct {
 	guard   *guard.Guard
 	coder   *coder.Coder
 	events  *event.Recorder
+
+	localEntries func() int
 
 	copies  copies
 	canMark bool
@@ -79,16 +85,20 @@ func (c *core) init(name string, opts Options, values valueType) error {
 	}
 	opts = opts.withDefaults()
 	c.name, c.values = strings.Clone(name), values
+	c.names = wire.Names{Prefix: opts.Prefix, Cache: c.name, Group: opts.Group}
+	c.localEntries = func() int { return 0 }
 	c.audit = opts.Audit
 	c.grouped = opts.Group != ""
 	c.mode.Store(int64(opts.Mode))
 	c.defaults.Store(&load.Settings{
-		FreshFor:    opts.FreshFor,
-		Expire:      opts.Expire,
-		Timeout:     opts.Timeout,
-		LoadTimeout: cmp.Or(opts.LoadTimeout, load.DefaultTimeout),
-		SoftTimeout: opts.SoftTimeout,
-		Tags:        load.Distinct(opts.Tags),
+		FreshFor:     opts.FreshFor,
+		Expire:       opts.Expire,
+		Timeout:      opts.Timeout,
+		LoadTimeout:  cmp.Or(opts.LoadTimeout, load.DefaultTimeout),
+		SoftTimeout:  opts.SoftTimeout,
+		Tags:         load.Distinct(opts.Tags),
+		StaleIfError: opts.StaleIfError,
+		ExpireAt:     clock.Never,
 	})
 	if err := c.wire(opts); err != nil {
 		return errors.Join(named(name, err), c.close())
@@ -122,7 +132,25 @@ func (c *core) checkKey(key string) error { return named(c.name, checkLength("ke
 // Close cancels the cache's loads, releases those who wait with [ErrClosed],
 // closes a backend opened from a URL, and takes the cache out of the registry.
 // It waits briefly for writes under way, but not for producers to notice. It is idempotent.
+// [Cache.Shutdown] lets them finish first.
 func (c *Cache[V]) Close() error { return c.core.close() }
+
+// Shutdown is [Cache.Close], after the work under way has ended or ctx has. It starts no more refreshes, and waits
+// for the loads and refreshes that have begun, and for failed writes to be repeated. Other calls work as usual meanwhile.
+//
+// If ctx ends first, Shutdown closes the cache all the same, and returns ctx's error.
+func (c *Cache[V]) Shutdown(ctx context.Context) error { return c.core.shutdown(ctx) }
+
+func (c *core) shutdown(ctx context.Context) error {
+	done := c.loads.Drain(ctx)
+	for done && c.checkOpen() == nil && (c.writing.Load() > 0 || c.journal.CountPending() > 0) {
+		done = clock.Sleep(ctx, time.Millisecond)
+	}
+	if !done {
+		return errors.Join(named(c.name, fmt.Errorf("shutdown: %w", ctx.Err())), c.close())
+	}
+	return c.close()
+}
 
 func (c *core) close() error {
 	c.closing.Do(func() {

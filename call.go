@@ -2,9 +2,11 @@ package cached
 
 import (
 	"cmp"
+	"errors"
 	"slices"
 	"time"
 
+	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/load"
 )
 
@@ -14,6 +16,7 @@ import (
 type Option struct {
 	kind     optionKind
 	duration time.Duration
+	at       time.Time
 	tags     []string
 }
 
@@ -21,13 +24,15 @@ type Option struct {
 type optionKind string
 
 const (
-	freshForOption    optionKind = "FreshFor"
-	expireOption      optionKind = "Expire"
-	timeoutOption     optionKind = "Timeout"
-	loadTimeoutOption optionKind = "LoadTimeout"
-	softTimeoutOption optionKind = "SoftTimeout"
-	tagsOption        optionKind = "Tags"
-	noStoreOption     optionKind = "NoStore"
+	freshForOption     optionKind = "FreshFor"
+	expireOption       optionKind = "Expire"
+	timeoutOption      optionKind = "Timeout"
+	loadTimeoutOption  optionKind = "LoadTimeout"
+	softTimeoutOption  optionKind = "SoftTimeout"
+	expireAtOption     optionKind = "ExpireAt"
+	staleIfErrorOption optionKind = "StaleIfError"
+	tagsOption         optionKind = "Tags"
+	noStoreOption      optionKind = "NoStore"
 )
 
 // FreshFor overrides [Options.FreshFor].
@@ -35,6 +40,14 @@ func FreshFor(d time.Duration) Option { return Option{kind: freshForOption, dura
 
 // Expire overrides [Options.Expire].
 func Expire(d time.Duration) Option { return Option{kind: expireOption, duration: d} }
+
+// ExpireAt ends a value at t: from then on nobody gets it from the cache, not even as a fallback. It only
+// shortens what Expire and StaleIfError allow. If t has passed, or is zero, nothing is stored and the older value is removed.
+func ExpireAt(t time.Time) Option { return Option{kind: expireAtOption, at: t} }
+
+// StaleIfError overrides [Options.StaleIfError]. It is stored with the value,
+// for every instance to go by. The call itself also takes no older fallback.
+func StaleIfError(d time.Duration) Option { return Option{kind: staleIfErrorOption, duration: d} }
 
 // Timeout overrides [Options.Timeout].
 func Timeout(d time.Duration) Option { return Option{kind: timeoutOption, duration: d} }
@@ -54,13 +67,14 @@ func NoStore() Option { return Option{kind: noStoreOption} }
 
 // Defaults are the settings of a call that has no options.
 type Defaults struct {
-	FreshFor    time.Duration
-	Expire      time.Duration
-	Timeout     time.Duration
-	LoadTimeout time.Duration // negative means none
-	Tags        []string
-	NoStore     bool
-	SoftTimeout time.Duration
+	FreshFor     time.Duration
+	Expire       time.Duration
+	Timeout      time.Duration
+	LoadTimeout  time.Duration // negative means none
+	Tags         []string
+	NoStore      bool
+	SoftTimeout  time.Duration
+	StaleIfError time.Duration
 }
 
 // apply changes s by opts. Its Tags may then be the caller's own, and have repeats.
@@ -72,6 +86,11 @@ func apply(s *load.Settings, opts []Option) error {
 			s.FreshFor, err = opt.duration, notNegative("FreshFor", opt.duration)
 		case expireOption:
 			s.Expire, err = opt.duration, notNegative("Expire", opt.duration)
+		case expireAtOption:
+			s.ExpireAt = min(s.ExpireAt, clock.ReadWall().At(opt.at))
+		case staleIfErrorOption:
+			s.StaleIfError, err = opt.duration, notNegative("StaleIfError", opt.duration)
+			s.OwnStaleIfError = true
 		case timeoutOption:
 			s.Timeout, err = opt.duration, notNegative("Timeout", opt.duration)
 		case softTimeoutOption:
@@ -123,6 +142,9 @@ func (c *core) setDefaults(opts []Option) error {
 	if err := c.checkOpen(); err != nil {
 		return err
 	}
+	if slices.ContainsFunc(opts, func(opt Option) bool { return opt.kind == expireAtOption }) {
+		return named(c.name, errors.New("ExpireAt is for one call or result, and cannot be a default"))
+	}
 	c.warnOfCallUnits(opts)
 	for {
 		old := c.defaults.Load()
@@ -140,7 +162,9 @@ func (c *core) setDefaults(opts []Option) error {
 
 // Defaults returns the cache's current defaults.
 func (c *Cache[V]) Defaults() Defaults {
-	defaults := Defaults(*c.core.defaults.Load())
-	defaults.Tags = slices.Clone(defaults.Tags)
-	return defaults
+	s := c.core.defaults.Load()
+	return Defaults{
+		FreshFor: s.FreshFor, Expire: s.Expire, Timeout: s.Timeout, LoadTimeout: s.LoadTimeout,
+		Tags: slices.Clone(s.Tags), NoStore: s.NoStore, SoftTimeout: s.SoftTimeout, StaleIfError: s.StaleIfError,
+	}
 }

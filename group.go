@@ -32,9 +32,9 @@ type group struct {
 }
 
 type groupKey struct {
-	name  string
-	kind  string // "memory", "noop" or "server"
-	place any    // the server's URL, or its Backend
+	name, prefix string
+	kind         string // "memory", "noop" or "server"
+	place        any    // the server's URL, or its Backend
 }
 
 var (
@@ -43,7 +43,7 @@ var (
 )
 
 func keyOfGroup(opts Options, b backend.Backend) groupKey {
-	key := groupKey{name: opts.Group, kind: "server"}
+	key := groupKey{name: opts.Group, prefix: opts.Prefix, kind: "server"}
 	switch b.(type) {
 	case *noop.Backend:
 		key.kind = "noop"

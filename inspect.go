@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"iter"
 	"time"
 
 	"github.com/cached/cached/internal/clock"
@@ -126,6 +127,36 @@ func stateOf(r *store.Report, now clock.Time) EntryState {
 	return EntryFresh
 }
 
+// Keys yields this cache's keys that start with prefix, in no order and in bounded memory. It may yield a key
+// twice, and one whose entry would not be served. On Redis it scans each master in small steps, each bounded by Timeout.
+//
+// An error ends the keys. On a backend that cannot list them, such as memcached, it is [errors.ErrUnsupported].
+func (c *Cache[V]) Keys(ctx context.Context, prefix string) iter.Seq2[string, error] {
+	return func(yield func(string, error) bool) {
+		if err := c.core.listKeys(ctx, prefix, yield); err != nil {
+			yield("", err)
+		}
+	}
+}
+
+func (c *core) listKeys(ctx context.Context, prefix string, yield func(string, error) bool) error {
+	if err := cmp.Or(c.checkKey(prefix), c.admit(ctx)); err != nil {
+		return err
+	}
+	for key, err := range c.store.Keys(ctx, prefix, c.defaults.Load().WriteOp()) {
+		if err != nil {
+			err = named(c.name, fmt.Errorf("list keys: %w", err))
+		}
+		if err := cmp.Or(c.admit(ctx), err); err != nil {
+			return err
+		}
+		if !yield(key, nil) {
+			return nil
+		}
+	}
+	return c.checkOpen() // Close empties a memory, which would look like the end.
+}
+
 // Ping asks every server now, even one that is being skipped, and returns the
 // errors of those that do not answer within Timeout. It counts as no read.
 func (c *Cache[V]) Ping(ctx context.Context) error { return c.core.ping(ctx) }
@@ -134,7 +165,7 @@ func (c *core) ping(ctx context.Context) error {
 	if err := c.admit(ctx); err != nil {
 		return err
 	}
-	if err := c.guard.Ping(ctx, c.name+":", c.defaults.Load().Timeout); err != nil {
+	if err := c.guard.Ping(ctx, c.names.Entries(), c.defaults.Load().Timeout); err != nil {
 		return named(c.name, fmt.Errorf("ping: %w", err))
 	}
 	return nil

@@ -31,7 +31,8 @@ func TestInspectFollowsAnEntrysLifeAndCountsNothing(t *testing.T) {
 		assert.Equal(t, cached.EntryInvalidated, info.State)
 		assert.Equal(t, []cached.TagInfo{{Name: "a"}, {Name: "b", Invalidated: true}}, info.Tags)
 		require.NoError(t, c.Ping(t.Context()))
-		assert.Zero(t, c.Stats())
+		stats := c.Stats()
+		assert.Equal(t, cached.Stats{LocalEntries: stats.LocalEntries}, stats)
 	})
 }
 

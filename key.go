@@ -1,62 +1,34 @@
 package cached
 
 import (
+	"fmt"
 	"reflect"
-	"strconv"
-	"strings"
+
+	"github.com/cached/cached/internal/keyname"
 )
 
-// Key is a string or an integer. An integer stands in the cache in decimal.
+// Key is a string or an integer: the keys with which a [Loader] hits without allocating.
 type Key interface {
 	~string | ~int | ~int8 | ~int16 | ~int32 | ~int64 | ~uint | ~uint8 | ~uint16 | ~uint32 | ~uint64 | ~uintptr
 }
 
-func isString[K Key]() bool { return reflect.TypeFor[K]().Kind() == reflect.String }
-
-// appendKey ignores any String method, which might give two keys one name.
-func appendKey[K Key](name []byte, key K) []byte {
-	switch v := reflect.ValueOf(&key).Elem(); {
-	case v.CanInt():
-		return strconv.AppendInt(name, v.Int(), 10)
-	case v.CanUint():
-		return strconv.AppendUint(name, v.Uint(), 10)
-	default:
-		return append(name, v.String()...)
+// KeyOf returns the string that a [Loader] keeps key under. Equal keys give the same one, and different keys never do,
+// so long as their MarshalText tells them apart.
+//
+// A string stands as it is, and an integer in decimal, whatever their methods. Any other type with MarshalText stands as that text,
+// a bool as true or false, and an array of bytes in hex. A struct or an array of those is the [JoinKey] of its parts.
+// KeyOf panics on any other type, and if MarshalText fails.
+func KeyOf[K comparable](key K) string {
+	if err := keyname.Check(reflect.TypeFor[K]()); err != nil {
+		panic(fmt.Errorf("cached: %w", err))
 	}
-}
-
-// keyString returns the name of key, which shares no memory with it.
-func keyString[K Key](key K) string { return string(appendKey(make([]byte, 0, 32), key)) }
-
-// keyOf is the inverse of keyString.
-func keyOf[K Key](name string) (key K) {
-	switch v := reflect.ValueOf(&key).Elem(); {
-	case v.CanInt():
-		n, _ := strconv.ParseInt(name, 10, 64)
-		v.SetInt(n)
-	case v.CanUint():
-		n, _ := strconv.ParseUint(name, 10, 64)
-		v.SetUint(n)
-	default:
-		v.SetString(name)
+	name, err := keyname.Spell(&key)
+	if err != nil {
+		panic(fmt.Errorf("cached: %w", err))
 	}
-	return key
+	return name
 }
-
-var keyEscaper = strings.NewReplacer("%", "%25", ":", "%3A")
 
 // JoinKey makes one key of several parts, such as "acme:42:en". Different parts never give the
 // same key: a colon or a percent sign within a part is percent-encoded, and no parts at all give "%".
-func JoinKey(parts ...string) string {
-	if len(parts) == 0 {
-		return "%"
-	}
-	var key strings.Builder
-	for i, part := range parts {
-		if i > 0 {
-			key.WriteByte(':')
-		}
-		key.WriteString(keyEscaper.Replace(part))
-	}
-	return key.String()
-}
+func JoinKey(parts ...string) string { return keyname.Join(parts) }

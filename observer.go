@@ -7,7 +7,7 @@ import (
 	"github.com/cached/cached/internal/event"
 )
 
-// Stats are a cache's counters since it was made. Each counts the [EventKind] of the same name.
+// Stats are a cache's counters since it was made. Each counts the [EventKind] of the same name, but for LocalEntries.
 type Stats struct {
 	FreshHits      uint64
 	StaleHits      uint64
@@ -30,12 +30,17 @@ type Stats struct {
 	Audits         uint64
 	Mismatches     uint64
 	Bypasses       uint64
+	Evictions      uint64
+	// LocalEntries is how many entries this process holds now: in memory, or as copies for Near and StandbyFor.
+	// It includes expired ones that have yet to be swept.
+	LocalEntries uint64
 }
 
 // Stats returns a snapshot of the cache's counters.
 func (c *Cache[V]) Stats() Stats { return c.core.stats() }
 
 func (c *core) stats() Stats {
+	entries := c.localEntries() // First, since it lets evictions catch up.
 	count := func(kind EventKind) uint64 { return c.events.Count(event.Kind(kind)) }
 	return Stats{
 		FreshHits:      count(EventFreshHit),
@@ -59,6 +64,8 @@ func (c *core) stats() Stats {
 		Audits:         count(EventAudit),
 		Mismatches:     count(EventMismatch),
 		Bypasses:       count(EventBypass),
+		Evictions:      count(EventEviction),
+		LocalEntries:   uint64(entries), //nolint:gosec // It is not negative.
 	}
 }
 
@@ -76,6 +83,10 @@ type Observer struct {
 	// OnLocalHits is called once, by [New], which does not catch its panic. The func that it returns
 	// then counts the hits that are served in this process, in place of OnEvent. They are not timed.
 	OnLocalHits func(cache string) (count func(EventKind))
+
+	// OnOpen is called once, by [New], which does not catch its panic. It gets the cache's [Cache.Stats],
+	// for gauges. The func that it returns, if any, is called by Close.
+	OnOpen func(cache string, stats func() Stats) (closed func())
 }
 
 // Event is one thing that a cache did. It never holds a key.
@@ -119,11 +130,12 @@ const (
 	EventAudit                              // a cached value was compared with the origin's
 	EventMismatch                           // such a value was wrong; the event's Duration is its age
 	EventBypass                             // a read with a Bypass context left the cache alone
+	EventEviction                           // an entry or a copy in this process was dropped for room
 )
 
 // String returns the kind's name in snake case, such as "fresh_hit".
 func (k EventKind) String() string {
 	return nameOf(int(k), "none", "fresh_hit", "stale_hit", "near_hit", "miss", "load", "shared_wait",
 		"load_error", "refresh", "refusal", "fallback", "backend_error", "timeout", "refused_value",
-		"soft_timeout", "standby_hit", "skipped_load", "repeated_write", "dropped_repeat", "audit", "mismatch", "bypass")
+		"soft_timeout", "standby_hit", "skipped_load", "repeated_write", "dropped_repeat", "audit", "mismatch", "bypass", "eviction")
 }

@@ -21,6 +21,9 @@ type Options struct {
 	// Backend is a ready backend, in place of URL. The cache does not close it.
 	Backend backend.Backend
 
+	// Prefix stands before every key, record and channel on the server, as it is. End it with a separator, as in "staging:".
+	Prefix string
+
 	// FreshFor is how long a value is served without a refresh. Zero means always.
 	FreshFor time.Duration
 	// Expire is how long a value is served at all. Zero means until it is evicted.
@@ -145,6 +148,7 @@ func (o *Options) validate() error {
 		notNegative("StandbyFor", o.StandbyFor),
 		notNegative("ReplicaLag", o.ReplicaLag),
 		o.Mode.validate(),
+		checkLength("Prefix", o.Prefix),
 		checkLength("Group", o.Group),
 		checkTags(o.Tags),
 		checkLength("Version", o.Version),

@@ -14,8 +14,8 @@ import (
 // anything that ends with a request, such as a transaction or a router's context.
 type Producer[V any] func(ctx context.Context) (V, error)
 
-// Override sets [FreshFor], [Expire] or [NoStore], or adds [Tags], for the result
-// of the producer whose context is ctx. With any other context it does nothing.
+// Override sets [FreshFor], [Expire], [ExpireAt], [StaleIfError] or [NoStore], or adds [Tags], for the
+// result of the producer whose context is ctx. With any other context it does nothing.
 // If one of those tags is invalidated while the producer runs, the result is not stored.
 //
 // After any other option, or a negative duration, the result is returned but
@@ -23,7 +23,7 @@ type Producer[V any] func(ctx context.Context) (V, error)
 func Override(ctx context.Context, opts ...Option) { load.Override(ctx, nil, edit(opts)) }
 
 // OverrideKey is [Override] for one key of a batch, and applies on top of it. For a
-// [Loader] with integer keys, key is in decimal. A key that is not being loaded is ignored.
+// [Loader], that is the [KeyOf] of its own key. A key that is not being loaded is ignored.
 func OverrideKey(ctx context.Context, key string, opts ...Option) {
 	load.Override(ctx, &key, edit(opts))
 }
@@ -33,7 +33,7 @@ func edit(opts []Option) load.Edit {
 	return func(s *load.Settings) error {
 		for _, opt := range opts {
 			if opt.kind == timeoutOption || opt.kind == loadTimeoutOption || opt.kind == softTimeoutOption {
-				return errors.New("only FreshFor, Expire, Tags and NoStore can be overridden")
+				return errors.New("only FreshFor, Expire, ExpireAt, StaleIfError, Tags and NoStore can be overridden")
 			}
 		}
 		return apply(s, opts)

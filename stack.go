@@ -77,7 +77,7 @@ func (c *core) wire(opts Options) error {
 	config.Store, config.Journal = c.store, c.journal
 	config.Lag = c.lag
 	config.StandsBy = func(key string, made clock.Time) bool {
-		return clock.Now() < made.Add(opts.StandbyFor) && c.guard.Health(c.name+":"+key).Failing
+		return clock.Now() < made.Add(opts.StandbyFor) && c.guard.Health(c.names.Entries()+key).Failing
 	}
 	config.InProcess = c.memory != nil || config.KeepsNothing
 	if opts.Lease > 0 {
@@ -90,6 +90,11 @@ func (c *core) wire(opts Options) error {
 	c.noteSpan(c.defaults.Load())
 	c.group.add(c)
 	c.onClose(func() { c.group.remove(c) })
+	if opts.Observer.OnOpen != nil {
+		if closed := opts.Observer.OnOpen(c.name, c.stats); closed != nil {
+			c.onClose(closed)
+		}
+	}
 	return nil
 }
 
@@ -105,7 +110,7 @@ func (c *core) open(opts Options) (b backend.Backend, err error) {
 	}
 	hooks := c.hooks()
 	if _, inMemory := b.(*memory.Backend); opts.StandbyFor > 0 && !inMemory {
-		hooks.Witness = tags.Prefix(c.name, "") + "standby-" + token.New(16) + "-"
+		hooks.Witness = c.names.OwnRecords() + "standby-" + token.New(16) + "-"
 	}
 	c.guard = c.newGuard(b, hooks)
 	return b, nil
@@ -132,13 +137,13 @@ func (c *core) newGuard(b backend.Backend, hooks guard.Hooks) *guard.Guard {
 func (c *core) newBook(opts Options, g *guard.Guard, table *live.Table) *tags.Book {
 	return tags.NewBook(tags.Config{
 		Guard: g, Journal: c.journal, Log: &c.events.Log, Table: table,
-		Cache: c.name, Group: opts.Group, Writer: c.group.writer, Memory: c.span, ReplicaLag: opts.ReplicaLag,
+		Names: c.names, Writer: c.group.writer, Memory: c.span, ReplicaLag: opts.ReplicaLag,
 	})
 }
 
 // withLag returns s with records of its writes, which go to g's backend unless that is nil.
 func (c *core) withLag(s store.Store, opts Options, g *guard.Guard) store.Store {
-	c.lag = lag.New(c.name, opts.ReplicaLag, c.journal, g)
+	c.lag = lag.New(c.names, opts.ReplicaLag, c.journal, g)
 	c.onClose(c.lag.Close)
 	return c.lag.Around(s)
 }
@@ -152,14 +157,16 @@ func (c *core) onNoop(opts Options) {
 
 func (c *core) inMemory(table *live.Table, opts Options) {
 	c.startJournal(opts.ReplicaLag)
-	entries := store.NewSharedMemory(c.name, opts.Version, c.values.typ, table)
+	entries := store.NewSharedMemory(c.names, opts.Version, c.values.typ, table)
 	others := c.guard
 	if opts.Backend == nil && isMemoryURL(opts.URL) {
-		entries = store.NewMemory(c.name, table.Options())
+		entries = store.NewMemory(c.names, table.Options())
 		c.onClose(entries.Close)
 		others = nil
 	}
+	c.onClose(entries.Listen(c.events.Evicted))
 	c.memory = entries
+	c.localEntries = entries.Len
 	c.copies = newCopies(opts.Copy, true)
 	book := c.newBook(opts, c.guard, table)
 	if records := c.group.records; records != nil {
@@ -177,8 +184,8 @@ func (c *core) inOrder(s store.Store) {
 
 func (c *core) onServer(opts Options, plain *store.Extras) *store.Format {
 	copies := local.Config{
-		Guard: c.guard, Events: c.events, Prefix: c.name + ":", TagPrefix: tags.Prefix(c.name, opts.Group),
-		NearEntries: opts.Near.MaxEntries, StandbyFor: opts.StandbyFor, Group: opts.Group, Writer: c.group.writer,
+		Guard: c.guard, Events: c.events, Names: c.names,
+		NearEntries: opts.Near.MaxEntries, StandbyFor: opts.StandbyFor, Writer: c.group.writer,
 	}
 	if copies.NearEntries > 0 {
 		copies.NearFor = opts.Near.For
@@ -191,10 +198,10 @@ func (c *core) onServer(opts Options, plain *store.Extras) *store.Format {
 		Expire: func() time.Duration { return c.defaults.Load().Expire },
 	}
 	copies.AsRead = format.AsRead
-	remote := store.NewRemote(c.name, c.guard, &c.events.Log, format)
+	remote := store.NewRemote(c.names, c.guard, &c.events.Log, format)
 	tagged := tags.New(remote, c.newBook(opts, c.guard, nil))
 	inStep := ordered.New(c.withLag(tagged, opts, c.guard), ordered.Config{
-		Journal: c.journal, Events: c.events, Guard: c.guard, Prefix: copies.Prefix, TagPrefix: copies.TagPrefix,
+		Journal: c.journal, Events: c.events, Guard: c.guard, Prefix: c.names.Entries(), TagPrefix: c.names.Tags(),
 	})
 	c.peeker, c.store = remote, inStep
 	keepsCopies := copies.Life() > 0
@@ -202,6 +209,7 @@ func (c *core) onServer(opts Options, plain *store.Extras) *store.Format {
 		tier := local.New(inStep, copies)
 		c.onClose(func() { tier.Close(closeGrace) })
 		c.peeker, c.store = tier, tier
+		c.localEntries = tier.Len
 	}
 	c.copies = newCopies(opts.Copy, keepsCopies)
 	c.startRepeats(inStep)

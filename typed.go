@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/cached/cached/internal/coder"
+	"github.com/cached/cached/internal/load"
 	"github.com/cached/cached/internal/store"
 )
 
@@ -76,7 +77,7 @@ func valuesOf[V any](b *batchResult) (map[string]V, error) {
 	for i, key := range b.keys {
 		values[key] = valueOf[V](b.entries[i])
 	}
-	return values, b.err
+	return values, errorOf(b, func(name string) []string { return []string{name} })
 }
 
 // producer is a Producer of any type.
@@ -93,14 +94,26 @@ func boxing[V any](produce Producer[V]) producer {
 	}
 }
 
+// batchProducer is the producer of a batch of any type.
+type batchProducer = func(context.Context, []load.Key) ([]*store.Entry, error)
+
 // boxingMany is boxing for a batch.
-func boxingMany[V any](produce func(context.Context, []string) (map[string]V, error),
-) func(context.Context, []string) ([]*store.Entry, error) {
+func boxingMany[K comparable, V any](produce func(context.Context, []K) (map[K]V, error), own func(load.Key) K) batchProducer {
 	if produce == nil {
 		return nil
 	}
-	return func(ctx context.Context, keys []string) ([]*store.Entry, error) {
+	return func(ctx context.Context, asked []load.Key) ([]*store.Entry, error) {
+		keys := make([]K, len(asked))
+		for i, key := range asked {
+			keys[i] = own(key)
+		}
 		values, err := produce(ctx, slices.Clone(keys)) // The producer may sort its keys.
-		return boxAll(keys, values), err
+		return boxAll(keys, values), splitError(keys, err)
 	}
+}
+
+func keyName(key load.Key) string { return key.Name }
+
+func keyArg[K comparable](key load.Key) K {
+	return key.Arg.(K) //nolint:forcetypeassert // A loader's producer gets only that loader's keys.
 }

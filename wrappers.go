@@ -13,8 +13,8 @@ import (
 
 // Memoize returns fn with a memory cache of its own, of up to 100,000 results.
 // A result is fresh for ttl (zero means 30 seconds), and then stale for another
-// ttl. Errors are not kept. There is nothing to close.
-func Memoize[K Key, V any](ttl time.Duration, fn func(context.Context, K) (V, error), opts ...Option) func(context.Context, K) (V, error) {
+// ttl. Errors are not kept. Its keys are those of a [Loader]. There is nothing to close.
+func Memoize[K comparable, V any](ttl time.Duration, fn func(context.Context, K) (V, error), opts ...Option) func(context.Context, K) (V, error) {
 	ttl = cmp.Or(ttl, 30*time.Second)
 	c, err := New[V]("memoize", Options{URL: "memory://", FreshFor: ttl, Expire: 2 * min(ttl, math.MaxInt64/2)})
 	if err != nil {

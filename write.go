@@ -39,7 +39,7 @@ func (c *core) setAtHand(ctx context.Context, key string, e *store.Entry, opts [
 		return false
 	}
 	s, err := c.settings(opts)
-	if err != nil || s.NoStore || len(s.Tags) > 0 {
+	if err != nil || s.NoStore || len(s.Tags) > 0 || s.Expired() {
 		return false
 	}
 	c.loads.Date(e, &s, nil)
@@ -72,7 +72,7 @@ func (c *core) set(ctx context.Context, keys []string, entries []*store.Entry, o
 	changes, badKey := c.removals(keys, journal.Removed, c.journal.Watch, "key")
 	defer closeAll(changes)
 	var err error
-	if badOption == nil && !s.NoStore && !c.onlyRemoves(ctx) && ctx.Err() == nil && len(changes) > 0 {
+	if badOption == nil && !s.NoStore && !s.Expired() && !c.onlyRemoves(ctx) && ctx.Err() == nil && len(changes) > 0 {
 		if badKey != nil {
 			entries = withGoodKeys(keys, entries)
 		}
@@ -128,6 +128,8 @@ func (c *core) setFunc(ctx context.Context, key string, req *load.Request, opts 
 	if err := cmp.Or(c.checkKey(key), c.prepare(ctx, req, opts)); err != nil {
 		return nil, err
 	}
+	c.writing.Add(1) // From here, or Shutdown could close between the producer and the write.
+	defer c.writing.Add(-1)
 	watch := c.journal.Watch(key)
 	defer watch.Close()
 	r, change := c.produceAlone(ctx, watch, req)

@@ -43,13 +43,15 @@ func (t Time) Deadline(d time.Duration) Time {
 }
 
 // Left returns the time from now until t, which is 0 if t has passed.
-func (t Time) Left() time.Duration {
-	now := Now()
-	if t <= now {
+func (t Time) Left() time.Duration { return Now().Until(t) }
+
+// Until returns the time from t until a later instant, which is 0 if that is not later.
+func (t Time) Until(later Time) time.Duration {
+	if later <= t {
 		return 0
 	}
-	if left := time.Duration(t - now); left > 0 {
-		return left
+	if d := time.Duration(later - t); d > 0 {
+		return d
 	}
 	return math.MaxInt64
 }
@@ -111,5 +113,8 @@ func (w Wall) FromUnixMilli(ms int64) Time {
 	if ms == 0 {
 		return Never
 	}
-	return w.now.Add(time.UnixMilli(ms).Sub(w.wall))
+	return w.At(time.UnixMilli(ms))
 }
+
+// At returns the instant of a time on the wall clock.
+func (w Wall) At(t time.Time) Time { return w.now.Add(t.Sub(w.wall)) }

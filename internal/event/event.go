@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"github.com/cached/cached/internal/clock"
@@ -38,6 +39,7 @@ const (
 	Audit
 	Mismatch
 	Bypass
+	Eviction
 )
 
 // Hooks are cached.Observer. Each may be nil.
@@ -52,6 +54,8 @@ type Recorder struct {
 	Log
 	counts counter.Set
 	hooks  Hooks
+
+	unreported atomic.Int64 // evictions
 }
 
 // NewRecorder returns the recorder of the named cache. A nil logger is the default one.
@@ -76,6 +80,19 @@ func (r *Recorder) Emit(ctx context.Context, kind Kind, start clock.Time, err er
 	if r.hooks.OnEvent != nil {
 		r.report(ctx, kind, time.Duration(clock.Now()-start), err)
 	}
+}
+
+// Evicted records an eviction. Its caller holds a lock, so the observer hears of it on another goroutine.
+func (r *Recorder) Evicted() {
+	r.counts.Inc(int(Eviction))
+	if r.hooks.OnEvent == nil || r.unreported.Add(1) > 1 {
+		return
+	}
+	go func() {
+		for more := true; more; more = r.unreported.Add(-1) > 0 {
+			r.report(context.Background(), Eviction, 0, nil)
+		}
+	}()
 }
 
 // Untimed reports whether a hit that is served in this process is for Tally, and needs no start.

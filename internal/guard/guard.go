@@ -6,6 +6,9 @@ package guard
 import (
 	"cmp"
 	"context"
+	"errors"
+	"fmt"
+	"iter"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -44,6 +47,7 @@ type Guard struct {
 	swapper     backend.Swapper
 	locator     backend.Locator
 	deleter     backend.PrefixDeleter
+	lister      backend.KeyLister
 	broadcaster backend.Broadcaster
 	extras      extras.Set
 
@@ -68,6 +72,7 @@ func New(b backend.Backend, workers *parallel.Group, hooks Hooks) *Guard {
 	g.swapper, _ = b.(backend.Swapper)
 	g.locator, _ = b.(backend.Locator)
 	g.deleter, _ = b.(backend.PrefixDeleter)
+	g.lister, _ = b.(backend.KeyLister)
 	g.broadcaster, _ = b.(backend.Broadcaster)
 	g.reads, g.primaryReads, g.writes = g.readKind(), g.primaryReadKind(), g.writeKind()
 	g.life, g.end = context.WithCancel(context.Background())
@@ -111,6 +116,24 @@ func (g *Guard) Database() string { return g.extras.Database }
 // DeletePrefix is [backend.PrefixDeleter.DeletePrefix].
 func (g *Guard) DeletePrefix(ctx context.Context, prefix string, tripTimeout time.Duration) error {
 	return g.anywhere(ctx, 0, func(ctx context.Context) error { return g.deleter.DeletePrefix(ctx, prefix, tripTimeout) })
+}
+
+// ListKeys is [backend.KeyLister.ListKeys], and fails with errors.ErrUnsupported on a backend that lacks that.
+func (g *Guard) ListKeys(ctx context.Context, prefix string, tripTimeout time.Duration) iter.Seq2[string, error] {
+	return func(yield func(string, error) bool) {
+		if g.lister == nil {
+			yield("", fmt.Errorf("the backend cannot list its keys: %w", errors.ErrUnsupported))
+			return
+		}
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		defer context.AfterFunc(g.life, cancel)()
+		for key, err := range g.lister.ListKeys(ctx, prefix, tripTimeout) {
+			if !yield(key, typed(err)) {
+				return
+			}
+		}
+	}
 }
 
 // Publish is [backend.Broadcaster.Publish].

@@ -4,7 +4,9 @@ package live
 
 import (
 	"fmt"
+	"iter"
 	"math"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -47,6 +49,8 @@ type Table struct {
 
 	unsettled atomic.Int64 // bytes stored since evictions last caught up
 
+	listeners *listeners // apart from the table, so that otter does not keep that alive
+
 	armed  atomic.Bool
 	mu     sync.Mutex
 	timer  *time.Timer
@@ -55,7 +59,7 @@ type Table struct {
 
 // New returns an empty table.
 func New(opts Options) *Table {
-	t := &Table{opts: opts}
+	t := &Table{opts: opts, listeners: &listeners{}}
 	// With no expiry calculator otter reads no clock and runs no goroutine.
 	config := &otter.Options[string, any]{MaximumSize: opts.MaxEntries, Logger: &otter.NoopLogger{}}
 	if opts.MaxBytes > 0 {
@@ -73,8 +77,51 @@ func New(opts Options) *Table {
 		config.MaximumSize, config.MaximumWeight = 0, uint64(opts.MaxEntries) //nolint:gosec // It is not negative.
 		config.Weigher = func(_ string, item any) uint32 { return opts.Weight(itemOf(item)) }
 	}
+	config.OnAtomicDeletion = t.listeners.deleted
 	t.items = otter.Must(config)
 	return t
+}
+
+type listeners struct{ sync.Map } // a set of *listener
+
+type listener struct {
+	prefix  string
+	evicted func()
+}
+
+// Listen has evicted called, under a lock, for each item with a key under prefix that is dropped for room before its time.
+func (t *Table) Listen(prefix string, evicted func()) (stop func()) {
+	l := &listener{prefix: prefix, evicted: evicted}
+	t.listeners.Store(l, nil)
+	return func() { t.listeners.Delete(l) }
+}
+
+func (all *listeners) deleted(e otter.DeletionEvent[string, any]) {
+	if e.Cause != otter.CauseOverflow || itemOf(e.Value).Deadline() <= clock.Now() {
+		return
+	}
+	for known := range all.Range {
+		if l, ok := known.(*listener); ok && strings.HasPrefix(e.Key, l.prefix) {
+			l.evicted()
+		}
+	}
+}
+
+// Len returns the number of items, dead or alive, once evictions have caught up.
+func (t *Table) Len() int {
+	t.items.CleanUp()
+	return t.items.EstimatedSize()
+}
+
+// All yields the items, dead or alive. It holds no lock while it does.
+func (t *Table) All() iter.Seq2[string, Item] {
+	return func(yield func(string, Item) bool) {
+		for key, item := range t.items.All() {
+			if !yield(key, itemOf(item)) {
+				return
+			}
+		}
+	}
 }
 
 // Resize changes the bound of a table that has no other than MaxEntries.

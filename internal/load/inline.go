@@ -13,7 +13,11 @@ import (
 
 // Inline calls the producer for keys on this goroutine and with ctx, and returns
 // the result of each. The engine knows nothing of the call, and no limit applies.
-func (e *Engine) Inline(ctx context.Context, keys []string, req *Request) []Result {
+func (e *Engine) Inline(ctx context.Context, names []string, req *Request) []Result {
+	keys := make([]Key, len(names))
+	for i, name := range names {
+		keys[i] = req.key(name)
+	}
 	if callOf(ctx) != nil {
 		ctx = context.WithValue(ctx, producerKey{}, nil) // Or Override and Previous would reach the producer around it.
 	}
@@ -27,7 +31,7 @@ func (e *Engine) Inline(ctx context.Context, keys []string, req *Request) []Resu
 	for part := range slices.Chunk(keys, size) {
 		entries, err := e.callInline(ctx, part, req)
 		for i := range part {
-			result := classify(entryAt(entries, i), err, req.Many != nil, len(part))
+			result := req.classify(entries, err, i, len(part))
 			result.Source = Loaded
 			if result.Entry != nil {
 				result.Entry.Extras = e.Plain
@@ -39,10 +43,10 @@ func (e *Engine) Inline(ctx context.Context, keys []string, req *Request) []Resu
 	return results
 }
 
-func (e *Engine) callInline(ctx context.Context, keys []string, req *Request) (entries []*store.Entry, err error) {
+func (e *Engine) callInline(ctx context.Context, keys []Key, req *Request) (entries []*store.Entry, err error) {
 	defer func() {
 		if value := recover(); value != nil {
-			entries, err = nil, e.panicked(keys[0], value)
+			entries, err = nil, e.panicked(keys[0].Name, value)
 		}
 	}()
 	entries = make([]*store.Entry, 1)

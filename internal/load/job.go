@@ -63,6 +63,7 @@ type job struct {
 	sealed  bool          // it takes no more runs
 	awaited bool          // some run is no refresh
 	counted bool          // towards MaxRefreshes
+	working bool          // Drain waits for it
 	wake    chan struct{} // closed if it is aborted while queued
 	call    *call         // from calling on
 }
@@ -98,6 +99,10 @@ func (j *job) add(r *run) int {
 		return max(len(j.runs), 1)
 	default:
 		j.counted = true
+	}
+	if !j.working && (r.refresh || r.owner.caller.beforeDrain) {
+		j.working = true
+		j.engine.work.count.Add(1)
 	}
 	r.job, r.key = j, r.key.Clone()
 	r.flight.runs = append(r.flight.runs, r)
@@ -175,6 +180,7 @@ func (j *job) abort(cause error) {
 	j.state = aborted
 	j.sealed = true
 	j.uncountLocked()
+	defer j.stopWorking()
 	if was == queued {
 		close(j.wake)
 	}
@@ -208,6 +214,7 @@ func (j *job) fail(runs []*run, cause error) {
 
 // cleanUp ends the job's goroutine. The waiters of any run that is left try again.
 func (j *job) cleanUp() {
+	defer j.stopWorking()
 	j.permit.Release()
 	j.mu.Lock()
 	runs, c, wasAborted := j.runs, j.call, j.state == aborted
@@ -226,6 +233,15 @@ func (j *job) cleanUp() {
 		c.producer.end(context.Canceled)
 	}
 	closeWatches(runs)
+}
+
+func (j *job) stopWorking() {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.working {
+		j.working = false
+		j.engine.work.end()
+	}
 }
 
 func (j *job) uncountLocked() {

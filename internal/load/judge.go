@@ -31,7 +31,7 @@ func (c *call) judge(entries []*store.Entry, err error) {
 		p := &r.product
 		p.tagErr = tagErr
 		p.builtOnStale = read.stale
-		result := j.keep(p, classify(entryAt(entries, i), err, j.Many != nil, len(runs)), tags)
+		result := j.keep(p, j.classify(entries, err, i, len(runs)), tags)
 		result.untagged = read.untagged
 		if e := result.answer(); e != nil {
 			e.Made = j.made
@@ -78,9 +78,9 @@ func (j *job) keep(p *product, result Result, tags []wire.Tag) Result {
 	if result.Entry != nil {
 		result.Entry.Extras = e.Plain
 	}
-	result.absence = e.newAbsence(tags)
+	result.absence = e.newAbsence(p.settings, tags)
 	result.absence.Made = j.made
-	if e.NotFoundFor > 0 && !result.failed() {
+	if e.NotFoundFor > 0 && !result.failed() && !p.settings.Expired() {
 		p.entry = result.absence
 	}
 	return result
@@ -96,5 +96,8 @@ func (j *job) keepValue(p *product, entry *store.Entry, tags []wire.Tag) Result 
 		entry, p.entry = own, own
 	}
 	j.engine.Date(entry, p.settings, tags)
+	if p.settings.Expired() {
+		p.entry = nil
+	}
 	return Result{Entry: entry, outcome: produced}
 }

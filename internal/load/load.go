@@ -16,7 +16,6 @@ package load
 
 import (
 	"context"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -75,6 +74,7 @@ type Engine struct {
 	pauses    pauses
 	refreshes atomic.Int64 // jobs that count towards MaxRefreshes
 	audits    audits
+	work      *work
 	uncached  atomic.Pointer[Engine] // nil until it is asked for
 
 	life context.Context
@@ -83,12 +83,14 @@ type Engine struct {
 
 // New returns an idle engine.
 func New(config Config) *Engine {
-	return newEngine(context.Background(), config, limit.New(config.MaxLoads))
+
+	return newEngine(context.Background(), config, limit.New(config.MaxLoads), &work{idle: make(chan struct{})})
+
 }
 
-func newEngine(life context.Context, config Config, places *limit.Limit) *Engine {
+func newEngine(life context.Context, config Config, places *limit.Limit, w *work) *Engine {
 	config.Hold.Fetches = max(config.Hold.Fetches, 1)
-	e := &Engine{Config: config, fleet: solo{}, limit: places}
+	e := &Engine{Config: config, fleet: solo{}, limit: places, work: w}
 	if config.Leases != nil {
 		e.fleet = leased{config.Leases}
 	}
@@ -107,7 +109,7 @@ func (e *Engine) Uncached() *Engine {
 		config.Leases = nil
 		config.InProcess = true
 		config.KeepsNothing = true
-		e.uncached.CompareAndSwap(nil, newEngine(e.life, config, e.limit))
+		e.uncached.CompareAndSwap(nil, newEngine(e.life, config, e.limit, e.work))
 	}
 	return e.uncached.Load()
 }
@@ -167,14 +169,29 @@ func (e *Engine) named(err error) error { return fault.Named(e.Events.Cache(), e
 type Request struct {
 	Settings
 	One func(ctx context.Context) (*store.Entry, error)
-	// Many returns an entry for each key, or nil for one that it leaves out.
-	Many func(ctx context.Context, keys []string) ([]*store.Entry, error)
+	// Many returns an entry for each key, or nil for one that it leaves out. Its error may be a KeyErrors.
+	Many func(ctx context.Context, keys []Key) ([]*store.Entry, error)
 	// Each, in place of Many, has a batch's keys loaded one by one.
-	Each func(ctx context.Context, key string) (*store.Entry, error)
+	Each func(ctx context.Context, key Key) (*store.Entry, error)
+	// Arg, if set, returns what a key stands for.
+	Arg func(name string) any
 	// Gather, if set, has Many called for the keys of several requests at once.
 	Gather *Gatherer
 
 	sharing sharing
+}
+
+// Key is a key as a producer gets it.
+type Key struct {
+	Name string
+	Arg  any // a loader's own key
+}
+
+func (r *Request) key(name string) Key {
+	if r.Arg == nil {
+		return Key{Name: name}
+	}
+	return Key{Name: name, Arg: r.Arg(name)}
 }
 
 // sharing is who else has the use of a caller's producer.
@@ -187,8 +204,8 @@ const (
 )
 
 // single returns the request for one key of a batch that has Each.
-func (r *Request) single(key string) *Request {
-	each, key := r.Each, strings.Clone(key)
+func (r *Request) single(name string) *Request {
+	each, key := r.Each, r.key(name)
 	one := func(ctx context.Context) (*store.Entry, error) { return each(ctx, key) }
 	return &Request{Settings: r.Settings, One: one, sharing: r.sharing}
 }

@@ -190,7 +190,10 @@ func (j *job) readLag(runs []*run) {
 	if log == nil || (j.engine.KeepsNothing && j.outermost().engine.KeepsNothing) {
 		return
 	}
-	var asked []*run
+	var (
+		asked []*run
+		keys  []string
+	)
 	for _, r := range runs {
 		if r.read.Unreachable() {
 			// The result will do for standby, where others' writes go unnoticed anyway.
@@ -198,10 +201,11 @@ func (j *job) readLag(runs []*run) {
 			r.product.lagUnknown = true
 		} else {
 			asked = append(asked, r)
+			keys = append(keys, r.key.Name())
 		}
 	}
 	start := j.engine.Events.Start()
-	windows, err := log.Read(j.values, keysOf(asked), j.briefOp())
+	windows, err := log.Read(j.values, keys, j.briefOp())
 	if err != nil {
 		j.engine.Events.Swallowed(j.values, "read", asked[0].key.Name(), start, err)
 	}

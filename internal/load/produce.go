@@ -210,6 +210,14 @@ func (c *call) report(err error, calledOff bool) {
 	if c.refresh {
 		kind = event.Refresh
 	}
+	at := 0
+	if split, ok := err.(KeyErrors); ok { //nolint:errorlint // Nothing wraps it.
+		at = slices.IndexFunc(split, func(err error) bool { return err != nil && !errors.Is(err, fault.ErrNotFound) })
+		err = nil
+		if at >= 0 {
+			err = split[at]
+		}
+	}
 	events.EndLoad(c.observed, err)
 	events.Emit(c.ctx, kind, c.start, err)
 	if err == nil || calledOff || (len(c.runs) == 1 && errors.Is(err, fault.ErrNotFound)) {
@@ -217,6 +225,6 @@ func (c *call) report(err error, calledOff bool) {
 	}
 	events.Emit(c.ctx, event.LoadError, c.start, err)
 	if c.refresh {
-		events.WarnKey("refresh failed: keeping the stale value", c.runs[0].flight.line.key, "error", err)
+		events.WarnKey("refresh failed: keeping the stale value", c.runs[at].flight.line.key, "error", err)
 	}
 }

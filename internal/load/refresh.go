@@ -9,7 +9,7 @@ import (
 
 // Refresh starts one background load of those stale or audited keys that are due for one.
 func (e *Engine) Refresh(ctx context.Context, stales []Miss, req *Request) {
-	if req.NoStore {
+	if req.NoStore || e.work.draining.Load() {
 		return
 	} else if req.Each != nil {
 		for i := range stales {
@@ -22,6 +22,7 @@ func (e *Engine) Refresh(ctx context.Context, stales []Miss, req *Request) {
 		skipped bool
 	)
 	add := func(r *run) {
+		r.arg = req.key(r.key.Name()).Arg
 		if req.Gather != nil {
 			req.Gather.add(e, req, r)
 			return

@@ -24,6 +24,8 @@ type Result struct {
 	Entry  *store.Entry // nil if there is no value to go with Err
 	Err    error        // with Fallback, one that the caller is spared
 	Source Source
+	// OwnError is set if Err is what a batch's producer gave for this key alone.
+	OwnError bool
 
 	outcome  outcome
 	stale    bool         // its value was, from the start, or the one that it was built from
@@ -93,7 +95,25 @@ func (r *Result) answer() *store.Entry {
 	return r.Entry
 }
 
-// classify returns the result for one key of a producer, which was called for so many keys.
+// KeyErrors is the error of a batch in which some keys failed for themselves. It has one, or nil, for each key.
+type KeyErrors []error
+
+func (KeyErrors) Error() string { return "some keys failed" }
+
+// classify returns the result for the i-th key of what the producer returned for so many keys.
+func (r *Request) classify(entries []*store.Entry, err error, i, keys int) Result {
+	split, ok := err.(KeyErrors) //nolint:errorlint // Nothing wraps it.
+	switch {
+	case !ok:
+		return classify(entryAt(entries, i), err, r.Many != nil, keys)
+	case split[i] == nil:
+		return classify(entryAt(entries, i), nil, true, keys)
+	}
+	result := classify(entryAt(entries, i), split[i], false, 1)
+	result.OwnError = true
+	return result
+}
+
 func classify(entry *store.Entry, err error, batch bool, keys int) Result {
 	notFound := err != nil && errors.Is(err, fault.ErrNotFound)
 	if batch && notFound && keys == 1 {

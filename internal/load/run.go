@@ -23,6 +23,7 @@ type run struct {
 	// These never change once the job has it.
 	flight     *flight
 	job        *job
+	arg        any  // of its Key
 	audits     bool // it began as an audit in the background
 	refresh    bool // no caller asked for it
 	background bool // it is a refresh, or a load that a refresh has asked for
@@ -71,10 +72,10 @@ func (r *run) producerReturned() {
 	}
 }
 
-func keysOf(runs []*run) []string {
-	keys := make([]string, len(runs))
+func keysOf(runs []*run) []Key {
+	keys := make([]Key, len(runs))
 	for i, r := range runs {
-		keys[i] = r.flight.line.key
+		keys[i] = Key{Name: r.flight.line.key, Arg: r.arg}
 	}
 	return keys
 }

@@ -25,6 +25,18 @@ type Settings struct {
 	Tags        []string
 	NoStore     bool
 	SoftTimeout time.Duration
+
+	ExpireAt        clock.Time
+	StaleIfError    time.Duration
+	OwnStaleIfError bool // it is not the one in the cache's Options
+}
+
+// Expired reports whether it is too late to store anything.
+func (s *Settings) Expired() bool { return s.ExpireAt != clock.Never && s.ExpireAt <= clock.Now() }
+
+// fallsBackOn reports whether a call may get e in place of a failed load.
+func (s *Settings) fallsBackOn(e *store.Entry, now clock.Time) bool {
+	return e.Kept(now) && (!s.OwnStaleIfError || now < e.ExpiresAt.Add(s.StaleIfError))
 }
 
 // share returns an nth of LoadTimeout, or of the default if there is none.
@@ -64,7 +76,7 @@ func (c *Config) Span(s *Settings) time.Duration {
 	if load < 0 {
 		load = time.Hour
 	}
-	life := max(clock.Time(s.Expire).Add(c.Plain.StaleIfError), clock.Time(c.NotFoundFor))
+	life := max(clock.Time(s.Expire).Add(s.StaleIfError), clock.Time(c.NotFoundFor))
 	return time.Duration(life.Add(load).Add(c.ReplicaLag))
 }
 
@@ -83,15 +95,20 @@ func (c *Config) Date(e *store.Entry, s *Settings, tags []wire.Tag) {
 	e.FreshUntil, e.ExpiresAt = now.Deadline(freshFor), now.Deadline(expire)
 	e.Made, e.Written = now, now
 	e.Extras = c.Plain
-	if len(tags) > 0 {
-		e.Extras = &store.Extras{StaleIfError: c.Plain.StaleIfError, Tags: tags}
+	if len(tags) > 0 || s.OwnStaleIfError || s.ExpireAt != clock.Never {
+		e.Extras = &store.Extras{Tags: tags, StaleIfError: s.StaleIfError, OwnStaleIfError: s.OwnStaleIfError}
+	}
+	if s.ExpireAt != clock.Never {
+		e.ExpiresAt = min(e.ExpiresAt, s.ExpireAt)
+		e.StaleIfError = min(e.StaleIfError, e.ExpiresAt.Until(s.ExpireAt))
+		e.OwnStaleIfError = true
 	}
 }
 
 // newAbsence returns an entry that says ErrNotFound.
-func (c *Config) newAbsence(tags []wire.Tag) *store.Entry {
+func (c *Config) newAbsence(s *Settings, tags []wire.Tag) *store.Entry {
 	now := clock.Now()
-	until := now.Deadline(c.NotFoundFor)
+	until := min(now.Deadline(c.NotFoundFor), s.ExpireAt)
 	extras := &store.Extras{Kind: store.NotFound, Tags: tags}
 	return &store.Entry{FreshUntil: until, ExpiresAt: until, Written: now, Extras: extras}
 }

@@ -56,7 +56,8 @@ func (w *waiter) retry() {
 // mayFallBack reports whether w read a value that can stand in for a load, and that nobody has removed since.
 func (w *waiter) mayFallBack() bool {
 	old := w.Read.Entry
-	return w.caller.sharing == shared && old.Kept(clock.Now()) && w.Key.EndedSince(old.TagNames(), w.caller.Tags) < journal.Removed
+	return w.caller.sharing == shared && w.caller.fallsBackOn(old, clock.Now()) &&
+		w.Key.EndedSince(old.TagNames(), w.caller.Tags) < journal.Removed
 }
 
 // fallBack ends w's wait with that value.

@@ -25,11 +25,12 @@ type Entry struct {
 
 // Extras are what most entries lack or have in common, kept apart so that entries stay small.
 type Extras struct {
-	Kind         Kind
-	StaleIfError time.Duration
-	Tags         []wire.Tag
-	Claim        Claim
-	Seen         []wire.Tag // the versions that Tags had when it was read, if they differ
+	Kind            Kind
+	StaleIfError    time.Duration
+	OwnStaleIfError bool // it goes to the server with the entry, in place of each reader's
+	Tags            []wire.Tag
+	Claim           Claim
+	Seen            []wire.Tag // the versions that Tags had when it was read, if they differ
 	// Lag is the write that came so shortly before the load that the origin may have given the old value, or one that it is built from.
 	// The entry's deadlines have been cut to the end of that doubt, and after a removal it is no fallback.
 	Lag    journal.Change
@@ -163,7 +164,9 @@ func (e *Entry) WithClaim(claim Claim, tags []wire.Tag) *Entry {
 	switch {
 	case e != nil && e.Kind != Placeholder && clock.Now() < e.KeepUntil():
 		next := *e
-		next.Extras = &Extras{Kind: e.Kind, StaleIfError: e.StaleIfError, Claim: claim, Tags: e.Tags, Lag: e.Lag, raw: e.raw}
+		next.Extras = e.lasting()
+		next.Claim = claim
+		next.raw = e.raw
 		return &next
 	case claim.Token != "":
 		return NewPlaceholder(Extras{Claim: claim, Tags: tags})
@@ -176,9 +179,16 @@ func (e *Entry) WithClaim(claim Claim, tags []wire.Tag) *Entry {
 func (e *Entry) Copy() Entry {
 	c := *e
 	if e.raw != nil || e.stored != nil {
-		c.Extras = &Extras{Kind: e.Kind, StaleIfError: e.StaleIfError, Tags: e.Tags, Claim: e.Claim, Lag: e.Lag}
+		c.Extras = e.lasting()
 	}
 	return c
+}
+
+// lasting returns a copy of x without what it has from one read.
+func (x *Extras) lasting() *Extras {
+	return &Extras{
+		Kind: x.Kind, StaleIfError: x.StaleIfError, OwnStaleIfError: x.OwnStaleIfError, Tags: x.Tags, Claim: x.Claim, Lag: x.Lag,
+	}
 }
 
 // original returns the entry that a table holds for e, or nil if it has none of this cache's.

@@ -67,6 +67,9 @@ func (f *Format) variantOf(c *Change, wall clock.Wall) (wire.Entry, error) {
 	if e.Kind != HasValue {
 		return w, nil
 	}
+	if e.OwnStaleIfError && e.ExpiresAt != clock.Never {
+		w.KeepUntil = wall.UnixMilli(min(e.KeepUntil(), clock.Never-1))
+	}
 	w.Shape = f.Coder.Shape()
 	value, err := f.Coder.Encode(e.Value)
 	if err == nil {
@@ -136,9 +139,8 @@ func (f *Format) parse(raw []byte, wall clock.Wall) (e *Entry, obstacle Obstacle
 			x.raw = []byte{} // To a swap, nil is a missing key.
 		}
 	}
-	x.StaleIfError = f.Plain.StaleIfError
 	e.Extras = f.Plain
-	if x.Kind != HasValue || x.Tags != nil || x.raw != nil || x.Claim.Token != "" || x.Lag != journal.Unchanged {
+	if x.Kind != HasValue || x.Tags != nil || x.raw != nil || x.Claim.Token != "" || x.Lag != journal.Unchanged || x.OwnStaleIfError {
 		e.Extras = new(x)
 	}
 	if err != nil {
@@ -150,7 +152,7 @@ func (f *Format) parse(raw []byte, wall clock.Wall) (e *Entry, obstacle Obstacle
 // read returns one variant as an entry, and apart from that its extras.
 func (f *Format) read(w *wire.Entry, wall clock.Wall) (e *Entry, x Extras, obstacle Obstacle, err error) {
 	e = f.New()
-	x = readTimes(e, w, wall)
+	x = f.readTimes(e, w, wall)
 	switch {
 	case x.Kind == Placeholder:
 	case w.Version != f.Version:
@@ -165,14 +167,18 @@ func (f *Format) read(w *wire.Entry, wall clock.Wall) (e *Entry, x Extras, obsta
 }
 
 // readTimes gives e the times of w, and returns all else that w says but its value.
-func readTimes(e *Entry, w *wire.Entry, wall clock.Wall) Extras {
+func (f *Format) readTimes(e *Entry, w *wire.Entry, wall clock.Wall) Extras {
 	e.FreshUntil, e.ExpiresAt = wall.FromUnixMilli(w.FreshUntil), wall.FromUnixMilli(w.ExpiresAt)
 	e.Made, e.Written = clock.LongAgo, clock.LongAgo
 	if w.Written != 0 {
 		e.Made = wall.FromUnixMilli(max(w.Written-w.Took, 1))
 		e.Written = wall.FromUnixMilli(w.Written)
 	}
-	x := Extras{Tags: w.Tags}
+	x := Extras{Tags: w.Tags, StaleIfError: f.Plain.StaleIfError}
+	if w.KeepUntil != 0 {
+		x.StaleIfError = e.ExpiresAt.Until(wall.FromUnixMilli(w.KeepUntil))
+		x.OwnStaleIfError = true
+	}
 	switch w.Lag {
 	case wire.AfterMark:
 		x.Lag = journal.Marked

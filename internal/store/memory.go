@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"iter"
 	"reflect"
 	"slices"
 	"strings"
@@ -11,6 +12,7 @@ import (
 	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/live"
+	"github.com/cached/cached/internal/wire"
 )
 
 // Memory keeps entries as they are, in a table of its own or in one that caches share.
@@ -89,14 +91,14 @@ func (s *Memory) itemOf(e *Entry, current any, keep func(variant) bool) live.Ite
 
 // NewMemory returns a store with a table of its own. Its plain keys
 // make a hit quicker than in a shared one.
-func NewMemory(name string, bounds live.Options) *Memory {
-	bounds.Prefix = name + ":"
+func NewMemory(names wire.Names, bounds live.Options) *Memory {
+	bounds.Prefix = names.Entries()
 	return &Memory{table: live.New(bounds)}
 }
 
 // NewSharedMemory returns a store in table, for values of a type.
-func NewSharedMemory(name, version string, values reflect.Type, table *live.Table) *Memory {
-	return &Memory{table: table, prefix: name + ":", version: version, pointer: reflect.PointerTo(values)}
+func NewSharedMemory(names wire.Names, version string, values reflect.Type, table *live.Table) *Memory {
+	return &Memory{table: table, prefix: names.Entries(), version: version, pointer: reflect.PointerTo(values)}
 }
 
 // Peek implements Entries.
@@ -207,6 +209,36 @@ func (s *Memory) Clear(context.Context, Op) error {
 	s.table.DeleteFunc(func(key string, _ live.Item) bool { return strings.HasPrefix(key, s.prefix) })
 	return nil
 }
+
+// Keys implements Entries.
+func (s *Memory) Keys(_ context.Context, prefix string, _ Op) iter.Seq2[string, error] {
+	return func(yield func(string, error) bool) {
+		for whole, item := range s.table.All() {
+			key, own := strings.CutPrefix(whole, s.prefix)
+			if own && strings.HasPrefix(key, prefix) && clock.Now() < item.Deadline() && !yield(key, nil) {
+				return
+			}
+		}
+	}
+}
+
+// Len returns how many entries there are. In a shared table it has to count them.
+func (s *Memory) Len() int {
+	all := s.table.Len()
+	if s.prefix == "" {
+		return all
+	}
+	own := 0
+	for key := range s.table.All() {
+		if strings.HasPrefix(key, s.prefix) {
+			own++
+		}
+	}
+	return own
+}
+
+// Listen has evicted called for each entry that is dropped for room.
+func (s *Memory) Listen(evicted func()) (stop func()) { return s.table.Listen(s.prefix, evicted) }
 
 // Close drops the entries of a store with a table of its own.
 func (s *Memory) Close() { s.table.Close() }

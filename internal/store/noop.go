@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"iter"
 
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/journal"
@@ -27,6 +28,11 @@ func (Noop) Write(context.Context, []Change, Op) {}
 
 // Clear has nothing to remove.
 func (Noop) Clear(context.Context, Op) error { return nil }
+
+// Keys finds none.
+func (Noop) Keys(context.Context, string, Op) iter.Seq2[string, error] {
+	return func(func(string, error) bool) {}
+}
 
 // Versions returns versions that never change, since no other process shares the store.
 func (Noop) Versions(_ context.Context, names []string, _ Op) ([]wire.Tag, error) {

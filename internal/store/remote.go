@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"iter"
 	"runtime"
+	"strings"
 	"time"
 
 	"github.com/cached/cached/backend"
@@ -13,6 +15,7 @@ import (
 	"github.com/cached/cached/internal/guard"
 	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/parallel"
+	"github.com/cached/cached/internal/wire"
 )
 
 // perCore is the fewest entries whose decoding is worth waking another core for.
@@ -26,9 +29,9 @@ type Remote struct {
 	prefix string
 }
 
-// NewRemote returns the store of the named cache in g's backend.
-func NewRemote(name string, g *guard.Guard, log *event.Log, format Format) *Remote {
-	return &Remote{format: format, guard: g, log: log, prefix: name + ":"}
+// NewRemote returns the store of a cache in g's backend.
+func NewRemote(names wire.Names, g *guard.Guard, log *event.Log, format Format) *Remote {
+	return &Remote{format: format, guard: g, log: log, prefix: names.Entries()}
 }
 
 // Peek has nothing at hand.
@@ -223,4 +226,15 @@ func (s *Remote) item(c *Change) (item backend.Item, err error) {
 // Clear implements Entries.
 func (s *Remote) Clear(ctx context.Context, op Op) error {
 	return s.guard.DeletePrefix(ctx, s.prefix, op.Timeout)
+}
+
+// Keys implements Entries.
+func (s *Remote) Keys(ctx context.Context, prefix string, op Op) iter.Seq2[string, error] {
+	return func(yield func(string, error) bool) {
+		for key, err := range s.guard.ListKeys(ctx, s.prefix+prefix, op.Timeout) {
+			if !yield(strings.TrimPrefix(key, s.prefix), err) {
+				return
+			}
+		}
+	}
 }

@@ -5,6 +5,7 @@ package store
 import (
 	"context"
 	"errors"
+	"iter"
 	"time"
 
 	"github.com/cached/cached/backend"
@@ -39,6 +40,8 @@ type Entries interface {
 	// Write makes changes, whose keys are distinct, and sets the Err of each.
 	Write(ctx context.Context, changes []Change, op Op)
 	Clear(ctx context.Context, op Op) error
+	// Keys yields the keys that start with prefix, or an error that ends them.
+	Keys(ctx context.Context, prefix string, op Op) iter.Seq2[string, error]
 	Inspect(ctx context.Context, key journal.Watch, op Op) (Report, error)
 }
 

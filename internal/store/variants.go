@@ -121,8 +121,7 @@ func (f *Format) replace(c *Change, own *wire.Entry, wall clock.Wall) (_ []byte,
 
 func (f *Format) deadlineOf(v *wire.Entry, wall clock.Wall) clock.Time {
 	var e Entry
-	e.Extras = new(readTimes(&e, v, wall))
-	e.StaleIfError = f.Plain.StaleIfError
+	e.Extras = new(f.readTimes(&e, v, wall))
 	return e.Deadline()
 }
 

@@ -27,6 +27,9 @@ func (e *Entry) appendFields(out []byte) []byte {
 	if e.ExpiresAt != 0 {
 		out = strconv.AppendInt(append(out, `,"x":`...), e.ExpiresAt, 10)
 	}
+	if e.KeepUntil != 0 {
+		out = strconv.AppendInt(append(out, `,"k":`...), e.KeepUntil, 10)
+	}
 	if e.Written != 0 {
 		out = strconv.AppendInt(append(out, `,"w":`...), e.Written, 10)
 	}
@@ -95,6 +98,8 @@ func (f *fields) set(name, raw []byte) (err error) {
 		f.freshUntil, err = parseMillis(raw)
 	case "x":
 		f.ExpiresAt, err = parseMillis(raw)
+	case "k":
+		f.KeepUntil, err = parseMillis(raw)
 	case "w":
 		f.Written, err = parseMillis(raw)
 	case "g":

@@ -44,6 +44,7 @@ func ValidName(name string) bool { return name != "" && !strings.Contains(name, 
 type Entry struct {
 	FreshUntil int64
 	ExpiresAt  int64
+	KeepUntil  int64 // if it has a StaleIfError of its own
 	Written    int64
 	Took       int64 // milliseconds from the start of its producer until then
 	NotFound   bool

@@ -34,13 +34,13 @@ type Log struct {
 	own     *live.Table  // the records of this process's writes, which it knows without a server
 }
 
-// New returns the log of the named cache, or nil if lag is 0.
-func New(name string, lag time.Duration, j *journal.Journal, g *guard.Guard) *Log {
+// New returns the log of a cache, or nil if lag is 0.
+func New(names wire.Names, lag time.Duration, j *journal.Journal, g *guard.Guard) *Log {
 	if lag == 0 {
 		return nil
 	}
 	own := live.New(live.Options{MaxEntries: maxOwn, SweepEvery: max(lag, time.Second)})
-	return &Log{lag: lag, prefix: ":::" + name + ":", journal: j, guard: g, own: own}
+	return &Log{lag: lag, prefix: names.Writes(), journal: j, guard: g, own: own}
 }
 
 // Close forgets this process's writes.

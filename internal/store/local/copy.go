@@ -49,7 +49,9 @@ func newTable(config *Config) *live.Table {
 			return unstored
 		}
 	}
-	return live.New(opts)
+	table := live.New(opts)
+	table.Listen("", config.Events.Evicted)
+	return table
 }
 
 func (s *Store) find(key string) *entryCopy {

@@ -69,7 +69,7 @@ type channel struct {
 // startLink returns nil if there is nothing to hear or to tell.
 func startLink(config *Config) *link {
 	near := config.NearEntries > 0
-	if !config.Guard.CanBroadcast() || (!near && config.Group == "") {
+	if !config.Guard.CanBroadcast() || (!near && config.Names.Group == "") {
 		return nil
 	}
 	life, end := context.WithCancel(context.Background())
@@ -82,11 +82,11 @@ func startLink(config *Config) *link {
 		return c
 	}
 	if near {
-		l.keys = open(config.Events.Cache(), token.New(26))
+		l.keys = open(config.Names.Channel(), token.New(26))
 		l.tags = l.keys
 	}
-	if config.Group != "" {
-		l.tags = open("::"+config.Group, config.Writer)
+	if config.Names.Group != "" {
+		l.tags = open(config.Names.GroupChannel(), config.Writer)
 	}
 	if near {
 		l.subscribe(life)

@@ -16,16 +16,17 @@ import (
 	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/live"
 	"github.com/cached/cached/internal/store"
+	"github.com/cached/cached/internal/wire"
 )
 
 // Config is what a Store is made of.
 type Config struct {
-	Journal           *journal.Journal
-	Guard             *guard.Guard
-	Events            *event.Recorder
-	Prefix, TagPrefix string // of keys and tags on a server
-	// Writer is the name on its Group's channel of all who share the journal's record of tags.
-	Group, Writer string
+	Journal *journal.Journal
+	Guard   *guard.Guard
+	Events  *event.Recorder
+	Names   wire.Names
+	// Writer is the name on its group's channel of all who share the journal's record of tags.
+	Writer string
 	// AsRead returns a written entry as other processes read it, or nil if they cannot.
 	AsRead func(*store.Change) *store.Entry
 
@@ -58,6 +59,9 @@ func (s *Store) Close(grace time.Duration) {
 	s.link.close(grace)
 	s.table.Close()
 }
+
+// Len returns how many copies there are.
+func (s *Store) Len() int { return s.table.Len() }
 
 // Get implements store.Entries.
 func (s *Store) Get(ctx context.Context, key journal.Watch, op store.Op) store.Read {

@@ -58,7 +58,7 @@ func (s *Store) standIn(ctx context.Context, key string, c *entryCopy, r *store.
 		return nil
 	}
 	staleAt := clock.Never
-	switch health := s.Guard.Health(s.Prefix + key); {
+	switch health := s.Guard.Health(s.Names.Entries() + key); {
 	case r.Unreachable():
 		if !c.stored && health.BackAt > c.at && health.EmptiedAt < c.at {
 			return nil // The server has been back with its data meanwhile, and never had this.
@@ -103,7 +103,7 @@ func (c *entryCopy) outdatedBy(r *store.Read) bool {
 
 // tagFailing reports whether the server of one of c's tags keeps it from being stored.
 func (s *Store) tagFailing(c *entryCopy) bool {
-	return slices.ContainsFunc(c.Tags, func(tag wire.Tag) bool { return s.Guard.Health(s.TagPrefix + tag.Name).Failing })
+	return slices.ContainsFunc(c.Tags, func(tag wire.Tag) bool { return s.Guard.Health(s.Names.Tags() + tag.Name).Failing })
 }
 
 // lostByServer reports whether the key has no entry because its server failed and came back empty. It updates health.
@@ -114,7 +114,7 @@ func (s *Store) lostByServer(ctx context.Context, key string, c *entryCopy, r *s
 		return false
 	}
 	if health.EmptiedAt < c.at {
-		*health = s.Guard.Examine(ctx, s.Prefix+key, op.Guard())
+		*health = s.Guard.Examine(ctx, s.Names.Entries()+key, op.Guard())
 	}
 	return health.EmptiedAt >= c.at
 }

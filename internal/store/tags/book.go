@@ -30,7 +30,7 @@ type Config struct {
 	Log     *event.Log
 	Table   *live.Table // the guard's backend, if that is in memory; reads go straight to it
 
-	Cache, Group string
+	wire.Names
 	// Writer starts the tokens of all who share the journal's record of tags. Their times are on this process's clock.
 	Writer string
 	// Memory says for how long an invalidation must be known; 0 is for ever.
@@ -46,17 +46,9 @@ type Book struct {
 	making chan struct{} // a lock on making records, for a backend that cannot swap
 }
 
-// Prefix returns what stands before a tag in the key of its record. It starts with a colon, as no cache's keys do.
-func Prefix(cache, group string) string {
-	if group != "" {
-		return "::" + group + ":"
-	}
-	return ":" + cache + ":"
-}
-
 // NewBook returns a book.
 func NewBook(config Config) *Book {
-	b := &Book{Config: config, prefix: Prefix(config.Cache, config.Group), making: make(chan struct{}, 1)}
+	b := &Book{Config: config, prefix: config.Names.Tags(), making: make(chan struct{}, 1)}
 	if b.Table == nil {
 		b.skew = store.Skew
 	}

@@ -194,5 +194,5 @@ func (s *Store) Clear(ctx context.Context, op store.Op) error {
 	if err := s.Base.Clear(ctx, op); err != nil {
 		return err
 	}
-	return s.Guard.DeletePrefix(ctx, Prefix(s.Cache, ""), op.Timeout)
+	return s.Guard.DeletePrefix(ctx, s.OwnRecords(), op.Timeout)
 }
