@@ -9,6 +9,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"strings"
 	"time"
 
@@ -128,6 +129,20 @@ func (b *Backend) DeletePrefix(_ context.Context, prefix string, _ time.Duration
 		return strings.HasPrefix(key, prefix)
 	})
 	return nil
+}
+
+// ListKeys implements [backend.KeyLister].
+func (b *Backend) ListKeys(_ context.Context, prefix string, _ time.Duration) iter.Seq2[string, error] {
+	return func(yield func(string, error) bool) {
+		for key, item := range b.table().All() {
+			if !strings.HasPrefix(key, prefix) {
+				continue
+			}
+			if _, found := live.BytesOf(item); found && !yield(key, nil) {
+				return
+			}
+		}
+	}
 }
 
 // Close drops every entry.

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"iter"
 	"time"
 
 	"github.com/cached/cached/backend"
@@ -43,6 +44,11 @@ func (*Backend) Delete(context.Context, string) error { return nil }
 
 // DeletePrefix has nothing to delete.
 func (*Backend) DeletePrefix(context.Context, string, time.Duration) error { return nil }
+
+// ListKeys has nothing to list.
+func (*Backend) ListKeys(context.Context, string, time.Duration) iter.Seq2[string, error] {
+	return func(func(string, error) bool) {}
+}
 
 // Close has nothing to release.
 func (*Backend) Close() error { return nil }

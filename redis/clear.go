@@ -3,6 +3,7 @@ package redis
 import (
 	"context"
 	"errors"
+	"iter"
 	"strings"
 	"sync"
 	"time"
@@ -11,7 +12,7 @@ import (
 )
 
 const (
-	// scanCount is the number of keys that one step of DeletePrefix looks at.
+	// scanCount is the number of keys that one step of a scan looks at.
 	scanCount = 1000
 	// maxPasses bounds the scans of a Cluster whose slots keep moving.
 	maxPasses = 4
@@ -20,29 +21,46 @@ const (
 var (
 	globEscaper = strings.NewReplacer(`\`, `\\`, `*`, `\*`, `?`, `\?`, `[`, `\[`, `]`, `\]`)
 
-	errResharding = errors.New("redis: the cluster's slots kept moving, so keys may be left: try again when it has settled")
+	errResharding = errors.New("redis: the cluster's slots kept moving, so keys may have been missed: try again when it has settled")
+	errShardDown  = errors.New("redis: a shard of the ring is down, and keeps its keys")
+	errStopped    = errors.New("redis: the scan was stopped")
 )
 
 // DeletePrefix implements [backend.PrefixDeleter]. It scans each master in small steps.
 func (b *Backend) DeletePrefix(ctx context.Context, prefix string, tripTimeout time.Duration) error {
-	s := sweep{b, globEscaper.Replace(prefix) + "*", tripTimeout}
-	// A Cluster client that is told its slots is a Sentinel group's, or spreads keys over plain servers.
-	if cluster, ok := b.client.(*redis.ClusterClient); ok && cluster.Options().ClusterSlots == nil {
-		return s.cluster(ctx, cluster)
-	}
-	nodes, err := trip(ctx, b, tripTimeout, b.masters)
-	if err != nil {
+	unlink := func(owner redis.Cmdable, keys []string) error {
+		_, err := trip(ctx, b, tripTimeout, func(ctx context.Context) ([]redis.Cmder, error) {
+			return owner.Pipelined(ctx, func(p redis.Pipeliner) error {
+				for _, key := range keys {
+					p.Unlink(ctx, key) // One command a key: a Cluster refuses one that spans slots.
+				}
+				return nil
+			})
+		})
 		return err
 	}
-	var errs []error
-	for _, node := range nodes {
-		errs = append(errs, s.node(ctx, node, node))
-	}
-	if ring, ok := b.client.(*redis.Ring); ok && len(nodes) < len(ring.Options().Addrs) {
-		errs = append(errs, errors.New("redis: a shard of the ring is down, and keeps its keys"))
-	}
-	return errors.Join(errs...)
+	return sweep{b, startingWith(prefix), tripTimeout, unlink}.run(ctx)
 }
+
+// ListKeys implements [backend.KeyLister]. It scans as DeletePrefix does.
+func (b *Backend) ListKeys(ctx context.Context, prefix string, tripTimeout time.Duration) iter.Seq2[string, error] {
+	return func(yield func(string, error) bool) {
+		list := func(_ redis.Cmdable, keys []string) error {
+			for _, key := range keys {
+				if !yield(key, nil) {
+					return errStopped
+				}
+			}
+			return nil
+		}
+		err := sweep{b, startingWith(prefix), tripTimeout, list}.run(ctx)
+		if err != nil && !errors.Is(err, errStopped) {
+			yield("", err)
+		}
+	}
+}
+
+func startingWith(prefix string) string { return globEscaper.Replace(prefix) + "*" }
 
 func (b *Backend) masters(ctx context.Context) (nodes []redis.UniversalClient, err error) {
 	var mu sync.Mutex
@@ -63,11 +81,37 @@ func (b *Backend) masters(ctx context.Context) (nodes []redis.UniversalClient, e
 	return nodes, err
 }
 
-// sweep removes the keys that match a pattern.
+// sweep visits the keys that match a pattern.
 type sweep struct {
 	backend     *Backend
 	pattern     string
 	tripTimeout time.Duration
+	// visit takes the keys of one step, and a client that reaches them. It returns errStopped to end the sweep.
+	visit func(owner redis.Cmdable, keys []string) error
+}
+
+func (s sweep) run(ctx context.Context) error {
+	client := s.backend.client
+	// A Cluster client that is told its slots is a Sentinel group's, or spreads keys over plain servers.
+	if cluster, ok := client.(*redis.ClusterClient); ok && cluster.Options().ClusterSlots == nil {
+		return s.cluster(ctx, cluster)
+	}
+	nodes, err := trip(ctx, s.backend, s.tripTimeout, s.backend.masters)
+	if err != nil {
+		return err
+	}
+	var errs []error
+	for _, node := range nodes {
+		err := s.node(ctx, node, node)
+		if errors.Is(err, errStopped) {
+			return err
+		}
+		errs = append(errs, err)
+	}
+	if ring, ok := client.(*redis.Ring); ok && len(nodes) < len(ring.Options().Addrs) {
+		errs = append(errs, errShardDown)
+	}
+	return errors.Join(errs...)
 }
 
 // cluster scans until no key can have moved from a master that was still to be scanned to one that was done.
@@ -77,7 +121,11 @@ func (s sweep) cluster(ctx context.Context, cluster *redis.ClusterClient) error 
 	for pass, repeated := 0, false; pass < maxPasses; pass++ {
 		errs := []error{err}
 		for _, node := range before.masters {
-			errs = append(errs, s.node(ctx, node, cluster)) // The cluster follows a key that has moved since the scan.
+			err := s.node(ctx, node, cluster) // The cluster follows a key that has moved since the scan.
+			if errors.Is(err, errStopped) {
+				return err
+			}
+			errs = append(errs, err)
 		}
 		if err := errors.Join(errs...); err != nil {
 			return err
@@ -104,8 +152,8 @@ func (s sweep) survey(ctx context.Context) (layout, error) {
 	return l, nil
 }
 
-// node scans one server, and removes what it finds through remover.
-func (s sweep) node(ctx context.Context, node, remover redis.Cmdable) error {
+// node scans one server, and visits what it finds.
+func (s sweep) node(ctx context.Context, node, owner redis.Cmdable) error {
 	for cursor := uint64(0); ; {
 		scan, err := trip(ctx, s.backend, s.tripTimeout, func(ctx context.Context) (*redis.ScanCmd, error) {
 			scan := node.Scan(ctx, cursor, s.pattern, scanCount)
@@ -115,15 +163,7 @@ func (s sweep) node(ctx context.Context, node, remover redis.Cmdable) error {
 			return err
 		}
 		keys, next := scan.Val()
-		_, err = trip(ctx, s.backend, s.tripTimeout, func(ctx context.Context) ([]redis.Cmder, error) {
-			return remover.Pipelined(ctx, func(p redis.Pipeliner) error {
-				for _, key := range keys {
-					p.Unlink(ctx, key) // One command a key: a Cluster refuses one that spans slots.
-				}
-				return nil
-			})
-		})
-		if err != nil || next == 0 {
+		if err := s.visit(owner, keys); err != nil || next == 0 {
 			return err
 		}
 		cursor = next

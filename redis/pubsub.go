@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/url"
+	"regexp"
 
 	"github.com/redis/go-redis/v9"
 
@@ -13,8 +14,17 @@ import (
 // inboxSize is how many messages a subscriber may fall behind before it holds up the others.
 const inboxSize = 256
 
+// prefixed matches the channel of a cache that has a prefix. A cache's bare name has no colon, and a group's has only the first two.
+var prefixed = regexp.MustCompile(`(?s)^.+cached:\{[^{}:]+\}$`)
+
 // channelName puts channel in braces, so that it and its heartbeat channels live on one server.
-func channelName(channel string) string { return "cached:{" + url.QueryEscape(channel) + "}" }
+// One with a prefix has its braces already, and must keep the prefix in front for an ACL's pattern.
+func channelName(channel string) string {
+	if prefixed.MatchString(channel) {
+		return channel
+	}
+	return "cached:{" + url.QueryEscape(channel) + "}"
+}
 
 // Publish implements [backend.Broadcaster].
 func (b *Backend) Publish(ctx context.Context, channel, message string) error {

@@ -57,7 +57,7 @@ type check struct {
 
 func checksFor(b backend.Backend) []check {
 	if _, ok := b.(*noop.Backend); ok {
-		return []check{{"StoresNothing", storesNothing}}
+		return []check{{"StoresNothing", storesNothing}, {"ListsNothing", listsNothing}}
 	}
 	return slices.Concat(
 		[]check{
@@ -81,6 +81,9 @@ func checksFor(b backend.Backend) []check {
 		ifCapable(b, "Locator", locates),
 		ifCapable(b, "PrefixDeleter", deletesPrefix),
 		ifCapable(b, "PrefixDeleterHasNoLimit", deletesAnyNumber),
+		ifCapable(b, "KeyLister", listsKeys),
+		ifCapable(b, "KeyListerHasNoLimit", listsAnyNumber),
+		ifCapable(b, "KeyListerStops", stopsListing),
 		ifCapable(b, "Broadcaster", func(s *suite, b backend.Broadcaster) { broadcasts(s, b, b) }),
 		ifCapable(b, "BroadcasterReachesOtherInstances", func(s *suite, b backend.Broadcaster) { broadcasts(s, b, as[backend.Broadcaster](s, s.peer())) }),
 	)

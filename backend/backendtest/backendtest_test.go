@@ -117,6 +117,12 @@ func TestBugsAreCaughtWithNoHooks(t *testing.T) {
 			"DeletePrefix leaves % unescaped", "DeletePrefix leaves _ unescaped", "DeletePrefix ignores case",
 			"DeletePrefix matches anywhere", "DeletePrefix ends its range too soon",
 		},
+		"KeyLister": {
+			"ListKeys leaves % unescaped", "ListKeys leaves _ unescaped", "ListKeys ignores case",
+			"ListKeys matches anywhere", "ListKeys ends its range too soon", "ListKeys sees expired rows",
+		},
+		"KeyListerHasNoLimit":              {"ListKeys stops at 1,000"},
+		"KeyListerStops":                   {"ListKeys never stops", "ListKeys swallows errors"},
 		"PrefixDeleterHasNoLimit":          {"DeletePrefix stops at 1,000"},
 		"Broadcaster":                      {"Publish reaches one subscriber"},
 		"BroadcasterReachesOtherInstances": {"Publish reaches its own instance"},

@@ -134,9 +134,10 @@ func locates(s *suite, b backend.Locator) {
 	}
 }
 
+// patternNames mean more than themselves in some pattern. The plain names are last, so that a pattern that matched them would show.
+var patternNames = []string{"*", "?", "[ab]", `\a`, `\`, "%", "_", ".", "a+", "'", "{a}", "\xff", "é", "a\x00", "A", "ab", "a"}
+
 func deletesPrefix(s *suite, b backend.PrefixDeleter) {
-	// The plain names are last, so that a pattern that matched them would show.
-	names := []string{"*", "?", "[ab]", `\a`, `\`, "%", "_", ".", "a+", "'", "{a}", "\xff", "é", "a\x00", "A", "ab", "a"}
 	keysOf := func(name string) (keys []string) {
 		for _, rest := range []string{"", "1", "2", "3", "4", "5", "\x00", "\n", "😀", "\xff\xff"} {
 			keys = append(keys, s.prefix+name+":"+rest)
@@ -144,7 +145,7 @@ func deletesPrefix(s *suite, b backend.PrefixDeleter) {
 		return keys
 	}
 	bystanders := []string{s.prefix + "a", s.prefix + "a;", "x" + s.prefix + "a:1"}
-	for _, name := range names {
+	for _, name := range patternNames {
 		for _, key := range keysOf(name) {
 			s.set(key, "value", 0)
 		}
@@ -152,7 +153,7 @@ func deletesPrefix(s *suite, b backend.PrefixDeleter) {
 	for _, key := range bystanders {
 		s.set(key, "value", 0)
 	}
-	for _, name := range names {
+	for _, name := range patternNames {
 		for _, key := range keysOf(name) {
 			s.want(key, "value")
 		}

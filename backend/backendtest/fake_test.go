@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"maps"
 	"regexp"
 	"slices"
@@ -207,7 +208,7 @@ func (f *fake) Swap(ctx context.Context, key string, old, value []byte, ttl time
 
 func (f *fake) DeletePrefix(ctx context.Context, prefix string, _ time.Duration) error {
 	return f.do(ctx, "DeletePrefix", func() error {
-		matches := f.matcher(prefix)
+		matches := f.matcher("DeletePrefix", prefix)
 		keys := slices.DeleteFunc(slices.Collect(maps.Keys(f.rows)), func(key string) bool { return !matches(key) })
 		if f.bug == "DeletePrefix stops at 1,000" {
 			keys = keys[:min(len(keys), 1000)]
@@ -219,7 +220,33 @@ func (f *fake) DeletePrefix(ctx context.Context, prefix string, _ time.Duration)
 	})
 }
 
-func (f *fake) matcher(prefix string) func(key string) bool {
+func (f *fake) ListKeys(ctx context.Context, prefix string, _ time.Duration) iter.Seq2[string, error] {
+	return func(yield func(string, error) bool) {
+		var keys []string
+		matches := f.matcher("ListKeys", prefix)
+		err := f.do(ctx, "ListKeys", func() error {
+			for key := range f.rows {
+				if _, found := f.readLocked("ListKeys", key); found && matches(key) {
+					keys = append(keys, key)
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			yield("", err)
+		}
+		if f.bug == "ListKeys stops at 1,000" {
+			keys = keys[:min(len(keys), 1000)]
+		}
+		for _, key := range keys {
+			if !yield(key, nil) && f.bug != "ListKeys never stops" {
+				return
+			}
+		}
+	}
+}
+
+func (f *fake) matcher(call, prefix string) func(key string) bool {
 	like := func(wildcard, pattern string) func(string) bool {
 		if !strings.Contains(prefix, wildcard) {
 			return func(key string) bool { return strings.HasPrefix(key, prefix) }
@@ -227,15 +254,15 @@ func (f *fake) matcher(prefix string) func(key string) bool {
 		return regexp.MustCompile("^" + strings.ReplaceAll(regexp.QuoteMeta(prefix), wildcard, pattern)).MatchString
 	}
 	switch f.bug {
-	case "DeletePrefix leaves % unescaped":
+	case call + " leaves % unescaped":
 		return like("%", ".*")
-	case "DeletePrefix leaves _ unescaped":
+	case call + " leaves _ unescaped":
 		return like("_", ".")
-	case "DeletePrefix ignores case":
+	case call + " ignores case":
 		return func(key string) bool { return strings.HasPrefix(strings.ToLower(key), strings.ToLower(prefix)) }
-	case "DeletePrefix matches anywhere":
+	case call + " matches anywhere":
 		return func(key string) bool { return strings.Contains(key, prefix) }
-	case "DeletePrefix ends its range too soon":
+	case call + " ends its range too soon":
 		return func(key string) bool { return key >= prefix && key < prefix+"\xff" }
 	}
 	return func(key string) bool { return strings.HasPrefix(key, prefix) }
