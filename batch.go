@@ -50,7 +50,7 @@ func (b *batchResult) add(c *core, key string, r load.Result) {
 		b.keys = append(b.keys, key)
 		b.entries = append(b.entries, e)
 	}
-	if err == nil || !r.OwnError {
+	if err == nil || !r.KeyError {
 		b.err = cmp.Or(b.err, err)
 		return
 	}
@@ -115,6 +115,7 @@ func (c *core) getManyOrElse(ctx context.Context, keys []string, req *load.Reque
 		}
 		return b
 	}
+	defer c.loads.End(c.loads.Begin())
 	r := c.startReading(ctx, &req.Settings)
 	reads, start := c.readMany(ctx, &r, watches)
 	if i := slices.IndexFunc(reads, func(r store.Read) bool { return r.Failure() != nil }); i >= 0 {

@@ -136,14 +136,14 @@ func (c *core) checkKey(key string) error { return named(c.name, checkLength("ke
 func (c *Cache[V]) Close() error { return c.core.close() }
 
 // Shutdown is [Cache.Close], after the work under way has ended or ctx has. It starts no more refreshes, and waits
-// for the loads and refreshes that have begun, and for failed writes to be repeated. Other calls work as usual meanwhile.
+// for the loads, refreshes and writes that have begun, and for failed writes to be repeated. Other calls work as usual meanwhile.
 //
 // If ctx ends first, Shutdown closes the cache all the same, and returns ctx's error.
 func (c *Cache[V]) Shutdown(ctx context.Context) error { return c.core.shutdown(ctx) }
 
 func (c *core) shutdown(ctx context.Context) error {
 	done := c.loads.Drain(ctx)
-	for done && c.checkOpen() == nil && (c.writing.Load() > 0 || c.journal.CountPending() > 0) {
+	for done && c.checkOpen() == nil && c.journal.CountPending() > 0 {
 		done = clock.Sleep(ctx, time.Millisecond)
 	}
 	if !done {

@@ -7,7 +7,7 @@ import (
 	"github.com/cached/cached/internal/keyname"
 )
 
-// Key is a string or an integer: the keys with which a [Loader] hits without allocating.
+// Key is a string or an integer: the keys with which a [Loader] hits without allocating. [KeyOf] lists the others.
 type Key interface {
 	~string | ~int | ~int8 | ~int16 | ~int32 | ~int64 | ~uint | ~uint8 | ~uint16 | ~uint32 | ~uint64 | ~uintptr
 }
@@ -16,7 +16,8 @@ type Key interface {
 // so long as their MarshalText tells them apart.
 //
 // A string stands as it is, and an integer in decimal, whatever their methods. Any other type with MarshalText stands as that text,
-// a bool as true or false, and an array of bytes in hex. A struct or an array of those is the [JoinKey] of its parts.
+// a bool as true or false, and an array of bytes in hex. A struct or an array of those is the [JoinKey] of its parts,
+// and so is a struct that embeds a type with MarshalText.
 // KeyOf panics on any other type, and if MarshalText fails.
 func KeyOf[K comparable](key K) string {
 	if err := keyname.Check(reflect.TypeFor[K]()); err != nil {

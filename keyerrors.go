@@ -78,7 +78,7 @@ func onlyKeyErrors[K comparable](err error) (_ KeyErrors[K], ok bool) {
 	switch err := err.(type) { //nolint:errorlint // errors.As would overlook an error that is joined to it.
 	case KeyErrors[K]:
 		return err, true
-	case *failedKeys:
+	case *failedKeys: // What it wraps is another call's.
 	case interface{ Unwrap() error }:
 		return onlyKeyErrors[K](err.Unwrap())
 	case interface{ Unwrap() []error }:
@@ -101,7 +101,7 @@ func errorOf[K comparable](b *batchResult, keysOf func(name string) []K) error {
 		}
 	}
 	if b.err != nil {
-		return errors.Join(b.err, &failedKeys{byKey})
+		return errors.Join(&failedKeys{byKey}, b.err)
 	}
 	return &failedKeys{byKey}
 }

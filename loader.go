@@ -45,7 +45,7 @@ func newLoader[K comparable, V any](c *Cache[V], opts []Option) *Loader[K, V] {
 	}
 }
 
-// name returns the string that key is kept under, and a copy of key that shares no memory with the caller's.
+// name returns the string that key is kept under, and a copy of key whose strings are not the caller's.
 func (l *Loader[K, V]) name(key K) (name string, own K, err error) {
 	if l.badKey != nil {
 		return "", key, named(l.cache.Name(), l.badKey)

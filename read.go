@@ -145,6 +145,7 @@ func (c *core) getOrElse(ctx context.Context, key string, req *load.Request, aud
 	if bypassed(ctx) {
 		return c.bypass(ctx, req, key)[0]
 	}
+	defer c.loads.End(c.loads.Begin())
 	r := c.startReading(ctx, &req.Settings)
 	start, watch := c.events.Start(), c.journal.Watch(key)
 	defer watch.Close()

@@ -72,6 +72,27 @@ func TestShutdownWaitsForAHungProducerOnlyUntilLoadTimeout(t *testing.T) {
 	})
 }
 
+func TestShutdownWaitsForACallThatIsStillReading(t *testing.T) {
+	for name, call := range map[string]func(*Cache) *Call{
+		"GetOrElse": func(c *Cache) *Call { return Ask(context.Background(), c, "k", Value("v")) },
+		"Set":       func(c *Cache) *Call { return Go(func() error { return c.Set(context.Background(), "k", "v") }) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			spied(t, func(t *testing.T, spy *Spy) {
+				fleet := Fleet(t, 2, cached.Options{Backend: spy, Tags: []string{"t"}})
+				read := spy.PauseBefore(OpGet)
+				underWay := call(fleet[0])
+				read.Reached()
+				shutdown := parked(t, shutDown(t.Context(), fleet[0]))
+				read.Release()
+				underWay.Ends(t, nil)
+				shutdown.Ends(t, nil)
+				Holds(t, fleet[1], "k", "v")
+			})
+		})
+	}
+}
+
 func TestShutdownWaitsForARepeat(t *testing.T) {
 	spied(t, func(t *testing.T, spy *Spy) {
 		fleet := Fleet(t, 2, cached.Options{Backend: spy})

@@ -64,6 +64,7 @@ func (c *core) set(ctx context.Context, keys []string, entries []*store.Entry, o
 	if err := c.checkOpen(); err != nil {
 		return err
 	}
+	defer c.loads.End(c.loads.Begin())
 	start := c.events.Start()
 	s, badOption := c.settings(opts)
 	if badOption != nil {
@@ -128,8 +129,7 @@ func (c *core) setFunc(ctx context.Context, key string, req *load.Request, opts 
 	if err := cmp.Or(c.checkKey(key), c.prepare(ctx, req, opts)); err != nil {
 		return nil, err
 	}
-	c.writing.Add(1) // From here, or Shutdown could close between the producer and the write.
-	defer c.writing.Add(-1)
+	defer c.loads.End(c.loads.Begin())
 	watch := c.journal.Watch(key)
 	defer watch.Close()
 	r, change := c.produceAlone(ctx, watch, req)
@@ -178,6 +178,7 @@ func (c *core) remove(ctx context.Context, what string, keys []string, effect jo
 	if err := cmp.Or(c.checkOpen(), c.supports(effect)); err != nil {
 		return err
 	}
+	defer c.loads.End(c.loads.Begin())
 	start := c.events.Start()
 	changes, badKey := c.removals(keys, c.effectOf(ctx, effect), c.journal.Watch, "key")
 	defer closeAll(changes)
@@ -248,6 +249,7 @@ func (c *core) invalidate(ctx context.Context, what string, tags []string, effec
 	if err := cmp.Or(c.checkOpen(), c.supports(effect)); err != nil {
 		return err
 	}
+	defer c.loads.End(c.loads.Begin())
 	start, ended := c.events.Start(), ctx.Err()
 	changes, badTag := c.removals(withoutRepeats(tags), c.effectOf(ctx, effect), c.journal.WatchTag, "tag")
 	defer closeAll(changes)
@@ -293,6 +295,7 @@ func (c *core) clear(ctx context.Context) error {
 		return named(c.name, fmt.Errorf("%s: %w", why, errors.ErrUnsupported))
 	}
 	start := c.events.Start()
+	defer c.loads.End(c.loads.Begin())
 	defer c.loads.WrittenMany()
 	return c.failed(ctx, "clear", start, c.store.Clear(ctx, c.defaults.Load().WriteOp()))
 }

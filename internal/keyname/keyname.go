@@ -92,10 +92,10 @@ func Spell(pointer any) (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("marshal a key of type %v: %w", v.Type(), err)
 	}
-	if formOf(v.Type()) < fields {
-		return parts[0], nil
+	if form := formOf(v.Type()); form == fields || form == elements {
+		return Join(parts), nil
 	}
-	return Join(parts), nil
+	return parts[0], nil
 }
 
 // appendParts appends as many parts for each value of one type, so the parts of two never line up differently.

@@ -25,7 +25,6 @@ type caller struct {
 	ctx          context.Context
 	parent       *job // the job, of any cache, whose producer is the caller
 	background   bool // it is the producer of a refresh, or of a load under one
-	beforeDrain  bool
 	start        clock.Time
 	joined       clock.Time // when it had verified what it could, and began to wait
 	serverFailed bool       // while it verified a flight
@@ -44,10 +43,6 @@ type caller struct {
 // Load waits for a load of the key that the caller missed, or found stale and cannot use so.
 func (e *Engine) Load(ctx context.Context, miss Miss, req *Request) Result {
 	c := e.newCaller(ctx, clock.Now(), req, miss)
-	c.beforeDrain = e.work.begin()
-	if c.beforeDrain {
-		defer e.work.end()
-	}
 	c.wait()
 	return c.conclude(&c.waiters[0])
 }
@@ -55,16 +50,11 @@ func (e *Engine) Load(ctx context.Context, miss Miss, req *Request) Result {
 // LoadMany is Load for distinct keys. It returns the result of each.
 func (e *Engine) LoadMany(ctx context.Context, misses []Miss, req *Request) []Result {
 	all := e.newCaller(ctx, clock.Now(), req, misses...)
-	all.beforeDrain = e.work.begin()
-	if all.beforeDrain {
-		defer e.work.end()
-	}
 	callers := []*caller{all}
 	if req.Each != nil {
 		callers = make([]*caller, len(misses))
 		for i, miss := range misses {
 			callers[i] = e.newCaller(ctx, all.start, all.single(miss.Key.Name()), miss)
-			callers[i].beforeDrain = all.beforeDrain
 		}
 	}
 	// One key's fallback can be removed while the others are still loading.

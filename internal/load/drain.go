@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 )
 
-// work counts the callers and jobs that Drain waits for: those that began before it, and the jobs of such callers.
+// work counts the calls and the jobs that began before Drain, and have yet to end.
 type work struct {
 	count    atomic.Int64
 	draining atomic.Bool
@@ -14,22 +14,23 @@ type work struct {
 	idle     chan struct{} // closed when there are none left while draining
 }
 
-// begin counts something new, and reports whether it did.
-func (w *work) begin() bool {
-	if w.draining.Load() {
+// Begin has Drain wait for something, unless that has been called already. Pass the result to End.
+func (e *Engine) Begin() (awaited bool) {
+	if e.work.draining.Load() {
 		return false
 	}
-	w.count.Add(1)
+	e.work.count.Add(1)
 	return true
 }
 
-func (w *work) end() {
-	if w.count.Add(-1) == 0 && w.draining.Load() {
+// End follows Begin.
+func (e *Engine) End(awaited bool) {
+	if w := e.work; awaited && w.count.Add(-1) == 0 && w.draining.Load() {
 		w.once.Do(func() { close(w.idle) })
 	}
 }
 
-// Drain starts no more refreshes, and waits for the loads and refreshes under way. It reports false if ctx ended first.
+// Drain starts no more refreshes, and waits for the calls, loads and refreshes under way. It reports false if ctx ended first.
 func (e *Engine) Drain(ctx context.Context) bool {
 	e.work.draining.Store(true)
 	if e.work.count.Load() == 0 {

@@ -55,17 +55,17 @@ type job struct {
 	waitedOut atomic.Bool         // a load that it led to has waited in vain for another process
 	waitsFor  map[*caller]map[*job]bool
 
-	mu      sync.Mutex // guards the rest
-	state   jobState
-	runs    []*run
-	inline  [1]*run       // holds a lone run
-	open    int           // runs that are not retired
-	sealed  bool          // it takes no more runs
-	awaited bool          // some run is no refresh
-	counted bool          // towards MaxRefreshes
-	working bool          // Drain waits for it
-	wake    chan struct{} // closed if it is aborted while queued
-	call    *call         // from calling on
+	mu          sync.Mutex // guards the rest
+	state       jobState
+	runs        []*run
+	inline      [1]*run // holds a lone run
+	open        int     // runs that are not retired
+	sealed      bool    // it takes no more runs
+	awaited     bool    // some run is no refresh
+	counted     bool    // towards MaxRefreshes
+	delaysDrain bool
+	wake        chan struct{} // closed if it is aborted while queued
+	call        *call         // from calling on
 }
 
 // load is a miss from top to bottom.
@@ -100,10 +100,7 @@ func (j *job) add(r *run) int {
 	default:
 		j.counted = true
 	}
-	if !j.working && (r.refresh || r.owner.caller.beforeDrain) {
-		j.working = true
-		j.engine.work.count.Add(1)
-	}
+	j.delaysDrain = j.delaysDrain || j.engine.Begin()
 	r.job, r.key = j, r.key.Clone()
 	r.flight.runs = append(r.flight.runs, r)
 	j.engine.audits.add(r)
@@ -180,7 +177,7 @@ func (j *job) abort(cause error) {
 	j.state = aborted
 	j.sealed = true
 	j.uncountLocked()
-	defer j.stopWorking()
+	defer j.finish()
 	if was == queued {
 		close(j.wake)
 	}
@@ -214,7 +211,7 @@ func (j *job) fail(runs []*run, cause error) {
 
 // cleanUp ends the job's goroutine. The waiters of any run that is left try again.
 func (j *job) cleanUp() {
-	defer j.stopWorking()
+	defer j.finish()
 	j.permit.Release()
 	j.mu.Lock()
 	runs, c, wasAborted := j.runs, j.call, j.state == aborted
@@ -235,13 +232,11 @@ func (j *job) cleanUp() {
 	closeWatches(runs)
 }
 
-func (j *job) stopWorking() {
+func (j *job) finish() {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	if j.working {
-		j.working = false
-		j.engine.work.end()
-	}
+	j.engine.End(j.delaysDrain)
+	j.delaysDrain = false
 }
 
 func (j *job) uncountLocked() {

@@ -83,9 +83,7 @@ type Engine struct {
 
 // New returns an idle engine.
 func New(config Config) *Engine {
-
 	return newEngine(context.Background(), config, limit.New(config.MaxLoads), &work{idle: make(chan struct{})})
-
 }
 
 func newEngine(life context.Context, config Config, places *limit.Limit, w *work) *Engine {

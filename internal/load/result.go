@@ -24,8 +24,8 @@ type Result struct {
 	Entry  *store.Entry // nil if there is no value to go with Err
 	Err    error        // with Fallback, one that the caller is spared
 	Source Source
-	// OwnError is set if Err is what a batch's producer gave for this key alone.
-	OwnError bool
+	// KeyError is set if Err is what a batch's producer gave for this key alone.
+	KeyError bool
 
 	outcome  outcome
 	stale    bool         // its value was, from the start, or the one that it was built from
@@ -105,16 +105,16 @@ func (r *Request) classify(entries []*store.Entry, err error, i, keys int) Resul
 	split, ok := err.(KeyErrors) //nolint:errorlint // Nothing wraps it.
 	switch {
 	case !ok:
-		return classify(entryAt(entries, i), err, r.Many != nil, keys)
+		return resultOf(entryAt(entries, i), err, r.Many != nil, keys)
 	case split[i] == nil:
-		return classify(entryAt(entries, i), nil, true, keys)
+		return resultOf(entryAt(entries, i), nil, true, keys)
 	}
-	result := classify(entryAt(entries, i), split[i], false, 1)
-	result.OwnError = true
+	result := resultOf(entryAt(entries, i), split[i], false, 1) // As from a producer of that key alone.
+	result.KeyError = true
 	return result
 }
 
-func classify(entry *store.Entry, err error, batch bool, keys int) Result {
+func resultOf(entry *store.Entry, err error, batch bool, keys int) Result {
 	notFound := err != nil && errors.Is(err, fault.ErrNotFound)
 	if batch && notFound && keys == 1 {
 		err, notFound = nil, false

@@ -26,7 +26,7 @@ type Settings struct {
 	NoStore     bool
 	SoftTimeout time.Duration
 
-	ExpireAt        clock.Time
+	ExpireAt        clock.Time // Never if there is none
 	StaleIfError    time.Duration
 	OwnStaleIfError bool // it is not the one in the cache's Options
 }
