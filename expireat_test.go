@@ -73,6 +73,19 @@ func TestAnExpireAtThatHasPassedRemovesTheOlderValue(t *testing.T) {
 	})
 }
 
+func TestACallerWhoComesAfterExpireAtTakesNoResultFromBefore(t *testing.T) {
+	everywhere(t, func(t *testing.T, opts cached.Options) {
+		c, origin := New(t, opts), NewOrigin(t)
+		first := Ask(t.Context(), c, "k", origin.Produce, cached.ExpireAt(time.Now().Add(time.Second)))
+		load := origin.Next()
+		pass(time.Second)
+		late := parked(t, Ask(t.Context(), c, "k", Value("new")))
+		load.Return("expired")
+		first.Returns(t, "expired", cached.Loaded)
+		late.Returns(t, "new", cached.Loaded)
+	})
+}
+
 func TestAnEntryCarriesItsOwnStaleIfError(t *testing.T) {
 	for _, others := range []time.Duration{0, time.Hour} {
 		eachWayToStore(t, others, func(t *testing.T, store func(...cached.Option), other *Cache) {

@@ -222,3 +222,14 @@ func TestCloseLetsTheWritesUnderWayLandAndBeAnnounced(t *testing.T) {
 		Holds(t, b, "key", "")
 	})
 }
+
+func TestNotFoundRemovesAValueThatOnlyItsReaderMissed(t *testing.T) {
+	spied(t, func(t *testing.T, spy *Spy) {
+		c := New(t, cached.Options{Backend: spy, Expire: time.Hour})
+		Set(t, c, "k", "old", cached.Expire(0))
+		pass(2 * time.Hour) // Too old for a reader that names a tag which it lacks.
+		spy.Fail(ErrBackend, OpSwap, OpSet)
+		Ask(t.Context(), c, "k", Failure(cached.ErrNotFound), cached.Tags("t")).Ends(t, cached.ErrNotFound)
+		Holds(t, c, "k", "")
+	})
+}

@@ -192,8 +192,9 @@ func TestAnErrorThatIsMoreThanKeyErrorsFailsTheBatch(t *testing.T) {
 		return func(context.Context, []string) (map[string]string, error) { return nil, err }
 	}
 	_, inner := c.GetManyOrElse(t.Context(), []string{"inner"}, failing(cached.KeyErrors[string]{"inner": ErrOrigin}))
-	for _, err := range []error{inner, errors.Join(cached.KeyErrors[string]{}, ErrOrigin)} {
+	for _, err := range []error{inner, errors.Join(cached.KeyErrors[string]{}, ErrOrigin), cached.KeyErrors[string]{"A": ErrOrigin}} {
 		AskMany(t.Context(), c, failing(err), "a", "b").Ends(t, ErrOrigin)
 		require.Equal(t, cached.EntryAbsent, stateOf(t, c, "a"))
 	}
+	AskMany(t.Context(), c, failing(cached.KeyErrors[int]{}), "a", "b").Ends(t, nil)
 }

@@ -3,10 +3,12 @@ package cached
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
 	"github.com/cached/cached/internal/load"
+	"github.com/cached/cached/internal/store"
 )
 
 // KeyErrors is an error for a batch's producer to return beside its values. Each of its keys fails
@@ -53,25 +55,40 @@ type failedKeys struct{ error }
 func (e *failedKeys) Unwrap() error { return e.error }
 
 // splitError returns a producer's error as the engine takes it: an error for each of keys, if it is nothing but a KeyErrors.
-func splitError[K comparable](keys []K, err error) error {
+func splitError[K comparable](keys []K, entries []*store.Entry, err error) error {
+	if ofAnyKeys, ok := err.(interface{ none() bool }); ok && ofAnyKeys.none() { //nolint:errorlint // Only the error itself.
+		return nil
+	}
 	byKey, ok := onlyKeyErrors[K](err)
 	if !ok {
 		return err
 	}
-	var each load.KeyErrors
+	stray := strayError(keys, byKey)
+	each := make(load.KeyErrors, len(keys))
 	for i, key := range keys {
-		if own := byKey[key]; own != nil {
-			if each == nil {
-				each = make(load.KeyErrors, len(keys))
-			}
-			_ = errors.Is(own, ErrNotFound) // A nil pointer in the error panics here, where that is caught.
-			each[i] = own
+		each[i] = byKey[key]
+		if each[i] == nil && entries[i] == nil {
+			each[i] = stray
 		}
-	}
-	if each == nil {
-		return nil
+		_ = errors.Is(each[i], ErrNotFound) // A nil pointer in the error panics here, where that is caught.
 	}
 	return each
+}
+
+func (e KeyErrors[K]) none() bool { return len(e.Unwrap()) == 0 }
+
+// strayError returns the failure of a key that was not asked for. It may be meant for one that is left out, so that is not "not found".
+func strayError[K comparable](keys []K, byKey KeyErrors[K]) error {
+	strays := maps.Clone(byKey)
+	for _, key := range keys {
+		delete(strays, key)
+	}
+	for key, err := range strays {
+		if err != nil && !errors.Is(err, ErrNotFound) {
+			return fmt.Errorf("the producer has an error for the key %v, which it was not asked for: %w", key, err)
+		}
+	}
+	return nil
 }
 
 func onlyKeyErrors[K comparable](err error) (_ KeyErrors[K], ok bool) {

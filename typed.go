@@ -108,7 +108,8 @@ func boxingMany[K comparable, V any](produce func(context.Context, []K) (map[K]V
 			keys[i] = own(key)
 		}
 		values, err := produce(ctx, slices.Clone(keys)) // The producer may sort its keys.
-		return boxAll(keys, values), splitError(keys, err)
+		entries := boxAll(keys, values)
+		return entries, splitError(keys, entries, err)
 	}
 }
 

@@ -119,6 +119,14 @@ func (r *run) suits(w *waiter) bool {
 	case outcome == found: // The read checked only its own tags.
 		return came < r.started && !slices.ContainsFunc(w.caller.Tags, func(tag string) bool { return !has(r.job.Tags, tag) })
 	}
-	inTime := w.caller.start < r.window.Ends && (r.result.Err == nil || w.caller.start < r.window.Stale)
-	return came < r.started || (inTime && !r.result.earlyOnly)
+	return came < r.started || (w.caller.start < r.goodUntil() && !r.result.earlyOnly)
+}
+
+// goodUntil returns when r's answer is no longer one, even for a caller who has waited for it.
+func (r *run) goodUntil() clock.Time {
+	until := min(r.window.Ends, r.product.settings.ExpireAt)
+	if r.result.Err != nil {
+		return min(until, r.window.Stale) // "Not found" cannot be served as stale.
+	}
+	return until
 }

@@ -36,7 +36,8 @@ func (r *run) change() (_ store.Change, needed bool) {
 	// With no value to store, an older one must go as surely as after an Unset.
 	now := clock.Now()
 	shared := r.read.Stored() != nil && r.read.Stored().Shared
-	if hasOlder := shared || r.read.Entry.Kept(now) || r.read.Behind.Kept(now); hasOlder || r.read.Err != nil {
+	hidden := c.Err != nil && r.read.Stored() != nil // from this reader only, and nothing will be sent in its place
+	if hasOlder := shared || hidden || r.read.Entry.Kept(now) || r.read.Behind.Kept(now); hasOlder || r.read.Err != nil {
 		c.Effect = journal.Removed
 		c.Expendable = !hasOlder
 	}
