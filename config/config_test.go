@@ -105,6 +105,7 @@ defaults:
   codec: CBOR
   compressAbove: 1e3
   group: pets
+  prefix: "app:"
   replica_lag: 2
   audit: 0.01
   mode: shadow
@@ -119,7 +120,7 @@ caches:
 		MaxRefreshes: 1000, Tags: []string{"b"}, Hold: cached.Hold{Max: -1, Fetches: 2, OwnResult: true, OwnError: true}, Copy: true,
 		Codec: cbor.Codec, CompressAbove: 1000, Lease: 5 * time.Second, Near: cached.Near{MaxEntries: 10, For: 3 * time.Second},
 		MaxLoads: 8, SoftTimeout: 250 * time.Millisecond, StandbyFor: 30 * time.Second, Version: "1.10",
-		Group: "pets", ReplicaLag: 2 * time.Second, Audit: 0.01, Mode: cached.ModeShadow,
+		Prefix: "app:", Group: "pets", ReplicaLag: 2 * time.Second, Audit: 0.01, Mode: cached.ModeShadow,
 	}, opts)
 	for field, value := range reflect.ValueOf(opts).Fields() {
 		assert.Equal(t, strings.Contains("Backend Logger Observer", field.Name), value.IsZero(), field.Name)

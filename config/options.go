@@ -56,12 +56,26 @@ var errNoGroup = errors.New(`want a group's name, or "" for no group`)
 // groupName refuses a word that is meant as no group, but would name one.
 func groupName(text string) (string, error) {
 	switch {
-	case slices.Contains([]string{"false", "no", "off", "none", "null"}, strings.ToLower(text)):
+	case meansNone(text):
 		return "", errNoGroup
 	case strings.Contains(text, ":"):
 		return "", errors.New("a group's name must not have a colon")
 	}
 	return text, nil
+}
+
+var errNoPrefix = errors.New(`want a prefix such as "staging:", or "" for no prefix`)
+
+// keyPrefix refuses a word that is meant as no prefix, but would be one.
+func keyPrefix(text string) (string, error) {
+	if meansNone(text) {
+		return "", errNoPrefix
+	}
+	return text, nil
+}
+
+func meansNone(text string) bool {
+	return slices.Contains([]string{"false", "no", "off", "none", "null"}, strings.ToLower(text))
 }
 
 // readSection applies the entries of the top level, or of one cache, to o.
@@ -130,6 +144,12 @@ func optionFields(o *cached.Options) fields {
 				return v.wrap(errNoGroup)
 			}
 			return into(&o.Group, groupName)(v)
+		},
+		"prefix": func(v value) error {
+			if isNull(v.node) {
+				return v.wrap(errNoPrefix)
+			}
+			return into(&o.Prefix, keyPrefix)(v)
 		},
 		"tags": func(v value) (err error) {
 			o.Tags, err = v.texts(asText)

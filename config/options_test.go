@@ -64,3 +64,22 @@ func TestBadGroupLagAuditOrModeNamesItsKey(t *testing.T) {
 		`{"group": null}`:            `group: want a group's name, or "" for no group`,
 	})
 }
+
+func TestPrefixIsTextThatACacheMayOverride(t *testing.T) {
+	t.Setenv("STAGE", "test")
+	for text, want := range map[string]string{
+		`prefix: "staging:"`:                    "staging:",
+		`prefix: " a/\n"`:                       "a/",
+		`prefix: 007`:                           "007",
+		`prefix: "${STAGE}:"`:                   "test:",
+		"prefix: a/\ncaches: {a: {prefix: b/}}": "b/",
+		"prefix: a/\ncaches: {a: {prefix: ''}}": "",
+	} {
+		assert.Equal(t, want, optionsOf(t, text, "a").Prefix, text)
+	}
+	refuses(t, map[string]string{
+		"prefix: none":     `prefix: bad value "none": want a prefix such as "staging:", or "" for no prefix`,
+		`{"prefix": null}`: `prefix: want a prefix such as`,
+		"prefix: [a]":      `prefix: want a single value`,
+	})
+}
