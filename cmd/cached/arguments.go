@@ -24,6 +24,7 @@ Usage:
 Verbs:
   inspect NAME KEY         say whether the key would be served, and why
   get NAME KEY             print its value
+  keys NAME [PREFIX]       list its keys, or those that start with PREFIX (Redis only)
   unset NAME KEY...        remove keys
   stale NAME KEY...        have keys refreshed, and served meanwhile
   stale -tags NAME TAG...  the same for every entry with one of the tags
@@ -36,18 +37,20 @@ Verbs:
 Flags go before NAME. For a key or a tag that spells a flag, put -- after NAME.
   -backend URL   the server, such as redis://host:6379/0 or memcached://a,b
   -config FILE   the service's config file, for its server and its options
+  -prefix TEXT   the cache's Prefix, without which nothing of it is found
   -group NAME    the cache's Group, without which its tags are not found
   -replica-lag TIME
                  the cache's ReplicaLag, so that a lagging replica cannot undo a purge
   -json          print one JSON object
   -timeout TIME  the longest wait for one operation (default 5s)
   -yes           clear without asking
+  -version       print the version
   -h             print this
 
 Exit codes:
   0  done
   1  a server failed, a write may not have landed, or clear was declined
-  2  bad arguments, URL or config file, or clear on memcached
+  2  bad arguments, URL or config file, or clear or keys on memcached
   3  inspect found no entry, or get found no value to serve
   4  the write landed, but near copies may not have been evicted
 `
@@ -62,6 +65,7 @@ type verb struct {
 var verbs = map[string]verb{
 	"inspect":    {(*command).inspect, "NAME KEY", 2, 2},
 	"get":        {(*command).get, "NAME KEY", 2, 2},
+	"keys":       {(*command).keys, "NAME, and PREFIX at most", 1, 2},
 	"unset":      {(*command).unset, "NAME KEY...", 2, math.MaxInt},
 	"stale":      {(*command).stale, "NAME KEY..., or -tags NAME TAG...", 2, math.MaxInt},
 	"invalidate": {(*command).invalidate, "NAME TAG...", 2, math.MaxInt},
@@ -74,8 +78,10 @@ var verbs = map[string]verb{
 type arguments struct {
 	url, file       string
 	json, yes, tags bool
+	version         bool
 	timeout         time.Duration
 	group           string
+	prefix          *string // nil unless it is given, since an empty one overrides a file's
 	replicaLag      time.Duration
 
 	verb     verb
@@ -84,9 +90,15 @@ type arguments struct {
 	operands []string // keys or tags
 }
 
+// errVersion is to -version what flag.ErrHelp is to -h.
+var errVersion = errors.New("the version is asked for")
+
 // parse quotes no word that it cannot place, since that may be a URL with a password.
 func (a *arguments) parse(args []string) error {
 	err := a.read(args)
+	if a.version {
+		return errVersion
+	}
 	if err == nil {
 		err = a.validate()
 	}
@@ -102,6 +114,11 @@ func (a *arguments) read(args []string) error {
 	flags.StringVar(&a.url, "backend", "", "")
 	flags.StringVar(&a.file, "config", "", "")
 	flags.StringVar(&a.group, "group", "", "")
+	flags.Func("prefix", "", func(text string) error {
+		a.prefix = &text
+		return nil
+	})
+	flags.BoolVar(&a.version, "version", false, "")
 	flags.DurationVar(&a.replicaLag, "replica-lag", 0, "")
 	flags.BoolVar(&a.json, "json", false, "")
 	flags.BoolVar(&a.yes, "yes", false, "")

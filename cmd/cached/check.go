@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/cached/cached/codec"
@@ -24,6 +25,7 @@ type summary struct {
 	Expire   string `json:"expire,omitzero"`
 
 	Mode       string  `json:"mode"`
+	Prefix     string  `json:"prefix,omitzero"`
 	Group      string  `json:"group,omitzero"`
 	ReplicaLag string  `json:"replicaLag,omitzero"`
 	Audit      float64 `json:"audit,omitzero"`
@@ -45,7 +47,7 @@ func (c *command) check(context.Context) (report, error) {
 		r.Caches = append(r.Caches, summary{
 			Name: s.name, Backend: withoutSecrets(s.service.URL), Codec: cmp.Or(s.service.Codec, codec.JSON).Name(),
 			FreshFor: unlessZero(s.service.FreshFor), Expire: unlessZero(s.service.Expire),
-			Mode: s.service.Mode.String(), Group: s.service.Group,
+			Mode: s.service.Mode.String(), Prefix: s.service.Prefix, Group: s.service.Group,
 			ReplicaLag: unlessZero(s.service.ReplicaLag), Audit: s.service.Audit,
 		})
 	}
@@ -61,11 +63,19 @@ func unlessZero(d time.Duration) string {
 
 func (r *checked) lines() []string {
 	rows := [][]string{{"cache", "backend", "codec", "fresh for", "expire", "mode", "group", "replica lag", "audit"}}
+	prefixed := slices.ContainsFunc(r.Caches, func(s summary) bool { return s.Prefix != "" })
+	if prefixed {
+		rows[0] = append(rows[0], "prefix")
+	}
 	for _, s := range r.Caches {
-		rows = append(rows, []string{
+		row := []string{
 			label(s.Name), s.Backend, s.Codec, cmp.Or(s.FreshFor, "always"), cmp.Or(s.Expire, "never"),
 			s.Mode, cmp.Or(s.Group, "none"), cmp.Or(s.ReplicaLag, "none"), fmt.Sprint(s.Audit),
-		})
+		}
+		if prefixed {
+			row = append(row, fmt.Sprintf("%q", s.Prefix))
+		}
+		rows = append(rows, row)
 	}
 	return append([]string{r.File + " is valid"}, table(rows)...)
 }

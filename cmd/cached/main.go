@@ -8,6 +8,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"flag"
@@ -15,6 +16,8 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"runtime"
+	"runtime/debug"
 	"syscall"
 
 	"github.com/redis/go-redis/v9/logging"
@@ -47,6 +50,7 @@ func main() {
 type command struct {
 	arguments
 	stdin  io.Reader
+	stdout io.Writer
 	stderr io.Writer
 	notes  []string
 	said   int // how many of the notes are on stderr
@@ -56,17 +60,37 @@ type command struct {
 func (c *command) note(text string) { c.notes = append(c.notes, text) }
 
 func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
-	c := &command{stdin: stdin, stderr: stderr}
+	c := &command{stdin: stdin, stdout: stdout, stderr: stderr}
 	var result report
 	err := c.parse(args)
-	if errors.Is(err, flag.ErrHelp) {
+	switch {
+	case errors.Is(err, flag.ErrHelp):
 		_, err = io.WriteString(stdout, usage)
 		return exitCode(err)
-	} else if err == nil {
+	case errors.Is(err, errVersion):
+		result, err = thisBuild(), nil
+	case err == nil:
 		result, err = c.verb.run(c, ctx)
 	}
 	return exitCode(c.print(stdout, result, err))
 }
+
+// build is the report of -version.
+type build struct {
+	Version string `json:"version"`
+	Go      string `json:"go"`
+	outcome
+}
+
+func thisBuild() *build {
+	var version string
+	if info, ok := debug.ReadBuildInfo(); ok {
+		version = info.Main.Version
+	}
+	return &build{Version: cmp.Or(version, "(devel)"), Go: runtime.Version()}
+}
+
+func (r *build) lines() []string { return []string{"cached " + r.Version + " " + r.Go} }
 
 // exitError is an error with an exit code other than exitFailed.
 type exitError struct {

@@ -51,6 +51,9 @@ func (c *command) sections() ([]section, error) {
 
 // withFlags lets the flags override a file, as the service's code can.
 func (c *command) withFlags(service cached.Options) cached.Options {
+	if c.prefix != nil {
+		service.Prefix = *c.prefix
+	}
 	service.Group = cmp.Or(c.group, service.Group)
 	service.ReplicaLag = cmp.Or(c.replicaLag, service.ReplicaLag)
 	return service

@@ -12,6 +12,7 @@ import (
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/dsn"
 	"github.com/cached/cached/internal/extras"
+	"github.com/cached/cached/internal/wire"
 )
 
 var errNoServer = errors.New("names no server that a command could reach")
@@ -92,7 +93,7 @@ func (c *command) options(t *target) cached.Options {
 		Backend: t.backend, Timeout: c.timeout, Logger: slog.New(slog.DiscardHandler),
 		Expire: t.service.Expire, StaleIfError: t.service.StaleIfError, NotFoundFor: t.service.NotFoundFor,
 		LoadTimeout: t.service.LoadTimeout, Tags: t.service.Tags,
-		Group: t.service.Group, ReplicaLag: t.service.ReplicaLag,
+		Prefix: t.service.Prefix, Group: t.service.Group, ReplicaLag: t.service.ReplicaLag,
 	}
 }
 
@@ -107,4 +108,6 @@ func (c *command) fetch(ctx context.Context, t *target, keys ...string) []backen
 }
 
 // stored returns the backend's name for a key of the cache.
-func (t *target) stored(key string) string { return t.name + ":" + key }
+func (t *target) stored(key string) string {
+	return wire.Names{Prefix: t.service.Prefix, Cache: t.name}.Entries() + key
+}

@@ -115,7 +115,11 @@ func (c *command) clear(ctx context.Context) (report, error) {
 	if _, ok := t.backend.(backend.PrefixDeleter); !ok {
 		return nil, badInput(errors.New("memcached cannot list a cache's keys: invalidate a tag that is in the cache's Options.Tags"))
 	}
-	if !c.yes && !c.confirm(ctx, fmt.Sprintf("Remove every key of %q on %s? [y/N] ", t.name, t.server)) {
+	which := fmt.Sprintf("%q", t.name)
+	if t.service.Prefix != "" {
+		which += fmt.Sprintf(" under the prefix %q", t.service.Prefix)
+	}
+	if !c.yes && !c.confirm(ctx, fmt.Sprintf("Remove every key of %s on %s? [y/N] ", which, t.server)) {
 		return nil, errors.New("nothing was cleared: answer y, or give -yes")
 	}
 	return c.write(ctx, t, &change{Did: "cleared"}, func(cache *cache, ctx context.Context, _ ...string) error {
