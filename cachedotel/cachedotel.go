@@ -2,9 +2,10 @@
 //
 // The counter cached.events and the histogram cached.event.duration have the
 // attributes cache.name and cache.event, which is a [cached.EventKind]. The histogram
-// cached.mismatch.age has the ages of the values that audits found wrong. Each call
-// of a producer is a span: cached.load under the request that waits for it, or
-// cached.refresh in a trace of its own, linked to the request that caused it.
+// cached.mismatch.age has the ages of the values that audits found wrong, and
+// cached.local.entries is how many entries the open caches of a name hold in this process.
+// Each call of a producer is a span: cached.load under the request that waits for it,
+// or cached.refresh in a trace of its own, linked to the request that caused it.
 //
 // Nothing reported holds a key, a value or the text of an error.
 package cachedotel
@@ -44,7 +45,7 @@ func Observer(opts Options) (cached.Observer, error) {
 		return cached.Observer{}, fmt.Errorf("cachedotel: %w", err)
 	}
 	t := tracer{cmp.Or(opts.TracerProvider, otel.GetTracerProvider()).Tracer(scope)}
-	observer := cached.Observer{OnEvent: m.onEvent, OnLoad: t.onLoad}
+	observer := cached.Observer{OnEvent: m.onEvent, OnLoad: t.onLoad, OnOpen: m.onOpen}
 	if opts.UntimedHits {
 		observer.OnLocalHits = m.onLocalHits
 	}

@@ -20,6 +20,7 @@ type metrics struct {
 	*tallies
 	durations metric.Float64Histogram
 	ages      metric.Float64Histogram // of wrong values
+	open      *openCaches
 }
 
 // tallies keeps hits away from the SDK's counter, which costs as much as a hit
@@ -54,13 +55,16 @@ func newMetrics(provider metric.MeterProvider) (*metrics, error) {
 	ages, ageErr := meter.Float64Histogram("cached.mismatch.age", metric.WithUnit("s"),
 		metric.WithDescription("How long ago a value that an audit found wrong was stored."),
 		metric.WithExplicitBucketBoundaries(1, 5, 15, 60, 300, 900, 1800, 3600, 3*3600, 6*3600, 12*3600, 24*3600))
+	// It is no Gauge, of which only the last value counts: those of several caches and observers add up.
+	entries, entriesErr := meter.Int64ObservableUpDownCounter("cached.local.entries", metric.WithUnit("{entry}"),
+		metric.WithDescription("How many entries a cache holds in this process."))
 
 	// A callback needs an observable instrument. This one gets no value, so it is never exported.
 	// It has the counter's name, so that a view which keeps the counter keeps the callback,
 	// and a meter of its own, where that name is no duplicate.
 	flusher := provider.Meter(scope, metric.WithInstrumentationAttributes(attribute.Bool("flusher", true)))
 	trigger, triggerErr := flusher.Int64ObservableCounter(eventsName)
-	if err := errors.Join(countErr, durationErr, ageErr, triggerErr); err != nil {
+	if err := errors.Join(countErr, durationErr, ageErr, entriesErr, triggerErr); err != nil {
 		return nil, err
 	}
 	ts := &tallies{events: events}
@@ -72,11 +76,17 @@ func newMetrics(provider metric.MeterProvider) (*metrics, error) {
 		return nil, err
 	}
 
-	m := &metrics{ts, durations, ages}
+	open := &openCaches{entries: entries}
+	gauge, err := meter.RegisterCallback(open.observe, entries)
+	if err != nil {
+		return nil, errors.Join(err, callback.Unregister())
+	}
+
+	m := &metrics{ts, durations, ages, open}
 	// An Observer has no Close, and a program may make one for each of its caches.
 	runtime.AddCleanup(m, func(ts *tallies) {
 		ts.flush(context.Background())
-		if err := callback.Unregister(); err != nil {
+		if err := errors.Join(callback.Unregister(), gauge.Unregister()); err != nil {
 			otel.Handle(err)
 		}
 	}, ts)
@@ -91,6 +101,9 @@ func (m *metrics) onEvent(ctx context.Context, event cached.Event) {
 	switch kind {
 	case cached.EventFreshHit, cached.EventStaleHit, cached.EventNearHit, cached.EventStandbyHit:
 		m.countHit(t, kind)
+	case cached.EventEviction:
+		m.events.Add(ctx, 1, t.series[kind].add...)
+		return // It has no duration.
 	default:
 		m.events.Add(ctx, 1, t.series[kind].add...)
 	}

@@ -64,6 +64,9 @@ func collect(t *testing.T, reader sdkmetric.Reader) collection {
 				}
 				continue
 			}
+			if m.Name == "cached.local.entries" {
+				continue
+			}
 			if m.Name == "cached.mismatch.age" {
 				c.ages = m.Data.(metricdata.Histogram[float64]).DataPoints
 				continue
@@ -232,7 +235,7 @@ func TestCacheThatIsGoneLeavesItsHitsAndNoCallback(t *testing.T) {
 	Set(t, c, "tom", "v")
 	runtime.GC()
 	hit(t, c, 3)
-	require.EqualValues(t, 1, provider.callbacks.Load())
+	require.EqualValues(t, 2, provider.callbacks.Load())
 	require.NoError(t, c.Close())
 
 	Until(t, "the callback is gone", func() bool { runtime.GC(); return provider.callbacks.Load() == 0 })
