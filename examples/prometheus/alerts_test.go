@@ -74,6 +74,11 @@ func liveThroughEverything(t *testing.T, observer cached.Observer) {
 	Set(t, audited, "rex", "old")
 	Serves(t, audited, "rex", Value("new"), "old", cached.Fresh)
 	Ask(cached.Bypass(ctx), audited, "rex", Value("mine")).Ends(t, nil)
+
+	small := Open[string](t, "toys", cached.Options{URL: "memory://?max_entries=1", Observer: observer})
+	Set(t, small, "ball", "v")
+	Set(t, small, "bone", "v")
+	require.EqualValues(t, 1, small.Stats().Evictions)
 	synctest.Wait()
 }
 
@@ -110,6 +115,7 @@ func TestEveryKindOfEventAndAllThatTheAlertsNameIsExported(t *testing.T) {
 		exported("cached_events_total", `cache_event="`+kind.String()+`"`)
 	}
 	exported("cached_mismatch_age_seconds_bucket", `le="86400"`)
+	exported("cached_local_entries", `cache_name="toys"`)
 
 	selector := regexp.MustCompile(`(\w+)\{(\w+)=~?"([\w|]+)"\}`)
 	grouping := regexp.MustCompile(`sum by \(job, ([\w, ]+)\)`) // Prometheus adds job.
