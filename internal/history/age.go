@@ -16,7 +16,14 @@ func (c *checker) checkAge(r Read, v Value) *Fault {
 	if !v.NotFound {
 		born = min(born, c.firstSeen[v.ID])
 	}
-	if late := at - born - c.lifetime(r.Source, v); late > c.Rounding {
+	if late := at - born - c.lifetime(r, v); late > c.Rounding {
+		return &Fault{Kind: Overdue, Read: r, Value: v, Excess: late}
+	}
+	end := cmp.Or(v.ExpireAt, Never)
+	if r.Source == Awaited || r.Source == Unknown {
+		end = max(end, v.Done) // Those who wait for a load get its result, however late it is.
+	}
+	if late := at - end; late > c.Rounding {
 		return &Fault{Kind: Overdue, Read: r, Value: v, Excess: late}
 	}
 	if r.Source != Fallback || r.Nested {
@@ -29,8 +36,9 @@ func (c *checker) checkAge(r Read, v Value) *Fault {
 	return nil
 }
 
-// lifetime is how long v may be served from a source.
-func (c *checker) lifetime(source Source, v Value) time.Duration {
+// lifetime is how long v may be served to r.
+func (c *checker) lifetime(r Read, v Value) time.Duration {
+	source := r.Source
 	expire := cmp.Or(v.Expire, Never)
 	switch {
 	case source == Fresh:
@@ -38,5 +46,12 @@ func (c *checker) lifetime(source Source, v Value) time.Duration {
 	case source == Cached, source == Awaited, v.NotFound:
 		return expire
 	}
-	return expire + c.StaleIfError
+	kept := c.StaleIfError
+	if v.StaleIfError != nil {
+		kept = *v.StaleIfError
+	}
+	if r.StaleIfError != nil {
+		kept = min(kept, *r.StaleIfError)
+	}
+	return expire + kept
 }

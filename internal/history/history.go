@@ -44,6 +44,10 @@ type Value struct {
 
 	// FreshFor and Expire are its lifetimes. Zero means for ever.
 	FreshFor, Expire time.Duration
+	// ExpireAt ends all its lifetimes. Zero means that it has none.
+	ExpireAt time.Duration
+	// StaleIfError is its own. Nil means that of the [Rules].
+	StaleIfError *time.Duration
 	// Done is when its load or Set was surely over, and its lifetimes had begun.
 	Done time.Duration
 	// Stored is when it may have reached the server. It is zero if it never did.
@@ -107,6 +111,8 @@ type Read struct {
 	Tags   []string // those that the reader named
 	Value  string   // the ID of a Value, or "" for the answer that the key has none
 	Source Source
+	// StaleIfError is the call's own, which bounds the fallback that it takes. Nil means that it has none.
+	StaleIfError *time.Duration
 	// Nested says that a producer made the call. It may wait for the refresh of a stale value, and fall back on that.
 	Nested bool
 	// Near and Standby say that the value came from such a copy, where the test can tell.

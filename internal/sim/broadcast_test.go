@@ -35,6 +35,7 @@ func (s *subscription) pushLocked(m message) {
 }
 
 func (c *conn) Publish(ctx context.Context, channel, text string) error {
+	channel = c.bare(channel)
 	return c.trip(ctx, channelServer, []string{channel}, func(request) {
 		for s := range c.subscriptions {
 			if s.channel == channel {
@@ -45,6 +46,7 @@ func (c *conn) Publish(ctx context.Context, channel, text string) error {
 }
 
 func (c *conn) Subscribe(ctx context.Context, channel string, receive func(string), alive func()) error {
+	channel = c.bare(channel)
 	if err := c.trip(ctx, channelServer, []string{channel}, func(request) {}); err != nil {
 		return err
 	}

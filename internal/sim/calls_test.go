@@ -41,6 +41,9 @@ var (
 	markStale     = callKind{method: "Cache.MarkStale", role: writes, many: true}
 	markTagsStale = callKind{method: "Cache.MarkTagsStale", role: writes, many: true, tagged: true}
 	closeCache    = callKind{method: "Cache.Close", role: manages}
+	shutdown      = callKind{method: "Cache.Shutdown", role: manages}
+	listKeys      = callKind{method: "Cache.Keys", role: manages}
+	setMany       = callKind{method: "Cache.SetMany", role: writes, many: true, options: true}
 )
 
 // callKinds are those that a worker picks from.
@@ -56,7 +59,7 @@ var callKinds = []callKind{
 	getMany,
 	{method: "Cache.Inspect", role: reads},
 	{method: "Cache.Set", role: writes, options: true},
-	{method: "Cache.SetMany", role: writes, many: true, options: true},
+	setMany,
 	{method: "Cache.SetFunc", role: produces, options: true},
 	{method: "Loader.Prime", role: writes},
 	unset,
@@ -66,6 +69,7 @@ var callKinds = []callKind{
 	markTagsStale,
 	{method: "Cache.InvalidateTags", role: writes, many: true, tagged: true},
 	{method: "Cache.Clear", role: writes},
+	listKeys,
 	{method: "Cache.Ping", role: manages},
 	{method: "Cache.SetDefaults", role: manages},
 	{method: "Cache.Defaults", role: manages},
@@ -74,7 +78,7 @@ var callKinds = []callKind{
 }
 
 func TestEveryMethodIsCalled(t *testing.T) {
-	known := []string{closeCache.method, "Cache.SetMode", "Cache.Mode"} // TestLayers changes modes.
+	known := []string{closeCache.method, shutdown.method, "Cache.SetMode", "Cache.Mode"} // TestLayers changes modes.
 	for _, kind := range callKinds {
 		known = append(known, kind.method)
 	}
@@ -145,8 +149,21 @@ func (in *instance) pickCallOptions(d dice, c *call) {
 	case 5:
 		s.NoStore = true
 		c.opts = append(c.opts, cached.NoStore())
+	case 6, 7:
+		c.lifetime.expireAt = in.pickExpireAt(d)
+		c.opts = append(c.opts, cached.ExpireAt(in.start.Add(c.lifetime.expireAt)))
+	case 8, 9:
+		c.lifetime.staleIfError = pickStaleIfError(d)
+		c.opts = append(c.opts, cached.StaleIfError(*c.lifetime.staleIfError))
 	}
 }
+
+// pickExpireAt returns a time that has passed, is near, or is after the shorter Expires.
+func (in *instance) pickExpireAt(d dice) time.Duration {
+	return max(1, in.now()+pick(d, -ms, d.between(ms, 300*ms), d.between(300*ms, 2*time.Second)))
+}
+
+func pickStaleIfError(d dice) *time.Duration { return new(pick(d, 0, 200*ms, 2*time.Second)) }
 
 type callKey struct{}
 
@@ -193,6 +210,11 @@ func (in *instance) manage(ctx context.Context, d dice, c *call) error {
 		in.cache.Name()
 	case "Cache.Close":
 		return in.cache.Close()
+	case "Cache.Shutdown":
+		return in.cache.Shutdown(ctx)
+	case "Cache.Keys":
+		_, err := in.list(ctx, pick(d, "", c.keys[0][:1], c.keys[0]))
+		return err
 	default:
 		panic("no way to call " + c.method)
 	}

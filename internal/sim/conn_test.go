@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"iter"
 	"strconv"
 	"strings"
 	"sync"
@@ -40,14 +41,18 @@ func (c *cluster) connect(instance int) backend.Backend {
 
 func (c *conn) Close() error { return nil }
 
-func (c *conn) Locate(key string) string { return "server" + strconv.Itoa(c.serverOf(key)) }
+func (c *conn) Locate(key string) string { return "server" + strconv.Itoa(c.serverOf(c.bare(key))) }
 
 func (c *conn) Get(ctx context.Context, key string) ([]byte, bool, error) {
 	r := c.GetMany(ctx, []string{key})[0]
 	return r.Value, r.Found, r.Err
 }
 
-func (c *conn) GetMany(ctx context.Context, keys []string) []backend.Result {
+func (c *conn) GetMany(ctx context.Context, prefixed []string) []backend.Result {
+	keys := make([]string, len(prefixed))
+	for i, key := range prefixed {
+		keys[i] = c.bare(key)
+	}
 	results := make([]backend.Result, len(keys))
 	errs := c.each(ctx, keys, func(_ request, i int) error {
 		results[i].Value, results[i].Found = c.getLocked(keys[i])
@@ -73,13 +78,14 @@ func (c *conn) SetMany(ctx context.Context, items []backend.Item) []error {
 	keys := make([]string, len(items))
 	own := make([]backend.Item, len(items))
 	for i, it := range items {
-		keys[i] = it.Key
-		own[i] = backend.Item{Key: it.Key, Value: append([]byte{}, it.Value...), TTL: it.TTL}
+		keys[i] = c.bare(it.Key)
+		own[i] = backend.Item{Key: keys[i], Value: append([]byte{}, it.Value...), TTL: it.TTL}
 	}
 	return c.each(ctx, keys, func(r request, i int) error { return c.putLocked(r, own[i], false) })
 }
 
 func (c *conn) Swap(ctx context.Context, key string, old, value []byte, ttl time.Duration) (bool, error) {
+	key = c.bare(key)
 	old = bytes.Clone(old)
 	it := backend.Item{Key: key, Value: bytes.Clone(value), TTL: ttl}
 	var swapped bool
@@ -91,6 +97,7 @@ func (c *conn) Swap(ctx context.Context, key string, old, value []byte, ttl time
 }
 
 func (c *conn) DeletePrefix(ctx context.Context, prefix string, tripTimeout time.Duration) error {
+	prefix = c.bare(prefix)
 	for server := range c.servers {
 		if err := c.deletePrefixOn(ctx, server, prefix, tripTimeout); err != nil {
 			return err
@@ -114,6 +121,40 @@ func (c *conn) deletePrefixOn(ctx context.Context, server int, prefix string, ti
 		return err
 	}
 	return refusal
+}
+
+func (c *conn) ListKeys(ctx context.Context, prefix string, tripTimeout time.Duration) iter.Seq2[string, error] {
+	return func(yield func(string, error) bool) {
+		for server := range c.servers {
+			keys, err := c.keysOn(ctx, server, c.bare(prefix), tripTimeout)
+			if err != nil {
+				yield("", err)
+				return
+			}
+			for _, key := range keys {
+				if !yield(c.opts.Prefix+key, nil) {
+					return
+				}
+			}
+		}
+	}
+}
+
+func (c *conn) keysOn(ctx context.Context, server int, prefix string, timeout time.Duration) ([]string, error) {
+	ctx, cancel := context.WithTimeout(ctx, cmp.Or(timeout, clientTimeout))
+	defer cancel()
+	var keys []string
+	err := c.trip(ctx, server, []string{prefix}, func(request) {
+		for key, it := range c.items {
+			if c.serverOf(key) == server && strings.HasPrefix(key, prefix) && it.expires > c.now() {
+				keys = append(keys, key)
+			}
+		}
+	})
+	if err != nil {
+		return nil, err
+	}
+	return keys, nil
 }
 
 // each applies an operation to each key, in one trip to each server.

@@ -8,7 +8,8 @@
 //   - Economy: each load has a cause.
 //   - Leftovers: no goroutine, claim or journal entry stays.
 //
-// That is TestFleet. In some of its seeds the instances have two Versions.
+// That is TestFleet. In some of its seeds the instances have two Versions, or a Prefix that every name must have.
+// Its loaders have struct keys, its batches fail for single keys, and what Shutdown waits for must be stored.
 //
 // TestLayers has the same servers and faults, and three caches in each instance: pages are built from lists, and
 // lists from prices. Its seeds add a Group, an origin whose reads lag, audits, changes of mode, and Bypass. It checks:

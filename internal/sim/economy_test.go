@@ -75,11 +75,12 @@ func (k *keyHistory) checkCrowd(r *run) {
 	}
 }
 
-// evictedByNotFound reports whether another instance stored an ErrNotFound, of which r's hears as of an Unset.
+// evictedByNotFound reports whether another instance loaded an ErrNotFound or an expired value,
+// of which r's hears as of an Unset.
 func (k *keyHistory) evictedByNotFound(r *run, during history.Span) bool {
 	return k.opts.Near.MaxEntries > 0 && slices.ContainsFunc(k.loads, func(other *run) bool {
 		storing := history.Span{Begin: other.End, End: k.extent(other).End}
-		return other.by != r.by && other.outcome == answered && other.values[k.key].NotFound && storing.Overlaps(during)
+		return other.by != r.by && other.outcome == answered && removes(other.values[k.key]) && storing.Overlaps(during)
 	})
 }
 
@@ -200,7 +201,8 @@ func (k *keyHistory) checkStored(r *run) {
 		return
 	}
 	extent := k.extent(r)
-	if k.written(extent, notAMark) || k.troubled(extent) || k.rivalled(r) || k.closedAt(r.by) <= extent.End {
+	closed := k.closedAt(r.by) <= extent.End && !k.drained(r)
+	if k.written(extent, notAMark) || k.troubled(extent) || k.rivalled(r) || closed {
 		return
 	}
 	kind := "a load was not stored" + k.ifMarked(extent)

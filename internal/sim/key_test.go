@@ -26,7 +26,7 @@ func (w *world) historyOf(key string) *keyHistory {
 	k := &keyHistory{world: w, key: key}
 	for _, r := range w.runs {
 		if r.isLoad() && slices.Contains(r.keys, key) {
-			k.loads = append(k.loads, r)
+			k.loads = append(k.loads, r.of(key))
 		}
 	}
 	tags := w.tagsOf(key)
@@ -104,5 +104,5 @@ func (k *keyHistory) freshUntil(r *run) time.Duration {
 		freshFor /= 2 // SetDefaults may have halved it.
 	}
 	life := min(cmp.Or(freshFor, history.Never), cmp.Or(v.Expire, history.Never))
-	return r.End + time.Duration(float64(life)*(1-k.opts.Jitter)) - ms
+	return min(r.End+time.Duration(float64(life)*(1-k.opts.Jitter)), cmp.Or(v.ExpireAt, history.Never)) - ms
 }

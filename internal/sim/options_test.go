@@ -23,6 +23,7 @@ func pickOptions(d dice, backend backendKind) cached.Options {
 	if d.oneIn(2) {
 		opts.Observer = observer
 	}
+	opts.Prefix = pick(d, "", "staging:")
 	// A nil Logger is the default one, which TestMain silences.
 	opts.Logger = pick(d, nil, slog.New(slog.DiscardHandler))
 	switch backend {
@@ -94,6 +95,7 @@ var observer = cached.Observer{
 		return context.WithValue(ctx, refreshKey{}, info.Refresh), func(error) {}
 	},
 	OnLocalHits: func(string) func(cached.EventKind) { return func(cached.EventKind) {} },
+	OnOpen:      func(string, func() cached.Stats) func() { return func() {} },
 }
 
 func TestEveryOptionIsBothOnAndOff(t *testing.T) {

@@ -39,13 +39,17 @@ func (in *instance) produce(ctx context.Context, keys []string) (map[string]stri
 	r, settings := in.beginRun(ctx, keys)
 	result := &result{outcome: failed, noStore: settings.NoStore}
 	defer in.endRun(r, result)
+	var life lifetime
+	if r.call != nil {
+		life = r.call.lifetime
+	}
 
 	for _, key := range keys {
 		if habits.Deletions && d.oneIn(10) {
 			in.origin.change(key, d.oneIn(2)) // Nobody tells the cache.
 		}
 		id, deleted := in.origin.read(key)
-		v := in.newValue(id, key, settings)
+		v := in.newValue(id, key, settings, life)
 		v.Loaded = r.isLoad()
 		v.NotFound = deleted
 		result.values = append(result.values, v)
@@ -66,20 +70,30 @@ func (in *instance) produce(ctx context.Context, keys []string) (map[string]stri
 		result.values = nil
 		return nil, fail(d)
 	}
+	answer := result.answer()
+	var err error
+	if habits.Failures && len(keys) > 1 && d.oneIn(2) {
+		// Its value stays in the answer, and the cache must not store it.
+		key := pick(d, keys...)
+		result.failedKey = key
+		result.values = slices.DeleteFunc(result.values, func(v *history.Value) bool { return v.Key == key })
+		err = cached.KeyErrors[string]{key: damagedRow(key)}
+	}
 	if habits.Overrides && d.oneIn(2) {
 		in.override(ctx, d, result)
 	}
 	result.outcome = answered
-	return result.answer(), nil
+	return answer, err
 }
 
 var noHabits habits
 
 // result is how a run ends.
 type result struct {
-	outcome outcome
-	noStore bool
-	values  []*history.Value
+	outcome   outcome
+	failedKey string
+	noStore   bool
+	values    []*history.Value
 }
 
 func (r *result) answer() map[string]string {
@@ -133,6 +147,7 @@ func (in *instance) endRun(r *run, result *result) {
 	r.End = in.now()
 	r.wantedUntil = min(r.wantedUntil, r.End)
 	r.outcome = result.outcome
+	r.failedKey = result.failedKey
 	r.noStore = result.noStore
 	r.values = map[string]*history.Value{}
 	for _, v := range result.values {
@@ -193,7 +208,10 @@ func (in *instance) takeTime(ctx context.Context, d dice, r *run, habits habits)
 	if clock.Sleep(ctx, took) {
 		return true
 	}
-	in.update(func() { r.wantedUntil = in.now() })
+	in.update(func() {
+		r.wantedUntil = in.now()
+		r.cutByClose = errors.Is(context.Cause(ctx), cached.ErrClosed)
+	})
 	if hangs && d.oneIn(2) {
 		time.Sleep(end - in.now())
 	}
@@ -219,6 +237,14 @@ func (in *instance) override(ctx context.Context, d dice, result *result) {
 	}
 	var change func(*history.Value)
 	switch {
+	case d.oneIn(5):
+		at := in.pickExpireAt(d)
+		apply(cached.ExpireAt(in.start.Add(at)))
+		change = func(v *history.Value) { v.ExpireAt = min(cmp.Or(v.ExpireAt, at), at) }
+	case d.oneIn(5):
+		kept := pickStaleIfError(d)
+		apply(cached.StaleIfError(*kept))
+		change = func(v *history.Value) { v.StaleIfError = kept }
 	case len(in.tags) > 0 && !d.oneIn(4):
 		tags := some(d, in.tags)
 		apply(cached.Tags(tags...))

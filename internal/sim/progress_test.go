@@ -48,12 +48,16 @@ func (w *world) bound(c *call) (end time.Duration, why string) {
 		limit(c.Begin+closedWithin, "the last tries of Close")
 		return end, why
 	}
+	if c.method == shutdown.method {
+		limit(c.deadline+closedWithin, "its context, and the last tries of Close")
+		return end, why
+	}
 	var ownTurn time.Duration // Each mark of a tag takes a millisecond of its own, and in memory nothing cuts a write short.
 	if c.method == markTagsStale.method && !w.backend.remote() {
 		ownTurn = 2 * ms
 	}
 	limit(max(c.Begin, c.deadline)+ownTurn, "its context")
-	limit(max(c.Begin, w.closedAt(c.by))+closedWithin, "Close")
+	limit(max(c.Begin, w.refusesFrom(c.by))+closedWithin, "Close")
 	trip := w.tripOf(c)
 	// A producer under a refresh waits for the refresh of a stale value, and SoftTimeout does not cut that short.
 	hit := c.source == cached.Fresh || (c.source == cached.Stale && !c.nested)
@@ -90,13 +94,14 @@ func (w *world) explains(c *call) bool {
 	_, panicked := errors.AsType[*cached.PanicError](c.err)
 	switch {
 	case c.err == nil:
-		return c.role == manages || c.Begin <= closed
+		return c.role == manages || c.Begin <= w.refusesFrom(c.by)
 	case closed <= c.End, c.mistake != "":
 		return true
 	case c.left && (is(context.Canceled) || is(context.DeadlineExceeded)):
 		return true
 	case is(errors.ErrUnsupported):
-		return w.backend == bareServers || (w.backend == likeMemcached && c.method == "Cache.Clear")
+		scans := c.method == "Cache.Clear" || c.method == listKeys.method
+		return w.backend == bareServers || (w.backend == likeMemcached && scans)
 	}
 	if c.role == loads || c.role == produces {
 		switch {

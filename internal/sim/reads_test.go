@@ -15,6 +15,7 @@ func (in *instance) read(ctx context.Context, c *call) error {
 	r := history.Read{Call: c.method, By: in.id, Tags: c.settings.Tags, Source: history.SourceOf(info.Source)}
 	r.Span = history.Span{Begin: c.Begin, End: in.now()}
 	r.Nested = c.nested
+	r.StaleIfError = c.lifetime.staleIfError
 	if c.role == reads {
 		r.Source = history.Cached
 	}
@@ -22,16 +23,18 @@ func (in *instance) read(ctx context.Context, c *call) error {
 		r.Call += " (" + info.Source.String() + ")"
 	}
 	saysNotFound := errors.Is(err, cached.ErrNotFound)
+	failures, alone := keyErrorsOf(err)
 	if c.many {
-		saysNotFound = c.role == loads && err == nil
+		saysNotFound = c.role == loads && (err == nil || alone)
 	}
+	in.checkKeyErrors(c, values, err)
 	in.update(func() {
 		c.source = info.Source
 		c.gotStale = isStale(info, err)
 		for _, key := range c.keys {
 			r.Key = key
 			r.Value = idOf(values[key])
-			if r.Value != "" || saysNotFound {
+			if r.Value != "" || (saysNotFound && failures[key] == nil) {
 				in.reads = append(in.reads, r)
 			}
 		}
@@ -59,13 +62,13 @@ func (in *instance) ask(ctx context.Context, c *call) (values map[string]string,
 	case "Cache.GetManyOrElse":
 		values, err = in.cache.GetManyOrElse(ctx, c.keys, in.produce, c.opts...)
 	case "Loader.Load":
-		values[key], err = in.loader.Load(ctx, key)
+		values[key], err = in.loader.Load(ctx, rowOf(key))
 	case "Loader.LoadMany":
-		values, err = in.loader.LoadMany(ctx, c.keys)
+		values, err = loadRows(ctx, in.loader, c.keys)
 	case "BatchLoader.Load":
-		values[key], err = in.batchLoader.Load(ctx, key)
+		values[key], err = in.batchLoader.Load(ctx, rowOf(key))
 	case "BatchLoader.LoadMany":
-		values, err = in.batchLoader.LoadMany(ctx, c.keys)
+		values, err = loadRows(ctx, in.batchLoader, c.keys)
 	case "Cache.Get":
 		values[key], _, err = in.cache.Get(ctx, key)
 	case "Cache.GetMany":

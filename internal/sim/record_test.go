@@ -23,6 +23,8 @@ type record struct {
 	reads  []history.Read
 	closed map[int]time.Duration // when an instance began to close
 	found  []finding
+
+	shutdowns map[int]*call // by instance, if that is how it began to close
 }
 
 // update makes a change under the lock.
@@ -40,6 +42,7 @@ type call struct {
 	keys     []string
 	settings cached.Defaults // with opts applied
 	opts     []cached.Option
+	lifetime lifetime
 	nested   bool          // a producer makes it
 	deadline time.Duration // of its context
 
@@ -48,6 +51,12 @@ type call struct {
 	source   cached.Source
 	gotStale bool
 	err      error
+}
+
+// lifetime is what a call's options say that [cached.Defaults] cannot.
+type lifetime struct {
+	expireAt     time.Duration  // zero if it has none
+	staleIfError *time.Duration // nil if it has none of its own
 }
 
 // write is one key or tag of a call that writes.
@@ -77,6 +86,8 @@ type run struct {
 
 	wantedUntil time.Duration // when it returned, or its context ended
 	outcome     outcome
+	failedKey   string // the one that failed for itself, if it answered for the others
+	cutByClose  bool   // Close ended its context
 	noStore     bool
 	readStale   bool                      // it read a stale value, so its own are stale too
 	values      map[string]*history.Value // by key, if it answered
@@ -87,5 +98,18 @@ func (r *run) isLoad() bool { return r.call == nil || r.call.role == loads }
 
 // storable reports whether the cache should have kept its answer for key, if nothing came in between.
 func (r *run) storable(key string) bool {
-	return r.outcome == answered && !r.noStore && !r.values[key].NotFound
+	return r.outcome == answered && !r.noStore && !removes(r.values[key])
+}
+
+// removes reports whether a load that made v may have removed the older value, with no value in its place.
+func removes(v *history.Value) bool { return v.NotFound || (v.ExpireAt > 0 && v.ExpireAt <= v.Done+ms) }
+
+// of returns r as it went for one of its keys.
+func (r *run) of(key string) *run {
+	if key != r.failedKey {
+		return r
+	}
+	own := *r
+	own.outcome = failed
+	return &own
 }

@@ -97,13 +97,14 @@ func (w *world) eventsOf(key string) []event {
 	var events []event
 	for _, c := range w.calls {
 		ofKey := c.role != manages && slices.Contains(c.keys, key)
-		if ofKey || c.tagged || c.method == "Cache.Clear" || c.method == closeCache.method {
+		closes := c.method == closeCache.method || c.method == shutdown.method
+		if ofKey || c.tagged || c.method == "Cache.Clear" || closes {
 			events = append(events, event{c.Span, c.by, w.describeCall(c, key)})
 		}
 	}
 	for _, r := range w.runs {
 		if slices.Contains(r.keys, key) {
-			events = append(events, event{r.Span, r.by, describeRun(r, key)})
+			events = append(events, event{r.Span, r.by, describeRun(r.of(key), key)})
 		}
 	}
 	for _, l := range w.cluster.landings {
@@ -158,13 +159,25 @@ func (w *world) describeOptions(c *call) string {
 	defaults := strings.Fields(fieldsThatAreSet(w.opts))
 	words := strings.Fields(fieldsThatAreSet(c.settings))
 	words = slices.DeleteFunc(words, func(word string) bool { return slices.Contains(defaults, word) })
-	return strings.Join(words, " ")
+	return strings.Join(words, " ") + c.lifetime.String()
+}
+
+func (l lifetime) String() string {
+	var text string
+	if l.expireAt > 0 {
+		text += fmt.Sprintf(", until %.4f", l.expireAt.Seconds())
+	}
+	if l.staleIfError != nil {
+		text += fmt.Sprintf(", kept %v", *l.staleIfError)
+	}
+	return text
 }
 
 func describeRun(r *run, key string) string {
 	text := fmt.Sprintf("  producer%v asked at %.4f: %s", r.keys, r.asked.Seconds(), r.outcome)
 	if v := r.values[key]; v != nil {
 		text += fmt.Sprintf(" %s, tags %v+%v, fresh %v, expire %v", v.ID, v.Tags, v.ProducerTags, v.FreshFor, v.Expire)
+		text += lifetime{v.ExpireAt, v.StaleIfError}.String()
 		if v.NotFound {
 			text += ", not found"
 		}

@@ -108,17 +108,22 @@ func (w *world) lastNotFound(l landing) *history.Value {
 
 const notFoundCall = "ErrNotFound"
 
-// removalsByProducers returns a removal for each ErrNotFound that no write or other load may have superseded.
+// removalsByProducers returns a removal for each ErrNotFound, and each value that
+// came after its ExpireAt, that no write or other load may have superseded.
 // Nobody learns whether such a removal failed, so it has as long to land as a repeat.
 func (w *world) removalsByProducers() []history.Write {
 	var removals []history.Write
 	for _, key := range w.allKeys() {
 		k := w.historyOf(key)
 		for _, r := range k.loads {
-			if r.outcome != answered || r.noStore || !r.values[key].NotFound {
+			if r.outcome != answered || r.noStore {
 				continue
 			}
-			span := history.Span{Begin: r.asked, End: r.values[key].Done}
+			v := r.values[key]
+			if expired := v.ExpireAt > 0 && v.ExpireAt < v.End; !v.NotFound && !expired {
+				continue
+			}
+			span := history.Span{Begin: r.asked, End: v.Done}
 			if k.written(span, anyWrite) || k.rivalled(r) || w.closedAt(r.by) <= span.End {
 				continue
 			}

@@ -56,6 +56,7 @@ type habits struct {
 	MarkStorm   bool // a key or a tag is marked without pause
 	Rush        bool // one instance reads coldKey again and again, during the first fault if there is one
 	EarlyClose  bool // one instance closes while the others go on
+	Shutdown    bool // instances close by Shutdown
 
 	Slowness  bool // producers take long
 	Failures  bool // they fail or panic
@@ -71,7 +72,7 @@ func newScenario(seed uint64) *scenario {
 		instances: 3 + d.IntN(3),
 		backend:   pickBackend(d),
 		servers:   1 + d.IntN(3),
-		keys:      []string{"a", "b", "c", "d"}[:2+d.IntN(3)],
+		keys:      []string{"a:1", "a:2", "b:1", "b:2"}[:2+d.IntN(3)],
 		tags:      []string{"t", "u"}[:pick(d, 0, 0, 1, 2)],
 		length:    d.between(4*time.Second, 12*time.Second),
 		mix:       pickMix(d),
@@ -92,6 +93,10 @@ func newScenario(seed uint64) *scenario {
 		Hangs:       d.oneIn(4),
 		Nesting:     d.oneIn(3),
 		Overrides:   d.oneIn(2),
+		Shutdown:    d.oneIn(2),
+	}
+	if s.habits.Shutdown && d.oneIn(3) {
+		s.habits.EarlyClose = true
 	}
 	if s.backend.remote() && !d.oneIn(4) {
 		s.faults = pickFaults(d, s)

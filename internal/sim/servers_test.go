@@ -27,6 +27,7 @@ type cluster struct {
 	items         map[string]item
 	subscriptions map[*subscription]bool
 	landings      []landing
+	strays        []string // the keys and channels that came without the Prefix
 }
 
 type item struct {
@@ -60,6 +61,23 @@ type content struct {
 
 func newCluster(s *scenario, c stopwatch) *cluster {
 	return &cluster{scenario: s, stopwatch: c, items: map[string]item{}, subscriptions: map[*subscription]bool{}}
+}
+
+// bare returns a key or a channel without the Prefix, which is how the servers and the checks know it.
+func (c *cluster) bare(name string) string {
+	rest, found := strings.CutPrefix(name, c.opts.Prefix)
+	if !found {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.strays = append(c.strays, name)
+	}
+	return rest
+}
+
+func (w *world) checkPrefix() {
+	if strays := w.cluster.strays; len(strays) > 0 {
+		w.report(safety, "the backend saw a name without the Prefix", "", 0, "%q", strays[0])
+	}
 }
 
 // serverOf places a key, as it is stored.

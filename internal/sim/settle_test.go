@@ -28,6 +28,7 @@ func (w *world) settle() {
 		w.checkHits(key)
 	}
 	w.checkRecovery()
+	w.checkKeys()
 	time.Sleep(time.Second)
 	w.checkJournals()
 }

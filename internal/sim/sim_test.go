@@ -138,6 +138,7 @@ func (s *search) simulate(t *testing.T, seed uint64) *world {
 	if stuck != "" {
 		w.report(leftovers, "a goroutine outlived Close", "", 0, "%s", stuck)
 	}
+	w.checkPrefix()
 	played.check()
 	return w
 }

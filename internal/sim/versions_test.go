@@ -44,10 +44,10 @@ func (s *scenario) byVersion(all history.History) []history.History {
 	return parts
 }
 
-// bearsOn reports whether other can change the variant that r loads. Of another version, only an ErrNotFound can.
+// bearsOn reports whether other can change the variant that r loads. Of another version, only a removal can.
 func (k *keyHistory) bearsOn(other, r *run) bool {
 	v := other.values[k.key]
-	return k.sameVersion(other.by, r.by) || (v != nil && v.NotFound)
+	return k.sameVersion(other.by, r.by) || (v != nil && removes(v))
 }
 
 // agrees reports whether write is another version's ErrNotFound, and v the same answer, which it leaves in place.
@@ -55,7 +55,7 @@ func (s *scenario) agrees(v history.Value, write history.Write) bool {
 	return v.NotFound && write.Call == notFoundCall && !s.sameVersion(v.By, write.By)
 }
 
-// removedByOtherVersion reports whether another version than r's stored an ErrNotFound, which removes claims too.
+// removedByOtherVersion reports whether another version than r's loaded no value to store, which removes claims too.
 func (k *keyHistory) removedByOtherVersion(r *run, during history.Span) bool {
 	return slices.ContainsFunc(k.loads, func(other *run) bool {
 		storing := history.Span{Begin: other.End, End: k.extent(other).End}

@@ -39,13 +39,14 @@ type instance struct {
 	*world
 	id          int
 	cache       *cached.Cache[string]
-	loader      *cached.Loader[string, string]
-	batchLoader *cached.Loader[string, string]
+	loader      *cached.Loader[rowKey, string]
+	batchLoader *cached.Loader[rowKey, string]
 }
 
 func newWorld(s *scenario) *world {
 	w := &world{scenario: s, stopwatch: stopwatch{start: time.Now()}}
 	w.closed = map[int]time.Duration{}
+	w.shutdowns = map[int]*call{}
 	w.narrate = w.eventsOf
 	w.origin.rows = map[string]row{}
 	w.cluster = newCluster(s, w.stopwatch)
@@ -86,8 +87,8 @@ func (w *world) newInstance(id int) *instance {
 	in := &instance{world: w, id: id}
 	in.cache = must(cached.New[string](cacheName, w.optionsOf(id)))
 	tags := cached.Tags(w.loaderTags()...)
-	in.loader = cached.NewLoader(in.cache, in.produceOne, tags)
-	in.batchLoader = cached.NewBatchLoader(in.cache, in.produce, cached.Batch{Max: 3, Wait: 20 * ms}, tags)
+	in.loader = cached.NewLoader(in.cache, in.produceRow, tags)
+	in.batchLoader = cached.NewBatchLoader(in.cache, in.produceRows, cached.Batch{Max: 3, Wait: 20 * ms}, tags)
 	return in
 }
 
@@ -119,6 +120,7 @@ func (w *world) check() {
 	w.checkSafety()
 	w.checkProgress()
 	w.checkEconomy()
+	w.checkShutdowns()
 }
 
 // play runs the workload, and reports whether all its calls ended.
@@ -203,7 +205,15 @@ func (in *instance) rush(d dice) {
 }
 
 func (in *instance) close() {
-	in.update(func() { in.closed[in.id] = min(in.closedAt(in.id), in.now()) })
+	var first bool
+	in.update(func() {
+		first = in.closedAt(in.id) == history.Never
+		in.closed[in.id] = min(in.closedAt(in.id), in.now())
+	})
+	if first && in.habits.Shutdown {
+		in.shutDown()
+		return
+	}
 	in.do(context.Background(), dice{}, in.newCall(closeCache))
 }
 

@@ -34,7 +34,7 @@ func (in *instance) write(ctx context.Context, d dice, c *call) error {
 	case "Cache.Unset":
 		err = in.cache.Unset(ctx, keys[0])
 	case "Loader.Clear":
-		err = in.loader.Clear(ctx, keys[0])
+		err = in.loader.Clear(ctx, rowOf(keys[0]))
 	case "Cache.UnsetMany":
 		if mistaken {
 			c.mistake = "too long a key"
@@ -65,7 +65,7 @@ func (in *instance) set(ctx context.Context, d dice, c *call, mistaken bool) err
 		in.origin.change(key, false)
 		id, _ := in.origin.read(key)
 		values[key] = valueOf(id)
-		v := in.newValue(id, key, c.settings)
+		v := in.newValue(id, key, c.settings, c.lifetime)
 		made = append(made, v)
 	}
 	in.update(func() { in.values = append(in.values, made...) })
@@ -90,7 +90,7 @@ func (in *instance) set(ctx context.Context, d dice, c *call, mistaken bool) err
 	case "Cache.SetMany":
 		err = in.cache.SetMany(ctx, values, opts...)
 	default:
-		err = in.loader.Prime(ctx, key, values[key])
+		err = in.loader.Prime(ctx, rowOf(key), values[key])
 	}
 	in.update(func() {
 		for _, v := range made {
@@ -120,7 +120,7 @@ func (in *instance) setFunc(ctx context.Context, c *call) error {
 }
 
 // newValue returns a value whose producer or Set begins now.
-func (in *instance) newValue(id, key string, s cached.Defaults) *history.Value {
+func (in *instance) newValue(id, key string, s cached.Defaults, life lifetime) *history.Value {
 	return &history.Value{
 		Span:     history.Span{Begin: in.now(), End: history.Never},
 		ID:       id,
@@ -129,6 +129,9 @@ func (in *instance) newValue(id, key string, s cached.Defaults) *history.Value {
 		Tags:     s.Tags,
 		FreshFor: s.FreshFor,
 		Expire:   s.Expire,
+
+		ExpireAt:     life.expireAt,
+		StaleIfError: life.staleIfError,
 	}
 }
 
