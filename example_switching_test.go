@@ -57,7 +57,7 @@ func Example_fromDataloader() {
 	users := cached.MustNamed[string]("users", cached.Options{URL: "memory://", Expire: time.Minute})
 	defer users.Close()
 
-	byID := cached.NewBatchLoader(users, func(_ context.Context, ids []int) (map[int]string, error) {
+	byID := cached.NewBatchLoader(users, func(_ context.Context, _ []int) (map[int]string, error) {
 		return map[int]string{1: "Tom"}, cached.KeyErrors[int]{2: errors.New("damaged row")}
 	}, cached.Batch{})
 
