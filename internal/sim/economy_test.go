@@ -93,7 +93,18 @@ func (k *keyHistory) gaveUpWaiting(r *run) bool {
 	if timeout <= 0 {
 		timeout = time.Minute
 	}
-	return r.Begin-r.asked >= timeout/10 && k.servesAProducer(r)
+	return (r.Begin-r.asked >= timeout/10 && k.servesAProducer(r)) || k.followsOneThatGaveUp(r)
+}
+
+// followsOneThatGaveUp reports whether a producer whose own load gave up has asked for r's key. They share one wait.
+func (k *keyHistory) followsOneThatGaveUp(r *run) bool {
+	waiting := history.Span{Begin: r.asked, End: r.Begin}
+	return slices.ContainsFunc(k.calls, func(c *call) bool {
+		asks := c.nested && c.by == r.by && c.keys[0] == k.key && c.Overlaps(waiting)
+		return asks && slices.ContainsFunc(k.runs, func(outer *run) bool {
+			return outer.by == r.by && outer.Begin == c.Begin && outer.Begin < r.Begin && k.gaveUpWaiting(outer)
+		})
+	})
 }
 
 // waitedInVain reports whether so many loads stored nothing that an instance may stop waiting for others.
