@@ -75,11 +75,12 @@ func (k *keyHistory) checkCrowd(r *run) {
 	}
 }
 
-// evictedByNotFound reports whether another instance stored an ErrNotFound, of which r's hears as of an Unset.
+// evictedByNotFound reports whether another instance loaded an ErrNotFound or an expired value,
+// of which r's hears as of an Unset.
 func (k *keyHistory) evictedByNotFound(r *run, during history.Span) bool {
 	return k.opts.Near.MaxEntries > 0 && slices.ContainsFunc(k.loads, func(other *run) bool {
 		storing := history.Span{Begin: other.End, End: k.extent(other).End}
-		return other.by != r.by && other.outcome == answered && other.values[k.key].NotFound && storing.Overlaps(during)
+		return other.by != r.by && other.outcome == answered && removes(other.values[k.key]) && storing.Overlaps(during)
 	})
 }
 
@@ -92,7 +93,18 @@ func (k *keyHistory) gaveUpWaiting(r *run) bool {
 	if timeout <= 0 {
 		timeout = time.Minute
 	}
-	return r.Begin-r.asked >= timeout/10 && k.servesAProducer(r)
+	return (r.Begin-r.asked >= timeout/10 && k.servesAProducer(r)) || k.followsOneThatGaveUp(r)
+}
+
+// followsOneThatGaveUp reports whether a producer whose own load gave up has asked for r's key. They share one wait.
+func (k *keyHistory) followsOneThatGaveUp(r *run) bool {
+	waiting := history.Span{Begin: r.asked, End: r.Begin}
+	return slices.ContainsFunc(k.calls, func(c *call) bool {
+		asks := c.nested && c.by == r.by && c.keys[0] == k.key && c.Overlaps(waiting)
+		return asks && slices.ContainsFunc(k.runs, func(outer *run) bool {
+			return outer.by == r.by && outer.Begin == c.Begin && outer.Begin < r.Begin && k.gaveUpWaiting(outer)
+		})
+	})
 }
 
 // waitedInVain reports whether so many loads stored nothing that an instance may stop waiting for others.
@@ -200,7 +212,8 @@ func (k *keyHistory) checkStored(r *run) {
 		return
 	}
 	extent := k.extent(r)
-	if k.written(extent, notAMark) || k.troubled(extent) || k.rivalled(r) || k.closedAt(r.by) <= extent.End {
+	closed := k.closedAt(r.by) <= extent.End && !k.drained(r)
+	if k.written(extent, notAMark) || k.troubled(extent) || k.rivalled(r) || closed {
 		return
 	}
 	kind := "a load was not stored" + k.ifMarked(extent)
