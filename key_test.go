@@ -49,17 +49,17 @@ func TestKeyOf(t *testing.T) {
 		on   bool
 	}
 	for want, got := range map[string]string{
-		"a:b":           cached.KeyOf("a:b"),
-		"-7":            cached.KeyOf(level(-7)),
-		"true":          cached.KeyOf(true),
-		"01ff":          cached.KeyOf([2]byte{1, 255}),
-		"e:":            cached.KeyOf(code{'e', ':'}),
-		"3":             cached.KeyOf(brittle{3}),
-		"a%3Ab:42":      cached.KeyOf(tenantKey{"a:b", 42}),
-		"a:1:b:2":       cached.KeyOf([2]tenantKey{{"a", 1}, {"b", 2}}),
-		"en:Tom":        cached.KeyOf(embeds{code{'e', 'n'}, "Tom"}),
-		"%3A%3A1:false": cached.KeyOf(hidden{addr: netip.IPv6Loopback()}),
-		"%":             cached.KeyOf(struct{}{}),
+		"a:b":          cached.KeyOf("a:b"),
+		"-7":           cached.KeyOf(level(-7)),
+		"true":         cached.KeyOf(true),
+		"01ff":         cached.KeyOf([2]byte{1, 255}),
+		"e:":           cached.KeyOf(code{'e', ':'}),
+		"3":            cached.KeyOf(brittle{3}),
+		"a%3Ab:42":     cached.KeyOf(tenantKey{"a:b", 42}),
+		"a:1:b:2":      cached.KeyOf([2]tenantKey{{"a", 1}, {"b", 2}}),
+		"en:Tom":       cached.KeyOf(embeds{code{'e', 'n'}, "Tom"}),
+		"%3A%3A1:true": cached.KeyOf(hidden{addr: netip.IPv6Loopback(), on: true}),
+		"%":            cached.KeyOf(struct{}{}),
 	} {
 		assert.Equal(t, want, got)
 	}
@@ -111,7 +111,7 @@ func TestLoadersTakeStructKeys(t *testing.T) {
 		ctx, leave := context.WithCancel(t.Context())
 		buffer := []byte("a")
 		call := parked(t, Go(func() error {
-			_, err := batch.Load(ctx, tenantKey{unsafe.String(&buffer[0], 1), 1}) //nolint:gosec // As Fiber does.
+			_, err := batch.Load(ctx, tenantKey{unsafe.String(&buffer[0], 1), 1})
 			return err
 		}))
 		leave()

@@ -56,7 +56,7 @@ func (e *failedKeys) Unwrap() error { return e.error }
 
 // splitError returns a producer's error as the engine takes it: an error for each of keys, if it is nothing but a KeyErrors.
 func splitError[K comparable](keys []K, entries []*store.Entry, err error) error {
-	if ofAnyKeys, ok := err.(interface{ none() bool }); ok && ofAnyKeys.none() { //nolint:errorlint // Only the error itself.
+	if ofAnyKeys, ok := err.(interface{ none() bool }); ok && ofAnyKeys.none() {
 		return nil
 	}
 	byKey, ok := onlyKeyErrors[K](err)

@@ -37,7 +37,8 @@ func TestKeysListsOnlyThisCachesKeys(t *testing.T) {
 			require.NoError(t, err)
 			require.ElementsMatch(t, want, keys)
 		}
-		for key := range c.Keys(t.Context(), "user:") {
+		for key, err := range c.Keys(t.Context(), "user:") {
+			require.NoError(t, err)
 			require.NoError(t, c.Unset(t.Context(), key))
 		}
 		Holds(t, c, "user:2", "")

@@ -48,7 +48,7 @@ type Book struct {
 
 // NewBook returns a book.
 func NewBook(config Config) *Book {
-	b := &Book{Config: config, prefix: config.Names.Tags(), making: make(chan struct{}, 1)}
+	b := &Book{Config: config, prefix: config.Tags(), making: make(chan struct{}, 1)}
 	if b.Table == nil {
 		b.skew = store.Skew
 	}
