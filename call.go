@@ -17,6 +17,7 @@ type Option struct {
 	kind     optionKind
 	duration time.Duration
 	at       time.Time
+	view     *load.View
 	tags     []string
 }
 
@@ -32,6 +33,7 @@ const (
 	expireAtOption     optionKind = "ExpireAt"
 	staleIfErrorOption optionKind = "StaleIfError"
 	tagsOption         optionKind = "Tags"
+	viewOption         optionKind = "View"
 	noStoreOption      optionKind = "NoStore"
 )
 
@@ -64,6 +66,10 @@ func Tags(tags ...string) Option { return Option{kind: tagsOption, tags: tags} }
 // NoStore keeps a result out of the cache. A read still uses a cached value,
 // but does not refresh it. A write removes the older value.
 func NoStore() Option { return Option{kind: noStoreOption} }
+
+func init() {
+	load.AsOption = func(v *load.View) any { return Option{kind: viewOption, view: v} }
+}
 
 // Defaults are the settings of a call that has no options.
 type Defaults struct {
@@ -104,6 +110,8 @@ func apply(s *load.Settings, opts []Option) error {
 			} else {
 				s.Tags = slices.Concat(s.Tags, opt.tags)
 			}
+		case viewOption:
+			s.View = opt.view
 		case noStoreOption:
 			s.NoStore = true
 		}

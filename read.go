@@ -59,7 +59,7 @@ func (c *core) freshAtHand(ctx context.Context, key string, opts []Option) *stor
 	tags := c.defaults.Load().Tags
 	if len(opts) > 0 {
 		s, err := c.settings(opts)
-		if err != nil {
+		if err != nil || s.View != nil {
 			return nil
 		}
 		tags = s.Tags
@@ -142,7 +142,10 @@ func (c *core) getOrElse(ctx context.Context, key string, req *load.Request, aud
 	if err := cmp.Or(c.checkKey(key), c.prepare(ctx, req, opts)); err != nil {
 		return load.Failure(err)
 	}
-	if bypassed(ctx) {
+	if bypassed(ctx) && req.View != nil {
+		c.countBypass(ctx, 1)
+		return load.Failure(ErrNotFound) // Its caller does the producer's work itself.
+	} else if bypassed(ctx) {
 		return c.bypass(ctx, req, key)[0]
 	}
 	defer c.loads.End(c.loads.Begin())
@@ -150,11 +153,16 @@ func (c *core) getOrElse(ctx context.Context, key string, req *load.Request, aud
 	start, watch := c.events.Start(), c.journal.Watch(key)
 	defer watch.Close()
 	m := load.Miss{Key: watch, Read: r.loads.Store.Get(ctx, watch, r.op), Audit: audit}
-	c.count(ctx, &m.Read, start)
+	req.View.Apply(&m.Read, false)
+	if m.Read.Verdict != store.NotMine {
+		c.count(ctx, &m.Read, start)
+	}
 	if err := m.Read.Failure(); err != nil {
 		c.events.Swallowed(ctx, "read", key, start, err)
 	}
 	switch {
+	case req.View != nil:
+		return r.passOut(watch, r.loads.Viewed(ctx, m, req, r.runsOwn()))
 	case r.runsOwn():
 		return r.passOut(watch, r.loads.Shadow(ctx, []load.Miss{m}, req)[0])
 	case r.waits(&m, req):

@@ -1,5 +1,7 @@
-// Package cachedhttp is net/http middleware that answers simultaneous identical
-// requests with one run of the handler. It keeps nothing afterwards.
+// Package cachedhttp caches HTTP responses.
+//
+// A [Cache] stores them on any backend, as middleware or as a client's transport.
+// [OnDemand] only answers simultaneous identical requests with one run of the handler, and keeps nothing.
 package cachedhttp
 
 import (

@@ -29,8 +29,11 @@ var selectors = []string{"range", "if-match", "if-none-match", "if-modified-sinc
 // personal are the request headers that make a request run alone, whatever is ignored.
 var personal = append([]string{"authorization", "proxy-authorization", "cookie", "upgrade"}, selectors...)
 
+// keyFunc is [Options.Key].
+type keyFunc = func(*http.Request) (key string, merge bool)
+
 // defaultKey returns the key that tells requests apart by all that is not known to be irrelevant.
-func defaultKey(ignoreHeaders []string) func(*http.Request) (string, bool) {
+func defaultKey(ignoreHeaders []string) keyFunc {
 	patterns := slices.Concat(ignored, ignoreHeaders)
 	for i, pattern := range patterns {
 		patterns[i] = strings.ToLower(pattern)

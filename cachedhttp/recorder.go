@@ -8,6 +8,8 @@ import (
 	"net/http"
 	"sync/atomic"
 	"time"
+
+	"github.com/cached/cached/internal/rfc9111"
 )
 
 // unblocked is as much of a body as net/http takes without waiting for the client.
@@ -27,6 +29,7 @@ func isStream(header http.Header) bool {
 // lost first client holds nobody up. Once it cannot be shared, all passes through.
 type recorder struct {
 	http.ResponseWriter
+	client  http.ResponseWriter // the one that the request came with, which ResponseWriter is or leads to
 	request *http.Request
 	control *http.ResponseController
 	held    *response // nil once it has been let go
@@ -34,21 +37,41 @@ type recorder struct {
 	preset  int // the status that a framework had before the handler, such as gin's 404 for no route
 	publish func(*response)
 
-	begun     bool // the status has gone on to the client
-	sent      int  // and so has this much of the body
+	begun     bool  // the status has gone on to the client
+	sent      int   // and so has this much of the body
+	size      int64 // of the whole body; -1 until that is known
 	timer     *time.Timer
 	streaming atomic.Bool // patience has run out
 	touched   atomic.Bool // the handler has asked for the header
+	failed    atomic.Bool // it has given an error's status, or has not come to its end
+	tooLong   atomic.Bool // it has outgrown the limit or the patience
 }
 
-func newRecorder(w http.ResponseWriter, r *http.Request, limit int, publish func(*response)) *recorder {
+func newRecorder(client, w http.ResponseWriter, r *http.Request, limit int, publish func(*response)) *recorder {
 	held := &response{request: r.Header.Clone(), outer: w.Header().Clone()}
-	return &recorder{ResponseWriter: w, request: r, control: http.NewResponseController(w), held: held, limit: limit, preset: statusOf(w), publish: publish}
+	return &recorder{
+		ResponseWriter: w, client: client, request: r, control: http.NewResponseController(w),
+		held: held, limit: limit, preset: statusOf(client), publish: publish, size: -1,
+	}
+}
+
+// record runs the handler, and publishes what it has written if that can be shared.
+func (rec *recorder) record(handler http.Handler, framework bool) {
+	defer func() {
+		rec.failed.CompareAndSwap(false, rec.held != nil) // It has panicked.
+		rec.unshare()
+	}()
+	handler.ServeHTTP(rec.writer(), rec.request)
+	if rec.request.Context().Err() != nil { // The response may be cut short, or about this request's end.
+		rec.failed.Store(true)
+		rec.unshare()
+	}
+	rec.letGo(rec.sawAll(framework))
 }
 
 // writer returns rec as a Hijacker only if there is one behind it.
 func (rec *recorder) writer() http.ResponseWriter {
-	for w := rec.ResponseWriter; ; {
+	for w := rec.client; ; {
 		switch inner := w.(type) {
 		case http.Hijacker:
 			return hijacker{rec}
@@ -69,13 +92,13 @@ func (rec *recorder) sawAll(framework bool) bool {
 	if rec.held == nil {
 		return false
 	}
-	if w, ok := rec.ResponseWriter.(statusWriter); ok && w.Written() && !rec.begun {
+	if w, ok := rec.client.(statusWriter); ok && w.Written() && !rec.begun {
 		return false
 	}
-	if status := statusOf(rec.ResponseWriter); status != rec.preset && (status != rec.held.status || rec.held.implied) {
+	if status := statusOf(rec.client); status != rec.preset && (status != rec.held.status || rec.held.implied) {
 		return false
 	}
-	if w, ok := rec.ResponseWriter.(interface{ Size() int }); ok && w.Size() > rec.sent {
+	if w, ok := rec.client.(interface{ Size() int }); ok && w.Size() > rec.sent {
 		return false
 	}
 	return rec.held.status != 0 || rec.touched.Load() && !framework
@@ -98,6 +121,9 @@ func (rec *recorder) letGo(whole bool) {
 		// Only trailers can follow. The rest is what outer middleware added, such as this client's encoding.
 		held.tail = withTrailers(held.head, header)
 		held.sent["Vary"] = append(tokens(header, "Vary"), held.sent["Vary"]...)
+	}
+	if whole {
+		rec.size = int64(len(held.body))
 	}
 	rec.begin(held)
 	if whole && isPublic(held.head, held.sent) && !isPrivate(header) {
@@ -134,6 +160,7 @@ func (rec *recorder) send(held *response) {
 // start fixes the status and the header, or gives up sharing if they rule it out.
 func (rec *recorder) start(status int, implied bool) {
 	header := rec.ResponseWriter.Header()
+	rec.failed.Store(rfc9111.IsError(status))
 	if isPrivate(header) {
 		rec.unshare()
 		return
@@ -166,7 +193,10 @@ func (rec *recorder) Write(p []byte) (int, error) {
 		rec.start(http.StatusOK, true)
 	}
 	switch held := rec.held; {
-	case held == nil || rec.streaming.Load() || len(held.body)+len(p) > rec.limit:
+	case held == nil:
+		return rec.ResponseWriter.Write(p)
+	case rec.streaming.Load() || len(held.body)+len(p) > rec.limit:
+		rec.tooLong.Store(true)
 		rec.unshare()
 		return rec.ResponseWriter.Write(p)
 	case len(p) > 0 && (held.status == http.StatusNoContent || held.status == http.StatusNotModified):
@@ -193,6 +223,7 @@ func (rec *recorder) FlushError() error {
 		held.flushed, held.flushedAt = true, len(held.body)
 		rec.timer = time.AfterFunc(patience, func() {
 			rec.streaming.Store(true)
+			rec.tooLong.Store(true)
 			rec.publish(nil)
 		})
 	}

@@ -27,12 +27,17 @@ type response struct {
 // isPrivate reports whether header marks a response as one client's own. A cookie
 // from outer middleware counts too, since the body may hold its token.
 func isPrivate(header http.Header) bool {
+	return isForOneRequest(header) || hasToken(header, "Cache-Control", "private")
+}
+
+// isForOneRequest reports whether not even the same user's next request may get the response.
+func isForOneRequest(header http.Header) bool {
 	for name, values := range header {
 		if strings.EqualFold(strings.TrimPrefix(name, http.TrailerPrefix), "Set-Cookie") && len(values) > 0 {
 			return true
 		}
 	}
-	return hasToken(header, "Vary", "*") || hasToken(header, "Cache-Control", "private", "no-store")
+	return hasToken(header, "Vary", "*") || hasToken(header, "Cache-Control", "no-store")
 }
 
 // isPublic reports whether a response with all of these headers is for any client.
@@ -48,6 +53,8 @@ func isPublic(headers ...http.Header) bool {
 	return (public || !perUser) && !slices.ContainsFunc(headers, isPrivate)
 }
 
+var securityPolicies = []string{"Content-Security-Policy", "Content-Security-Policy-Report-Only"}
+
 // fits reports whether r may be replayed to a request whose own outer middleware has set outer.
 func (r *response) fits(outer http.Header) bool {
 	// Of a header that it found empty, nobody can tell whether the handler would set it or add to it.
@@ -57,7 +64,7 @@ func (r *response) fits(outer http.Header) bool {
 		}
 	}
 	// A policy that differs between requests has a nonce, which the body repeats.
-	for _, name := range []string{"Content-Security-Policy", "Content-Security-Policy-Report-Only"} {
+	for _, name := range securityPolicies {
 		if !slices.Equal(r.outer[name], outer[name]) {
 			return false
 		}
@@ -65,12 +72,22 @@ func (r *response) fits(outer http.Header) bool {
 	return isPublic(r.head, r.sent, outer)
 }
 
-// variant returns what request has in the headers that r varies on, and whether r's own request had the same.
-func (r *response) variant(request, outer http.Header) (variant string, same bool) {
-	vary := slices.Concat(tokens(r.head, "Vary"), tokens(r.sent, "Vary"), tokens(outer, "Vary"))
-	if len(tokens(r.head, "Content-Encoding")) > 0 {
+// varyOf returns the request headers that a response varies on, by its own header and those that outer middleware gave it.
+func varyOf(own http.Header, outer ...http.Header) []string {
+	vary := tokens(own, "Vary")
+	for _, header := range outer {
+		vary = append(vary, tokens(header, "Vary")...)
+	}
+	if len(tokens(own, "Content-Encoding")) > 0 {
 		vary = append(vary, "accept-encoding")
 	}
+	slices.Sort(vary)
+	return slices.Compact(vary)
+}
+
+// variant returns what request has in the headers that r varies on, and whether r's own request had the same.
+func (r *response) variant(request, outer http.Header) (variant string, same bool) {
+	vary := varyOf(r.head, r.sent, outer)
 	switch r.status {
 	case http.StatusPartialContent, http.StatusNotModified, http.StatusPreconditionFailed, http.StatusRequestedRangeNotSatisfiable:
 		vary = append(vary, selectors...)

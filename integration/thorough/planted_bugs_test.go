@@ -55,7 +55,7 @@ var simulatedBugs = []bug{
 	{"load lets a caller join a load that a write has beaten", "safety", onePatch("internal/load/join.go",
 		"precedes(w *waiter) bool {", "return false")},
 	{"load never refreshes", "progress", onePatch("internal/load/refresh.go",
-		"req *Request) {", "return")},
+		"req *Request) *job {", "return nil")},
 	{"load tries a failed refresh again at once", "economy", onePatch("internal/load/pauses.go",
 		"begin(key string, err error) {", "return")},
 }

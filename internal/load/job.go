@@ -39,6 +39,7 @@ type job struct {
 	parent *job            // the job, of any cache, whose producer waits for this one
 	asked  clock.Time      // when its first caller came
 	permit *limit.Permit
+	ended  chan struct{} // closed by finish; only a job with a View has it
 
 	gathering *time.Timer // starts a gathered job; its gatherer's lock guards it
 
@@ -63,6 +64,7 @@ type job struct {
 	sealed      bool    // it takes no more runs
 	awaited     bool    // some run is no refresh
 	counted     bool    // towards MaxRefreshes
+	finished    bool
 	delaysDrain bool
 	wake        chan struct{} // closed if it is aborted while queued
 	call        *call         // from calling on
@@ -82,6 +84,9 @@ func (j *job) load() {
 func (e *Engine) newJob(ctx context.Context, req *Request, asked clock.Time) *job {
 	j := &job{Request: req, engine: e, values: context.WithoutCancel(ctx), asked: asked, permit: e.limit.NewPermit()}
 	j.runs = j.inline[:0]
+	if req.View != nil {
+		j.ended = make(chan struct{})
+	}
 	return j
 }
 
@@ -235,8 +240,14 @@ func (j *job) cleanUp() {
 func (j *job) finish() {
 	j.mu.Lock()
 	defer j.mu.Unlock()
+	if j.finished {
+		return
+	}
+	j.finished = true
 	j.engine.End(j.delaysDrain)
-	j.delaysDrain = false
+	if j.ended != nil {
+		close(j.ended)
+	}
 }
 
 func (j *job) uncountLocked() {

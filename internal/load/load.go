@@ -242,7 +242,7 @@ func (m *Miss) need() need {
 		return fill
 	case state == store.Stale:
 		return renew
-	case m.Audit && m.Read.From != store.FromStandby && m.Read.Entry.Lag == journal.Unchanged:
+	case m.Audit && m.Read.Verdict != store.NotMine && m.Read.From != store.FromStandby && m.Read.Entry.Lag == journal.Unchanged:
 		return audit
 	}
 	return nothing

@@ -71,6 +71,7 @@ func (j *job) reread(runs []*run) []*run {
 		if err := read.Failure(); err != nil {
 			j.engine.Events.Swallowed(j.values, "read", keys[i].Name(), start, err)
 		}
+		j.View.Apply(&read, true)
 		doubtful[i].saw(read, keys[i])
 	}
 	return withoutRetired(runs)
@@ -102,6 +103,8 @@ func (r *run) saw(read store.Read, key journal.Watch) {
 	case r.need == audit:
 		if state != store.Fresh {
 			r.need = renew
+		} else if read.Verdict == store.NotMine {
+			r.need = nothing
 		}
 	case state == store.Missing:
 	case state == store.Stale && r.need == renew:

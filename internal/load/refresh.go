@@ -9,13 +9,18 @@ import (
 
 // Refresh starts one background load of those stale or audited keys that are due for one.
 func (e *Engine) Refresh(ctx context.Context, stales []Miss, req *Request) {
+	e.refresh(ctx, stales, req)
+}
+
+// refresh returns the job that it has started, if that is for req alone.
+func (e *Engine) refresh(ctx context.Context, stales []Miss, req *Request) *job {
 	if req.NoStore || e.work.draining.Load() {
-		return
+		return nil
 	} else if req.Each != nil {
 		for i := range stales {
 			e.Refresh(ctx, stales[i:i+1], req.single(stales[i].Key.Name()))
 		}
-		return
+		return nil
 	}
 	var (
 		own     *job
@@ -56,6 +61,7 @@ func (e *Engine) Refresh(ctx context.Context, stales []Miss, req *Request) {
 		e.audits.cancelFor(nil)
 		e.Events.Emit(ctx, event.SkippedLoad, e.Events.Start(), nil)
 	}
+	return own
 }
 
 // busy reports whether l, which may be nil, has no use or no room for a refresh.

@@ -26,6 +26,7 @@ type Settings struct {
 	NoStore     bool
 	SoftTimeout time.Duration
 
+	View            *View
 	ExpireAt        clock.Time // Never if there is none
 	StaleIfError    time.Duration
 	OwnStaleIfError bool // it is not the one in the cache's Options

@@ -56,7 +56,7 @@ func (w *waiter) retry() {
 // mayFallBack reports whether w read a value that can stand in for a load, and that nobody has removed since.
 func (w *waiter) mayFallBack() bool {
 	old := w.Read.Entry
-	return w.caller.sharing == shared && w.caller.fallsBackOn(old, clock.Now()) &&
+	return w.caller.sharing == shared && w.Read.Verdict != store.Unusable && w.caller.fallsBackOn(old, clock.Now()) &&
 		w.Key.EndedSince(old.TagNames(), w.caller.Tags) < journal.Removed
 }
 

@@ -95,10 +95,11 @@ const (
 
 // Read is the outcome of reading a key.
 type Read struct {
-	Entry *Entry // what may be served; nil if there is nothing, and a placeholder if it is corrupt
-	At    clock.Time
-	From  Origin
-	Err   error
+	Entry   *Entry // what may be served; nil if there is nothing, and a placeholder if it is corrupt
+	At      clock.Time
+	From    Origin
+	Verdict Verdict
+	Err     error
 	// Identity is that of the value on the server, if the key has values that may land late.
 	Identity uint64
 	// Behind is what the backend has, where Entry is a copy that stands in for it.
@@ -106,7 +107,31 @@ type Read struct {
 }
 
 // State returns how the entry may be served.
-func (r *Read) State() State { return r.Entry.State(r.At) }
+func (r *Read) State() State {
+	state := r.Entry.State(r.At)
+	switch r.Verdict {
+	case Usable:
+		return state
+	case NotMine:
+		return Fresh
+	case UsableIfRefreshed:
+		return Stale
+	default:
+		return Missing
+	}
+}
+
+// Verdict is what a reader with rules of its own makes of a value that has not expired.
+type Verdict uint8
+
+// The verdicts.
+const (
+	Usable            Verdict = iota // as its deadlines and tags say
+	UsableIfRefreshed                // it is stale
+	UsableOnError                    // it is a miss, but a fallback
+	Unusable                         // it is a miss, and no fallback
+	NotMine                          // it is for other readers: this one gets it, and leaves it alone
+)
 
 // Stored returns what the backend has, for a swap to replace.
 func (r *Read) Stored() *Entry {

@@ -1,0 +1,75 @@
+package cachedhttp
+
+import (
+	"time"
+
+	"github.com/cached/cached/internal/clock"
+	"github.com/cached/cached/internal/live"
+)
+
+const (
+	passFor   = 30 * time.Second
+	maxPasses = 10_000
+)
+
+// passes remembers the requests whose responses could not be stored, so that
+// the next ones need not wait for each other, nor make trips for nothing.
+type passes struct{ table *live.Table }
+
+// pass is the reason that such requests are passed straight on, if they are.
+type pass uint8
+
+const (
+	noPass      pass = iota
+	onceRefused      // one response could not be stored, which may have been chance
+	refused          // two in a row could not, by their headers
+	tooLong          // one could not by its body, so the next one's header proves nothing
+)
+
+type passItem struct {
+	pass  pass
+	until clock.Time
+}
+
+func (p *passItem) Deadline() clock.Time { return p.until }
+func (*passItem) Payload() any           { return nil }
+
+func newPasses() passes {
+	return passes{live.New(live.Options{MaxEntries: maxPasses, SweepEvery: passFor})}
+}
+
+func (p passes) close() { p.table.Close() }
+
+func (p passes) get(key string) pass {
+	if item, ok := p.table.Get(key).(*passItem); ok && clock.Now() < item.until {
+		return item.pass
+	}
+	return noPass
+}
+
+// of returns the pass of x. Its URL is looked up first, which spares most requests the work of telling their kind.
+func (p passes) of(x *exchange) pass {
+	if p.get(x.key) == noPass {
+		return noPass
+	}
+	return p.get(x.key + x.kind())
+}
+
+// refuse notes that the response to x could not be stored.
+func (p passes) refuse(x *exchange, byItsBody bool) {
+	item := &passItem{pass: onceRefused, until: clock.Now().Add(passFor)}
+	if byItsBody {
+		item.pass = tooLong
+	} else if p.of(x) != noPass {
+		item.pass = refused
+	}
+	// Only a bound in bytes refuses.
+	_ = p.table.Set(x.key, item)
+	_ = p.table.Set(x.key+x.kind(), item)
+}
+
+func (p passes) lift(x *exchange) {
+	if p.of(x) != noPass {
+		p.table.Delete(x.key + x.kind())
+	}
+}

@@ -1,0 +1,93 @@
+package cachedhttp
+
+import (
+	"net/http"
+	"time"
+
+	"github.com/cached/cached/internal/rfc9111"
+)
+
+// replier turns the response to a fill into the one for the client whose request ran it. That client has not asked
+// for the cache's conditions, and the fill has lacked its own conditions and its range.
+type replier struct {
+	http.ResponseWriter
+	x        *exchange
+	old      *entry // the one that the fill validates, or nil
+	why      string
+	recorder *recorder
+
+	begun   bool
+	part    rfc9111.Part // of the handler's body, that goes to the client
+	written int64        // by the handler
+}
+
+func (r *replier) WriteHeader(status int) {
+	switch {
+	case r.begun:
+	case status < http.StatusOK:
+		r.ResponseWriter.WriteHeader(status)
+	default:
+		r.begin(status, false)
+	}
+}
+
+// begin sends the status, unless that is the one that a first write implies: wrappers may want to sniff the body.
+func (r *replier) begin(status int, implied bool) {
+	r.begun = true
+	x, header := r.x, r.Header()
+	h := head{status: status, header: header, requested: time.Now()}
+	e, _, storable := x.describe(h, r.old)
+	switch {
+	case h.validates(r.old):
+		r.replace(e, forwarded(r.why, status, storable))
+	case rfc9111.IsError(status) && x.useOf(r.old) <= rfc9111.OnError:
+		r.replace(r.old, forwarded("stale", status, false))
+	default:
+		size := r.recorder.size
+		if size < 0 {
+			size = declaredSize(header)
+		}
+		x.noteStatus(header, forwarded(r.why, status, storable && !r.recorder.tooLong.Load()))
+		r.part = rfc9111.Select(x.method, x.selectors, status, header, size, time.Now())
+		if !implied || r.part.Status != status {
+			r.ResponseWriter.WriteHeader(r.part.Status)
+		}
+	}
+}
+
+// replace sends e in place of the handler's response.
+func (r *replier) replace(e *entry, cacheStatus string) {
+	header := r.Header()
+	clear(header)
+	carry(header, nil, r.x.outer)
+	status, body := r.x.reply(header, e, cacheStatus)
+	r.ResponseWriter.WriteHeader(status)
+	_, _ = r.ResponseWriter.Write(body) // It fails only for a client that has gone.
+}
+
+func (r *replier) Write(p []byte) (int, error) {
+	if !r.begun {
+		r.begin(http.StatusOK, true)
+	}
+	offset := r.written
+	r.written += int64(len(p))
+	wanted := r.part.Of(p, offset)
+	if len(wanted) == len(p) && offset < r.part.To {
+		return r.ResponseWriter.Write(p)
+	}
+	if len(wanted) > 0 {
+		if _, err := r.ResponseWriter.Write(wanted); err != nil {
+			return 0, err
+		}
+	}
+	return len(p), nil
+}
+
+func (r *replier) FlushError() error {
+	if !r.begun {
+		r.begin(http.StatusOK, false)
+	}
+	return http.NewResponseController(r.ResponseWriter).Flush()
+}
+
+func (r *replier) Unwrap() http.ResponseWriter { return r.ResponseWriter }

@@ -1,0 +1,240 @@
+package cachedhttp
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"slices"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/cached/cached/internal/rfc9111"
+)
+
+// Transport returns a transport that stores what it gets from next. Nil means [http.DefaultTransport].
+// A response that may be served stale is refreshed in the background.
+//
+// Put it behind whatever adds credentials to a request, so that it sees them. Transport panics on malformed rules.
+func (c *Cache) Transport(next http.RoundTripper, rules Rules) http.RoundTripper {
+	if next == nil {
+		next = http.DefaultTransport
+	}
+	return &transport{face: c.newFace("transport", rules), next: next}
+}
+
+type transport struct {
+	*face
+	next http.RoundTripper
+}
+
+func (t *transport) RoundTrip(r *http.Request) (*http.Response, error) {
+	if r.Method == "" {
+		r = r.WithContext(r.Context())
+		r.Method = http.MethodGet
+	}
+	switch {
+	case r.URL == nil:
+		return t.next.RoundTrip(r)
+	case r.Method == http.MethodGet || r.Method == http.MethodHead:
+		return t.read(t.stripped(r))
+	}
+	resp, err := t.pass(r, "fwd=method")
+	switch {
+	case isSafe(r.Method):
+	case err != nil: // It may have arrived all the same.
+		t.invalidateAfter(r.Context(), r.URL, r, http.StatusOK, nil)
+	default:
+		t.invalidateAfter(r.Context(), r.URL, r, resp.StatusCode, resp.Header)
+	}
+	return resp, err
+}
+
+// CloseIdleConnections is for [http.Client.CloseIdleConnections].
+func (t *transport) CloseIdleConnections() { (&http.Client{Transport: t.next}).CloseIdleConnections() }
+
+func (t *transport) pass(r *http.Request, status string) (*http.Response, error) {
+	resp, err := t.next.RoundTrip(r)
+	if err == nil && resp.Header != nil {
+		t.noteStatus(resp.Header, status)
+	}
+	return resp, err
+}
+
+func (t *transport) read(r *http.Request) (*http.Response, error) {
+	if !concerns(r) || (r.Body != nil && r.Body != http.NoBody) {
+		return t.pass(r, "fwd=bypass")
+	}
+	x := t.newExchange(r, r.URL, nil)
+	if x.skipsCache() {
+		resp, err := t.pass(r, "fwd=bypass")
+		if err == nil {
+			x.passed(resp.StatusCode, resp.Header)
+		}
+		return resp, err
+	}
+	var f *clientFill
+	a := x.lookup(r.Context(), func(why *string) filler {
+		f = &clientFill{x: x, next: t.next, why: why}
+		return f
+	})
+	switch {
+	case a.answered:
+		return t.own(r, f)
+	case a.entry != nil:
+		return x.response(r, a.entry, a.status), nil
+	case r.Context().Err() != nil:
+		return nil, context.Cause(r.Context())
+	case x.wishes.OnlyIfCached():
+		return newResponse(r, http.StatusGatewayTimeout, http.Header{}, nil), nil
+	case a.err != nil:
+		return nil, a.err
+	}
+	return t.pass(r, "fwd=miss")
+}
+
+// own returns the response that r's own fill has got.
+func (t *transport) own(r *http.Request, f *clientFill) (*http.Response, error) {
+	if f.whole != nil {
+		return f.x.response(r, f.whole, f.status), nil
+	}
+	resp := f.live
+	resp.Request = r
+	stop := context.AfterFunc(r.Context(), f.cancel)
+	resp.Body = &closing{ReadCloser: resp.Body, after: func() {
+		stop()
+		f.cancel()
+	}}
+	part := rfc9111.Select(r.Method, f.x.selectors, resp.StatusCode, resp.Header, -1, time.Now())
+	switch {
+	case part.Status == http.StatusNotModified && resp.StatusCode != part.Status:
+		_ = resp.Body.Close() // Nothing was read that could have failed.
+		resp = newResponse(r, part.Status, resp.Header, nil)
+	case resp.StatusCode == http.StatusOK && len(f.x.selectors["Range"]) > 0:
+		_ = resp.Body.Close() // Likewise.
+		return t.pass(r, "fwd=miss")
+	}
+	t.noteStatus(resp.Header, f.status)
+	return resp, nil
+}
+
+func (x *exchange) response(r *http.Request, e *entry, cacheStatus string) *http.Response {
+	header := make(http.Header, len(e.Header)+3)
+	status, body := x.reply(header, e, cacheStatus)
+	return newResponse(r, status, header, body)
+}
+
+func newResponse(r *http.Request, status int, header http.Header, body []byte) *http.Response {
+	resp := &http.Response{
+		Status: strconv.Itoa(status) + " " + http.StatusText(status), StatusCode: status,
+		Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1,
+		Header: header, Body: http.NoBody, ContentLength: max(declaredSize(header), 0), Request: r,
+	}
+	if len(body) > 0 {
+		resp.Body = io.NopCloser(bytes.NewReader(body))
+	}
+	return resp
+}
+
+// closing is a body that has something to do once it is closed.
+type closing struct {
+	io.ReadCloser
+	after func()
+}
+
+func (c *closing) Close() error {
+	defer c.after()
+	return c.ReadCloser.Close()
+}
+
+// clientFill has the next transport fill an entry, on the producer's goroutine. So the fill goes on if its request leaves.
+type clientFill struct {
+	x    *exchange
+	next http.RoundTripper
+	why  *string
+
+	mu    sync.Mutex
+	ended bool // its request takes nothing more, and the rest no longer changes
+	// The request gets one of these.
+	whole  *entry
+	live   *http.Response
+	cancel context.CancelFunc // ends live
+	status string
+}
+
+func (*clientFill) attend() func(wait func()) { return nil }
+
+func (f *clientFill) end() bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.ended = true
+	return f.whole != nil || f.live != nil
+}
+
+// give sets what the request gets, and reports false if it has left.
+func (f *clientFill) give(set func()) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if !f.ended {
+		set()
+	}
+	return !f.ended
+}
+
+func (f *clientFill) fill(producer context.Context, old *entry) fetched {
+	// A response that is not stored outlives the producer.
+	ctx, cancel := context.WithCancel(context.WithoutCancel(producer))
+	detach := context.AfterFunc(producer, cancel)
+	x, requested := f.x, time.Now()
+	resp, err := f.next.RoundTrip(x.fillRequest(ctx, old))
+	if err != nil {
+		cancel()
+		return fetched{failed: true, err: err}
+	}
+	if resp.Body == nil {
+		resp.Body = http.NoBody
+	}
+	h := head{status: resp.StatusCode, header: resp.Header, requested: requested}
+	e, shareable, storable := x.describe(h, old)
+	shareable = shareable && len(resp.Trailer) == 0 && !x.wasAltered(resp.Request, e)
+	got := fetched{failed: rfc9111.IsError(resp.StatusCode)}
+	whole := h.validates(old)
+	if !whole && shareable && (storable || got.failed) {
+		e.Body, err = readWhole(resp, x.maxBody)
+		whole = err == nil && len(resp.Trailer) == 0
+		got.tooLong = errors.Is(err, errTooLong)
+		got.failed = got.failed || (err != nil && !got.tooLong)
+	}
+	if whole && shareable {
+		got.entry, got.storable = e, storable
+	}
+
+	status := forwarded(*f.why, resp.StatusCode, got.storable)
+	switch {
+	case got.failed && x.useOf(old) <= rfc9111.OnError: // The request gets old, as a fallback.
+	case whole:
+		f.give(func() { f.whole, f.status = e, status })
+	case detach() && f.give(func() { f.live, f.cancel, f.status = resp, cancel, status }):
+		return got
+	}
+	_ = resp.Body.Close() // Whatever was to be read has been.
+	cancel()
+	return got
+}
+
+// wasAltered reports whether an inner transport has added to the request anything that e may
+// depend on, such as a token. That may be another user's each time, and no lookup can see it.
+func (x *exchange) wasAltered(sent *http.Request, e *entry) bool {
+	if sent == nil {
+		return false
+	}
+	given := x.request.Header
+	if slices.ContainsFunc(credentials, func(name string) bool { return !slices.Equal(given[name], sent.Header[name]) }) {
+		return true
+	}
+	asSent := x.request.WithContext(context.Background())
+	asSent.Header = sent.Header
+	return x.newExchange(asSent, x.target, nil).variantFor(e) != e.Variant
+}
