@@ -153,7 +153,7 @@ func (c *core) getOrElse(ctx context.Context, key string, req *load.Request, aud
 	start, watch := c.events.Start(), c.journal.Watch(key)
 	defer watch.Close()
 	m := load.Miss{Key: watch, Read: r.loads.Store.Get(ctx, watch, r.op), Audit: audit}
-	req.View.Apply(&m.Read, false)
+	req.View.Apply(&m.Read)
 	if m.Read.Verdict != store.NotMine {
 		c.count(ctx, &m.Read, start)
 	}

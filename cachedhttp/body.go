@@ -93,3 +93,25 @@ func (b *readAhead) take(p []byte) int {
 }
 
 func (b *readAhead) Close() error { return b.source.Close() }
+
+// section is a range of a body.
+type section struct {
+	io.ReadCloser
+	skip, left int64
+}
+
+func (s *section) Read(p []byte) (n int, err error) {
+	if s.left == 0 {
+		return 0, io.EOF
+	}
+	skipped, err := io.CopyN(io.Discard, s.ReadCloser, s.skip)
+	s.skip -= skipped
+	if err == nil {
+		n, err = s.ReadCloser.Read(p[:min(int64(len(p)), s.left)])
+		s.left -= int64(n)
+	}
+	if err == io.EOF && s.left > 0 { //nolint:errorlint // That very error.
+		err = io.ErrUnexpectedEOF
+	}
+	return n, err
+}

@@ -12,8 +12,8 @@ import (
 	"github.com/cached/cached/internal/rfc9111"
 )
 
-// recordSpan stands for Expire where the records of tags are concerned. A response that
-// lasts longer extends its own, so a URL that has nothing stored leaves little behind.
+// recordSpan is the Expire of the cache underneath, and so about how long the record of a URL's tag lasts.
+// It is short, since a URL that stores nothing has one too. A response that lasts longer extends it.
 const recordSpan = 10 * time.Minute
 
 // Cache stores HTTP responses, as a shared cache by RFC 9111. Its methods are safe for concurrent use.
@@ -82,7 +82,7 @@ func (r *Rules) validate() error {
 // face is one use of a cache, as middleware or as a transport.
 type face struct {
 	*Cache
-	name    string // keeps its entries from those of a face with other rules
+	name    string // keeps its entries from those of a face that tells requests apart differently
 	config  rfc9111.Config
 	maxBody int
 	cookies names
@@ -94,7 +94,8 @@ func (c *Cache) newFace(kind string, rules Rules) *face {
 	if err := rules.validate(); err != nil {
 		panic(fmt.Errorf("cachedhttp: %w", err))
 	}
-	ignoredHere := []string{"Cache-Control", "Pragma"}
+	// A client asks for a range in another encoding than for the whole. An encoded response varies on that anyway.
+	ignoredHere := []string{"Cache-Control", "Pragma", "Accept-Encoding"}
 	return &face{
 		Cache:   c,
 		name:    fmt.Sprintf("%s %t %q", kind, rules.Private, rules.IgnoreHeaders),

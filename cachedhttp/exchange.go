@@ -97,9 +97,11 @@ func appendField(parts []string, header http.Header, name string) []string {
 }
 
 func (x *exchange) tellKind() string {
-	r := x.request
+	r := x.request.Clone(context.Background())
+	if languages, present := rfc9111.Selecting(r.Header, "Accept-Language"); present {
+		r.Header.Set("Accept-Language", languages)
+	}
 	if x.config.Private { // The key has the credentials already.
-		r = r.Clone(context.Background())
 		r.URL.User = nil
 		for _, name := range credentials {
 			delete(r.Header, name)
@@ -143,7 +145,7 @@ func (x *exchange) matches(e *entry) bool {
 	if e == nil || e.Variant == "" || x.variantFor(e) != e.Variant {
 		return false
 	}
-	return len(x.outer) == 0 || isPublic(e.Header, x.outer)
+	return len(x.outer) == 0 || isPublic(forSharedCache(e.Header), x.outer)
 }
 
 // useOf returns how x may use e, which may be nil, now.

@@ -27,6 +27,7 @@ type fetched struct {
 
 // originError is the error of a load whose origin has failed. What is stored stays.
 type originError struct {
+	of       *exchange
 	response *entry // to share with those who wait, or nil
 	old      *entry // the one that was to be validated, or nil
 	cause    error  // if there is no response at all
@@ -44,17 +45,17 @@ func (e *originError) Error() string {
 
 // produce is the producer of x's entry. It returns ErrNotFound for a response that cannot be stored,
 // which removes the older one, and leaves those who wait to ask the origin themselves.
-func (x *exchange) produce(ctx context.Context, f filler) (*entry, error) {
+func (x *exchange) produce(ctx context.Context, f filler, why string) (*entry, error) {
 	old, _ := cached.Previous[*entry](ctx)
 	if !x.matches(old) {
 		old = nil
 	}
-	got := f.fill(ctx, old)
+	got := f.fill(ctx, old, why)
 	switch {
 	case got.err == errLeft: //nolint:errorlint // That very error.
 		return nil, errLeft
-	case got.failed && (!got.storable || x.useOf(old) <= rfc9111.OnError):
-		return nil, &originError{response: got.entry, old: old, cause: got.err}
+	case got.failed && (!got.storable || x.useOf(old).IfOriginFails()):
+		return nil, &originError{of: x, response: got.entry, old: old, cause: got.err}
 	case !got.storable:
 		x.passes.refuse(x, got.tooLong)
 		return nil, cached.ErrNotFound
@@ -99,7 +100,9 @@ func (x *exchange) describe(h head, old *entry) (e *entry, shareable, storable b
 	e.Header, e.Adds = changes(x.outer, canonical(h.header))
 	hasTrailers := len(e.Header["Trailer"]) > 0
 	rfc9111.Trim(e.Header)
+	confirmed := true
 	if h.validates(old) {
+		confirmed = rfc9111.Confirms(e.Header, old.Header)
 		e.Status, e.Body = old.Status, old.Body
 		e.Header = rfc9111.Updated(old.Header, e.Header)
 		e.Adds = slices.Compact(slices.Sorted(slices.Values(slices.Concat(old.Adds, e.Adds))))
@@ -117,17 +120,28 @@ func (x *exchange) describe(h head, old *entry) (e *entry, shareable, storable b
 	if x.config.Private {
 		shareable = !isForOneRequest(h.header) && !isForOneRequest(whole)
 	} else {
-		shareable = isPublic(h.header, whole, h.sent) && !hasToken(whole, "Cdn-Cache-Control", "private", "no-store")
+		shareable = isPublic(forSharedCache(h.header), forSharedCache(whole), forSharedCache(h.sent)) &&
+			!hasToken(whole, "Cdn-Cache-Control", "private", "no-store")
 	}
-	shareable = shareable && e.Variant != "" && !hasTrailers
+	shareable = shareable && e.Variant != "" && !hasTrailers && confirmed
 	useful := e.Policy.KeepFor(whole, now) > 0 && len(rfc9111.Groups(whole["Cache-Groups"])) <= maxGroups
 	return e, shareable, shareable && storable && useful
+}
+
+// forSharedCache returns header without a no-store that is meant for browsers alone. A private still counts.
+func forSharedCache(header http.Header) http.Header {
+	if !rfc9111.TargetsCaches(header) || !hasToken(header, "Cache-Control", "no-store") {
+		return header
+	}
+	header = header.Clone()
+	header["Cache-Control"] = slices.DeleteFunc(tokens(header, "Cache-Control"), func(token string) bool { return token == "no-store" })
+	return header
 }
 
 // ruling are the fields that are stored even if outer middleware has set them, since the entry goes by them.
 var ruling = []string{"Cache-Control", "Cache-Groups"}
 
-// changes returns what a handler has done to the header that it was given, and the names that it has only added values to.
+// changes cuts header down to what a handler has done to outer. It returns that, and the names that it has only added values to.
 func changes(outer, header http.Header) (changed http.Header, adds []string) {
 	for name, given := range outer {
 		switch values, kept := header[name]; {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"net/http"
 	"strconv"
+	"sync/atomic"
 	"time"
 
 	"github.com/cached/cached"
@@ -24,39 +25,46 @@ const (
 
 // filler is how a face gets one response from the origin.
 type filler interface {
-	// fill runs in a producer. old is the entry to validate, or nil.
-	fill(ctx context.Context, old *entry) fetched
+	// fill runs in a producer. old is the entry to validate, or nil. why is the reason for the fill, in the words of Cache-Status.
+	fill(ctx context.Context, old *entry, why string) fetched
 	// attend is load.View.Attend, or nil.
 	attend() func(wait func())
-	// end is called once the load has returned. It reports whether the filler has this request's own response.
-	end() (answered bool)
+	// end says that the request waits no longer, and whether it has had a stored response without
+	// waiting. It reports whether the request is to have the filler's own response instead.
+	end(hit bool) (answered bool)
 }
 
 // answer is how a lookup ends. With neither an entry nor an error, the request is passed on.
 type answer struct {
-	answered bool // by its filler
-	entry    *entry
-	status   string // for Cache-Status; "" for a hit
-	err      error
+	answered  bool // by its filler
+	entry     *entry
+	collapsed bool   // the entry is from a fill that the request has waited for
+	status    string // for Cache-Status; "" for a hit
+	err       error
 }
 
 // lookup returns the stored or shared response for x, or has a filler get one.
-// Each filler is told why the request is forwarded, in the words of Cache-Status.
-func (x *exchange) lookup(ctx context.Context, newFiller func(why *string) filler) answer {
-	key, variant := x.key, ""
+func (x *exchange) lookup(ctx context.Context, newFiller func() filler) answer {
+	var (
+		key     = x.key
+		variant string
+		waited  bool
+	)
 	for probe := 0; probe <= probes; {
-		a, other := x.try(ctx, key, probe, newFiller)
-		if errors.Is(a.err, errLeft) && ctx.Err() == nil {
-			continue
-		}
-		if other == nil {
+		a := x.try(ctx, key, probe, newFiller())
+		switch {
+		case errors.Is(a.err, errLeft) && ctx.Err() == nil:
+		case a.entry != nil && !x.matches(a.entry):
+			if probe == 0 {
+				variant = digest(x.variantFor(a.entry))
+			}
+			key = x.key + "/" + slotOf(variant, probe)
+			probe++
+		case a.collapsed && !waited && !x.useOf(a.entry).WithoutValidation():
+			waited = true // That fill may be from before x, and the next cannot be.
+		default:
 			return a
 		}
-		if probe == 0 {
-			variant = digest(x.variantFor(other))
-		}
-		key = x.key + "/" + slotOf(variant, probe)
-		probe++
 	}
 	return answer{}
 }
@@ -68,71 +76,61 @@ func slotOf(variant string, n int) string {
 	return strconv.Itoa((first + n*step) % slots)
 }
 
-// try looks under one key. If it finds a response for other requests, it returns that.
-func (x *exchange) try(ctx context.Context, key string, probe int, newFiller func(why *string) filler) (_ answer, other *entry) {
-	why := "uri-miss"
-	if probe > 0 {
-		why = "vary-miss"
-	}
-	f := newFiller(&why)
+// try looks under one key. What it finds may be a response for other requests.
+func (x *exchange) try(ctx context.Context, key string, probe int, f filler) answer {
+	var seen atomic.Pointer[entry] // the last that was for x
 	view := &load.View{NoLoad: x.method != http.MethodGet || x.wishes.OnlyIfCached(), Attend: f.attend()}
-	view.Judge = func(value any, again bool) store.Verdict {
+	view.Judge = func(value any) store.Verdict {
 		e := *value.(**entry) //nolint:forcetypeassert // It is this cache's type.
-		verdict := x.judge(e, again, probe == probes)
-		if again || verdict == store.NotMine {
-			return verdict
+		if x.matches(e) {
+			seen.Store(e)
+			return x.judge(e)
+		} else if probe == probes {
+			return store.Unusable
 		}
-		why = whyNot(e)
-		if verdict <= store.UsableIfRefreshed && view.Attend == nil {
-			f.end() // The request has its response, however soon a refresh in the background ends.
-		}
-		return verdict
+		return store.NotMine
 	}
-	produce := func(ctx context.Context) (*entry, error) { return x.produce(ctx, f) }
+	produce := func(ctx context.Context) (*entry, error) { return x.produce(ctx, f, whyForwarded(seen.Load(), probe)) }
 	asOption := load.AsOption(view).(cached.Option) //nolint:forcetypeassert // See AsOption.
 	e, info, err := x.entries.GetOrElseInfo(ctx, key, produce, cached.Tags(x.urlTag(x.target)), asOption)
-	if f.end() {
-		return answer{answered: true}, nil
+	if f.end(info.Source == cached.Fresh || info.Source == cached.Stale) {
+		return answer{answered: true}
 	}
-
 	a := answer{entry: e}
 	switch info.Source {
 	case cached.Loaded, cached.Shared:
-		a.status = "fwd=" + why + "; collapsed"
+		a.collapsed = true
+		a.status = "fwd=" + whyForwarded(seen.Load(), probe) + "; collapsed"
 	case cached.Fallback:
 		a.status = "fwd=stale"
 	default:
 	}
 	if err != nil {
-		return x.afterError(err, a.status), nil
-	} else if !x.matches(e) {
-		return answer{}, e
+		return x.afterError(err, a.status)
 	}
-	return a, nil
+	return a
 }
 
-func whyNot(e *entry) string {
-	if e.Policy.FreshFor(time.Now()) > 0 {
+// whyForwarded takes the entry that a request has found for itself, or nil.
+func whyForwarded(seen *entry, probe int) string {
+	switch {
+	case seen == nil && probe == 0:
+		return "uri-miss"
+	case seen == nil:
+		return "vary-miss"
+	case seen.Policy.FreshFor(time.Now()) > 0:
 		return "request"
 	}
 	return "stale"
 }
 
-func (x *exchange) judge(e *entry, again, lastProbe bool) store.Verdict {
-	switch mine := x.matches(e); {
-	case !mine && lastProbe:
-		return store.Unusable
-	case !mine:
-		return store.NotMine
-	case again && e.Policy.Received.After(x.start): // Another request's fill has brought it, while this one waited.
-		return store.Usable
-	}
+func (x *exchange) judge(e *entry) store.Verdict {
 	switch x.useOf(e) {
 	case rfc9111.AsItIs:
 		return store.Usable
 	case rfc9111.WhileRefreshing:
 		return store.UsableIfRefreshed
-	case rfc9111.OnError:
+	case rfc9111.ForErrors:
 		return store.UsableOnError
 	default:
 		return store.Unusable
@@ -147,10 +145,12 @@ func (x *exchange) afterError(err error, status string) answer {
 		return answer{}
 	case !ok:
 		return answer{err: err}
-	case failed.cause != nil && x.matches(failed.old) && x.useOf(failed.old) <= rfc9111.IfDisconnected:
+	case failed.cause != nil && x.matches(failed.old) && x.useOf(failed.old).IfDisconnected():
 		return answer{entry: failed.old, status: "fwd=stale"}
 	case x.matches(failed.response):
 		return answer{entry: failed.response, status: cmp.Or(status, "fwd=miss")}
+	case failed.of != x && (x.kind() == "" || x.kind() != failed.of.kind()):
+		return answer{} // The cause may be that user's own.
 	}
 	return answer{err: failed.cause}
 }

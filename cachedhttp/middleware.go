@@ -67,6 +67,9 @@ func (s *server) pass(w http.ResponseWriter, r *http.Request, status string) {
 	s.next.ServeHTTP(w, r)
 }
 
+// fillingKey has, in the context of a handler that fills a cache's entry, the tag of its URL.
+type fillingKey struct{ *Cache }
+
 func (s *server) read(w http.ResponseWriter, r *http.Request) {
 	ctx := r.Context()
 	if !concerns(r) || ctx.Err() != nil || isPrivate(w.Header()) {
@@ -74,12 +77,16 @@ func (s *server) read(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	x := s.newExchange(r, targetOf(r), w.Header())
+	if filling := ctx.Value(fillingKey{s.Cache}); filling != nil && filling == s.urlTag(x.target) {
+		s.next.ServeHTTP(w, r) // The request has met the cache before, as on a router and its subrouter.
+		return
+	}
 	if x.skipsCache() {
 		s.pass(w, r, "fwd=bypass")
 		x.passed(http.StatusOK, w.Header())
 		return
 	}
-	a := x.lookup(ctx, func(why *string) filler { return &handlerFill{x: x, next: s.next, w: w, r: r, why: why} })
+	a := x.lookup(ctx, func() filler { return &handlerFill{x: x, next: s.next, w: w, r: r} })
 	switch {
 	case a.answered:
 	case a.entry != nil:
@@ -87,15 +94,15 @@ func (s *server) read(w http.ResponseWriter, r *http.Request) {
 		w.WriteHeader(status)
 		_, _ = w.Write(body) // It fails only for a client that has gone.
 	case ctx.Err() != nil, errors.Is(a.err, cached.ErrHoldFull):
-		refuse(w, http.StatusServiceUnavailable)
+		fail(w, http.StatusServiceUnavailable)
 	case x.wishes.OnlyIfCached(), errors.Is(a.err, cached.ErrTimeout):
-		refuse(w, http.StatusGatewayTimeout)
+		fail(w, http.StatusGatewayTimeout)
 	default:
 		s.pass(w, r, "fwd=miss")
 	}
 }
 
-func refuse(w http.ResponseWriter, status int) { http.Error(w, http.StatusText(status), status) }
+func fail(w http.ResponseWriter, status int) { http.Error(w, http.StatusText(status), status) }
 
 // handlerFill has the handler fill an entry, on the goroutine of its request.
 type handlerFill struct {
@@ -103,11 +110,11 @@ type handlerFill struct {
 	next http.Handler
 	w    http.ResponseWriter
 	r    *http.Request
-	why  *string
 
 	once sync.Once
 	made relay
 	old  *entry // set before the turn is offered
+	why  string // likewise
 	led  bool
 }
 
@@ -125,7 +132,7 @@ func (f *handlerFill) attend() func(wait func()) {
 	}
 }
 
-func (f *handlerFill) end() bool { return f.led }
+func (f *handlerFill) end(bool) bool { return f.led }
 
 // lead runs the handler, and answers its own request.
 func (f *handlerFill) lead(t *turn) {
@@ -133,16 +140,19 @@ func (f *handlerFill) lead(t *turn) {
 	f.led = true
 	// A framework keeps the inner request for its error pages, so its context ends only with the outer one.
 	ctx, _ := outlast(t.wanted, f.r.Context(), t.wanted)
-	inner := f.x.fillRequest(ctx, f.old)
-	own := &replier{ResponseWriter: f.w, x: f.x, old: f.old, why: *f.why}
+	inner := f.x.fillRequest(context.WithValue(ctx, fillingKey{f.x.Cache}, f.x.urlTag(f.x.target)), f.old)
+	own := &replier{ResponseWriter: f.w, x: f.x, old: f.old, why: f.why}
 	t.recorder = newRecorder(f.w, own, inner, f.x.maxBody, t.publish)
+	t.recorder.judged = forSharedCache
 	own.recorder = t.recorder
-	t.recorder.record(f.next, true)
+	const mayBeFramework = true
+	t.recorder.record(f.next, mayBeFramework)
 	f.r.Pattern = inner.Pattern
+	catchUp(f.r.Context())
 }
 
-func (f *handlerFill) fill(ctx context.Context, old *entry) fetched {
-	f.old = old
+func (f *handlerFill) fill(ctx context.Context, old *entry, why string) fetched {
+	f.old, f.why = old, why
 	t, response := f.relay().offer(ctx)
 	switch {
 	case t == nil:

@@ -52,7 +52,7 @@ func (p passes) of(x *exchange) pass {
 	if p.get(x.key) == noPass {
 		return noPass
 	}
-	return p.get(x.key + x.kind())
+	return p.get(keyOfKind(x))
 }
 
 // refuse notes that the response to x could not be stored.
@@ -65,11 +65,13 @@ func (p passes) refuse(x *exchange, byItsBody bool) {
 	}
 	// Only a bound in bytes refuses.
 	_ = p.table.Set(x.key, item)
-	_ = p.table.Set(x.key+x.kind(), item)
+	_ = p.table.Set(keyOfKind(x), item)
 }
 
 func (p passes) lift(x *exchange) {
 	if p.of(x) != noPass {
-		p.table.Delete(x.key + x.kind())
+		p.table.Delete(keyOfKind(x))
 	}
 }
+
+func keyOfKind(x *exchange) string { return x.key + "/" + x.kind() }

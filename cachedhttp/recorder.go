@@ -36,6 +36,7 @@ type recorder struct {
 	limit   int
 	preset  int // the status that a framework had before the handler, such as gin's 404 for no route
 	publish func(*response)
+	judged  func(http.Header) http.Header // returns the header that decides whether the response is shared
 
 	begun     bool  // the status has gone on to the client
 	sent      int   // and so has this much of the body
@@ -52,6 +53,7 @@ func newRecorder(client, w http.ResponseWriter, r *http.Request, limit int, publ
 	return &recorder{
 		ResponseWriter: w, client: client, request: r, control: http.NewResponseController(w),
 		held: held, limit: limit, preset: statusOf(client), publish: publish, size: -1,
+		judged: func(header http.Header) http.Header { return header },
 	}
 }
 
@@ -126,12 +128,16 @@ func (rec *recorder) letGo(whole bool) {
 		rec.size = int64(len(held.body))
 	}
 	rec.begin(held)
-	if whole && isPublic(held.head, held.sent) && !isPrivate(header) {
+	if whole && rec.isPublic(held) && !isPrivate(rec.judged(header)) {
 		rec.publish(held)
 	} else {
 		rec.publish(nil)
 	}
 	rec.send(held)
+}
+
+func (rec *recorder) isPublic(held *response) bool {
+	return isPublic(rec.judged(held.head), rec.judged(held.sent))
 }
 
 // begin starts the client's response without waiting for the client. Session middleware
@@ -161,7 +167,7 @@ func (rec *recorder) send(held *response) {
 func (rec *recorder) start(status int, implied bool) {
 	header := rec.ResponseWriter.Header()
 	rec.failed.Store(rfc9111.IsError(status))
-	if isPrivate(header) {
+	if isPrivate(rec.judged(header)) {
 		rec.unshare()
 		return
 	}
@@ -228,7 +234,7 @@ func (rec *recorder) FlushError() error {
 		})
 	}
 	rec.begin(held)
-	if !isPublic(held.head, held.sent) {
+	if !rec.isPublic(held) {
 		rec.unshare()
 		return rec.control.Flush()
 	}

@@ -1,11 +1,15 @@
 package cachedhttp
 
 import (
+	"errors"
 	"net/http"
 	"time"
 
 	"github.com/cached/cached/internal/rfc9111"
 )
+
+// errClientIsDone stops a handler that goes on with a long body, when nobody can have any more of it.
+var errClientIsDone = errors.New("cachedhttp: the client needs no more of the response")
 
 // replier turns the response to a fill into the one for the client whose request ran it. That client has not asked
 // for the cache's conditions, and the fill has lacked its own conditions and its range.
@@ -40,7 +44,7 @@ func (r *replier) begin(status int, implied bool) {
 	switch {
 	case h.validates(r.old):
 		r.replace(e, forwarded(r.why, status, storable))
-	case rfc9111.IsError(status) && x.useOf(r.old) <= rfc9111.OnError:
+	case rfc9111.IsError(status) && x.useOf(r.old).IfOriginFails():
 		r.replace(r.old, forwarded("stale", status, false))
 	default:
 		size := r.recorder.size
@@ -75,10 +79,17 @@ func (r *replier) Write(p []byte) (int, error) {
 	if len(wanted) == len(p) && offset < r.part.To {
 		return r.ResponseWriter.Write(p)
 	}
+	if offset > r.part.To+int64(r.x.maxBody) {
+		_ = r.FlushError() // The handler may now abort the connection.
+		return 0, errClientIsDone
+	}
 	if len(wanted) > 0 {
 		if _, err := r.ResponseWriter.Write(wanted); err != nil {
 			return 0, err
 		}
+	}
+	if r.recorder.held == nil && r.recorder.request.Context().Err() != nil {
+		return 0, errClientIsDone
 	}
 	return len(p), nil
 }

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"runtime"
 	"sync"
+	"time"
 
 	"github.com/cached/cached"
 )
@@ -122,6 +123,15 @@ func (m *merger) lead(w http.ResponseWriter, r *http.Request, t *turn) {
 	inner := r.WithContext(ctx)
 	newRecorder(w, w, inner, m.maxBuffer, t.publish).record(m.next, framework)
 	r.Pattern = inner.Pattern
+	catchUp(r.Context())
+}
+
+// catchUp waits for the end of a request whose deadline has passed. The handler's context has a timer of
+// its own, and if that is first, timeout middleware would take the response that it has cut short for whole.
+func catchUp(request context.Context) {
+	if deadline, ok := request.Deadline(); ok && !time.Now().Before(deadline) {
+		<-request.Done()
+	}
 }
 
 // outlast returns a context with the values of one context and the deadline of request,

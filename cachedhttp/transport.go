@@ -76,8 +76,8 @@ func (t *transport) read(r *http.Request) (*http.Response, error) {
 		return resp, err
 	}
 	var f *clientFill
-	a := x.lookup(r.Context(), func(why *string) filler {
-		f = &clientFill{x: x, next: t.next, why: why}
+	a := x.lookup(r.Context(), func() filler {
+		f = &clientFill{x: x, next: t.next}
 		return f
 	})
 	switch {
@@ -107,14 +107,18 @@ func (t *transport) own(r *http.Request, f *clientFill) (*http.Response, error) 
 		stop()
 		f.cancel()
 	}}
-	part := rfc9111.Select(r.Method, f.x.selectors, resp.StatusCode, resp.Header, -1, time.Now())
-	switch {
-	case part.Status == http.StatusNotModified && resp.StatusCode != part.Status:
+	switch part := rfc9111.Select(r.Method, f.x.selectors, resp.StatusCode, resp.Header, resp.ContentLength, time.Now()); {
+	case part.Status == resp.StatusCode:
+	case part.From > int64(t.maxBody): // Asking again is quicker than reading up to it.
 		_ = resp.Body.Close() // Nothing was read that could have failed.
-		resp = newResponse(r, part.Status, resp.Header, nil)
-	case resp.StatusCode == http.StatusOK && len(f.x.selectors["Range"]) > 0:
-		_ = resp.Body.Close() // Likewise.
 		return t.pass(r, "fwd=miss")
+	case part.From == part.To:
+		_ = resp.Body.Close() // Likewise.
+		resp = newResponse(r, part.Status, resp.Header, nil)
+	default:
+		body := &section{ReadCloser: resp.Body, skip: part.From, left: part.To - part.From}
+		resp = newResponse(r, part.Status, resp.Header, nil)
+		resp.Body = body
 	}
 	t.noteStatus(resp.Header, f.status)
 	return resp, nil
@@ -153,7 +157,6 @@ func (c *closing) Close() error {
 type clientFill struct {
 	x    *exchange
 	next http.RoundTripper
-	why  *string
 
 	mu    sync.Mutex
 	ended bool // its request takes nothing more, and the rest no longer changes
@@ -166,11 +169,15 @@ type clientFill struct {
 
 func (*clientFill) attend() func(wait func()) { return nil }
 
-func (f *clientFill) end() bool {
+func (f *clientFill) end(hit bool) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.ended = true
-	return f.whole != nil || f.live != nil
+	if hit && f.live != nil { // The refresh in the background was quick.
+		_ = f.live.Body.Close() // Nothing was read that could have failed.
+		f.cancel()
+	}
+	return !hit && (f.whole != nil || f.live != nil)
 }
 
 // give sets what the request gets, and reports false if it has left.
@@ -183,7 +190,7 @@ func (f *clientFill) give(set func()) bool {
 	return !f.ended
 }
 
-func (f *clientFill) fill(producer context.Context, old *entry) fetched {
+func (f *clientFill) fill(producer context.Context, old *entry, why string) fetched {
 	// A response that is not stored outlives the producer.
 	ctx, cancel := context.WithCancel(context.WithoutCancel(producer))
 	detach := context.AfterFunc(producer, cancel)
@@ -211,9 +218,9 @@ func (f *clientFill) fill(producer context.Context, old *entry) fetched {
 		got.entry, got.storable = e, storable
 	}
 
-	status := forwarded(*f.why, resp.StatusCode, got.storable)
+	status := forwarded(why, resp.StatusCode, got.storable)
 	switch {
-	case got.failed && x.useOf(old) <= rfc9111.OnError: // The request gets old, as a fallback.
+	case got.failed && x.useOf(old).IfOriginFails(): // The request gets old, as a fallback.
 	case whole:
 		f.give(func() { f.whole, f.status = e, status })
 	case detach() && f.give(func() { f.live, f.cancel, f.status = resp, cancel, status }):
@@ -229,6 +236,9 @@ func (f *clientFill) fill(producer context.Context, old *entry) fetched {
 func (x *exchange) wasAltered(sent *http.Request, e *entry) bool {
 	if sent == nil {
 		return false
+	}
+	if u := sent.URL; u != nil && (u.RawQuery != x.target.RawQuery || u.User.String() != x.target.User.String()) {
+		return true
 	}
 	given := x.request.Header
 	if slices.ContainsFunc(credentials, func(name string) bool { return !slices.Equal(given[name], sent.Header[name]) }) {

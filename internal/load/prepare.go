@@ -71,7 +71,7 @@ func (j *job) reread(runs []*run) []*run {
 		if err := read.Failure(); err != nil {
 			j.engine.Events.Swallowed(j.values, "read", keys[i].Name(), start, err)
 		}
-		j.View.Apply(&read, true)
+		j.View.Apply(&read)
 		doubtful[i].saw(read, keys[i])
 	}
 	return withoutRetired(runs)

@@ -11,7 +11,7 @@ import (
 type View struct {
 	// Judge says how the caller may use a value that has not expired. It is called
 	// again, on another goroutine, for each later read while the caller waits.
-	Judge func(value any, again bool) store.Verdict
+	Judge func(value any) store.Verdict
 	// NoLoad makes a miss ErrNotFound, and starts no refresh.
 	NoLoad bool
 	// Attend, if set, must call wait, which returns when the caller's load or the refresh that
@@ -23,9 +23,9 @@ type View struct {
 var AsOption func(v *View) any
 
 // Apply gives read the verdict of v, which may be nil.
-func (v *View) Apply(read *store.Read, again bool) {
+func (v *View) Apply(read *store.Read) {
 	if v != nil && read.State() != store.Missing && read.Entry.Kind == store.HasValue {
-		read.Verdict = v.Judge(read.Entry.Value, again)
+		read.Verdict = v.Judge(read.Entry.Value)
 	}
 }
 

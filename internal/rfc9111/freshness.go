@@ -127,10 +127,19 @@ type Use uint8
 const (
 	AsItIs Use = iota
 	WhileRefreshing
-	OnError        // if the origin fails
-	IfDisconnected // if the origin cannot be reached
+	ForErrors        // if the origin fails
+	ForDisconnection // if the origin cannot be reached
 	AfterValidation
 )
+
+// WithoutValidation reports whether the response can be given at once.
+func (u Use) WithoutValidation() bool { return u <= WhileRefreshing }
+
+// IfOriginFails reports whether it can stand in for an error.
+func (u Use) IfOriginFails() bool { return u <= ForErrors }
+
+// IfDisconnected reports whether it can stand in for no response at all.
+func (u Use) IfDisconnected() bool { return u <= ForDisconnection }
 
 // UseFor returns how the response may answer a request with these wishes now.
 func (p *Policy) UseFor(w Wishes, now time.Time) Use {
@@ -149,9 +158,9 @@ func (p *Policy) UseFor(w Wishes, now time.Time) Use {
 	case wanted && acceptsStale:
 		return AsItIs
 	case -left < max(p.OnError, w.seconds("stale-if-error")):
-		return OnError
+		return ForErrors
 	case wanted && -left < disconnectedFor:
-		return IfDisconnected
+		return ForDisconnection
 	}
 	return AfterValidation
 }

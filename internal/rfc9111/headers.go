@@ -35,6 +35,12 @@ func Conditions(header http.Header) (conditions http.Header) {
 	return conditions
 }
 
+// Confirms reports whether a 304 with one header is about the stored response with the other.
+func Confirms(notModified, stored http.Header) bool {
+	named, own := notModified.Get("Etag"), stored.Get("Etag")
+	return named == "" || own == "" || strings.TrimPrefix(named, "W/") == strings.TrimPrefix(own, "W/")
+}
+
 // ofTheBody are the fields that a 304 cannot change, since the stored body has not.
 var ofTheBody = []string{"Content-Length", "Content-Encoding", "Content-Range", "Etag"}
 

@@ -1,6 +1,7 @@
 package rfc9111
 
 import (
+	"net/http"
 	"regexp"
 	"slices"
 	"strings"
@@ -43,6 +44,11 @@ func parseTargeted(lines []string) (d directives) {
 		}
 	}
 	return d
+}
+
+// TargetsCaches reports whether header has a CDN-Cache-Control that names a lifetime, and so replaces its Cache-Control.
+func TargetsCaches(header http.Header) bool {
+	return parseTargeted(header["Cdn-Cache-Control"]).has("max-age")
 }
 
 // Groups returns the strings of a Cache-Groups or a Cache-Group-Invalidation field.
