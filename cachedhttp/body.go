@@ -2,8 +2,10 @@ package cachedhttp
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"io"
+	"math"
 	"net/http"
 	"slices"
 	"sync"
@@ -15,21 +17,27 @@ const bodyPatience = time.Second
 
 var errTooLong = errors.New("the body is too long to store")
 
-// readWhole returns the body of resp, if that ends within limit. Otherwise resp's body still has all of it, and then any error.
-func readWhole(resp *http.Response, limit int) ([]byte, error) {
+// readWhole returns the body of resp, if that ends within limit and well before the producer's deadline.
+// Otherwise resp's body still has all of it, and then any error.
+func readWhole(producer context.Context, resp *http.Response, limit int) ([]byte, error) {
 	if resp.ContentLength > int64(limit) || (resp.ContentLength < 0 && isStream(resp.Header)) {
 		return nil, errTooLong
 	}
 	b := &readAhead{source: resp.Body, done: make(chan struct{})}
 	resp.Body = b
 	go b.gather(limit, resp.ContentLength)
-	var impatient <-chan time.Time
-	if resp.ContentLength < 0 {
-		impatient = time.After(bodyPatience)
+	patience := time.Duration(math.MaxInt64)
+	if deadline, ok := producer.Deadline(); ok {
+		patience = time.Until(deadline) / 2
 	}
+	if resp.ContentLength < 0 {
+		patience = min(patience, bodyPatience)
+	}
+	impatient := time.NewTimer(patience)
+	defer impatient.Stop()
 	select {
 	case <-b.done:
-	case <-impatient:
+	case <-impatient.C:
 		b.mu.Lock()
 		defer b.mu.Unlock()
 		b.stopped = true

@@ -143,6 +143,10 @@ func (x *exchange) afterError(err error, status string) answer {
 	switch {
 	case errors.Is(err, cached.ErrNotFound) && !ok, errors.Is(err, cached.ErrClosed) && !ok:
 		return answer{}
+	case !ok && x.kind() == "" && (errors.Is(err, cached.ErrTimeout) || errors.Is(err, cached.ErrHoldFull)):
+		// Its response is most likely one user's own, so the fill that it has waited for was never of use to it.
+		x.passes.refuse(x, true)
+		return answer{}
 	case !ok:
 		return answer{err: err}
 	case failed.cause != nil && x.matches(failed.old) && x.useOf(failed.old).IfDisconnected():

@@ -138,17 +138,36 @@ func (f *handlerFill) end(bool) bool { return f.led }
 func (f *handlerFill) lead(t *turn) {
 	defer t.publish(nil) // An outer ResponseWriter may panic too.
 	f.led = true
-	// A framework keeps the inner request for its error pages, so its context ends only with the outer one.
-	ctx, _ := outlast(t.wanted, f.r.Context(), t.wanted)
-	inner := f.x.fillRequest(context.WithValue(ctx, fillingKey{f.x.Cache}, f.x.urlTag(f.x.target)), f.old)
 	own := &replier{ResponseWriter: f.w, x: f.x, old: f.old, why: f.why}
+	inner := f.x.fillRequest(f.handlerContext(t, own), f.old)
 	t.recorder = newRecorder(f.w, own, inner, f.x.maxBody, t.publish)
 	t.recorder.judged = forSharedCache
 	own.recorder = t.recorder
 	const mayBeFramework = true
 	t.recorder.record(f.next, mayBeFramework)
+	if own.timedOut.Load() {
+		own.WriteHeader(http.StatusGatewayTimeout) // If the handler has written nothing.
+	}
 	f.r.Pattern = inner.Pattern
 	catchUp(f.r.Context())
+}
+
+// handlerContext has the producer's values. It lasts while the request does, or while others
+// may wait. It ends at LoadTimeout only if there is a stale response to give in place of the handler's.
+func (f *handlerFill) handlerContext(t *turn, own *replier) context.Context {
+	request, wanted := f.r.Context(), t.wanted
+	if f.x.kind() == "" && f.old == nil {
+		wanted = request // Nothing says that its response will be for anyone else.
+	}
+	// A framework keeps the inner request for its error pages, so its context is not released.
+	ctx, cancel := outlast(t.wanted, request, wanted)
+	context.AfterFunc(t.wanted, func() {
+		if errors.Is(t.wanted.Err(), context.DeadlineExceeded) && !own.begun.Load() && f.x.useOf(f.old).IfOriginFails() {
+			own.timedOut.Store(true)
+			cancel()
+		}
+	})
+	return context.WithValue(ctx, fillingKey{f.x.Cache}, f.x.urlTag(f.x.target))
 }
 
 func (f *handlerFill) fill(ctx context.Context, old *entry, why string) fetched {

@@ -23,7 +23,7 @@ const (
 	noPass      pass = iota
 	onceRefused      // one response could not be stored, which may have been chance
 	refused          // two in a row could not, by their headers
-	tooLong          // one could not by its body, so the next one's header proves nothing
+	tooLong          // one could not by its length or its time, so the next one's header proves nothing
 )
 
 type passItem struct {
@@ -56,9 +56,9 @@ func (p passes) of(x *exchange) pass {
 }
 
 // refuse notes that the response to x could not be stored.
-func (p passes) refuse(x *exchange, byItsBody bool) {
+func (p passes) refuse(x *exchange, wasTooLong bool) {
 	item := &passItem{pass: onceRefused, until: clock.Now().Add(passFor)}
-	if byItsBody {
+	if wasTooLong {
 		item.pass = tooLong
 	} else if p.of(x) != noPass {
 		item.pass = refused

@@ -3,6 +3,7 @@ package cachedhttp
 import (
 	"errors"
 	"net/http"
+	"sync/atomic"
 	"time"
 
 	"github.com/cached/cached/internal/rfc9111"
@@ -20,14 +21,15 @@ type replier struct {
 	why      string
 	recorder *recorder
 
-	begun   bool
-	part    rfc9111.Part // of the handler's body, that goes to the client
-	written int64        // by the handler
+	begun    atomic.Bool
+	timedOut atomic.Bool  // the handler has been cancelled, and the client is to have old
+	part     rfc9111.Part // of the handler's body, that goes to the client
+	written  int64        // by the handler
 }
 
 func (r *replier) WriteHeader(status int) {
 	switch {
-	case r.begun:
+	case r.begun.Load():
 	case status < http.StatusOK:
 		r.ResponseWriter.WriteHeader(status)
 	default:
@@ -37,21 +39,22 @@ func (r *replier) WriteHeader(status int) {
 
 // begin sends the status, unless that is the one that a first write implies: wrappers may want to sniff the body.
 func (r *replier) begin(status int, implied bool) {
-	r.begun = true
+	r.begun.Store(true)
 	x, header := r.x, r.Header()
 	h := head{status: status, header: header, requested: time.Now()}
 	e, _, storable := x.describe(h, r.old)
 	switch {
 	case h.validates(r.old):
 		r.replace(e, forwarded(r.why, status, storable))
-	case rfc9111.IsError(status) && x.useOf(r.old).IfOriginFails():
+	case r.timedOut.Load(), rfc9111.IsError(status) && x.useOf(r.old).IfOriginFails():
 		r.replace(r.old, forwarded("stale", status, false))
 	default:
-		size := r.recorder.size
+		size := declaredSize(header)
 		if size < 0 {
-			size = declaredSize(header)
+			size = r.recorder.size
 		}
-		x.noteStatus(header, forwarded(r.why, status, storable && !r.recorder.tooLong.Load()))
+		whole := r.recorder.size == size && size >= 0
+		x.noteStatus(header, forwarded(r.why, status, storable && whole))
 		r.part = rfc9111.Select(x.method, x.selectors, status, header, size, time.Now())
 		if !implied || r.part.Status != status {
 			r.ResponseWriter.WriteHeader(r.part.Status)
@@ -70,7 +73,7 @@ func (r *replier) replace(e *entry, cacheStatus string) {
 }
 
 func (r *replier) Write(p []byte) (int, error) {
-	if !r.begun {
+	if !r.begun.Load() {
 		r.begin(http.StatusOK, true)
 	}
 	offset := r.written
@@ -95,7 +98,7 @@ func (r *replier) Write(p []byte) (int, error) {
 }
 
 func (r *replier) FlushError() error {
-	if !r.begun {
+	if !r.begun.Load() {
 		r.begin(http.StatusOK, false)
 	}
 	return http.NewResponseController(r.ResponseWriter).Flush()

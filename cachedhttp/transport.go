@@ -209,7 +209,7 @@ func (f *clientFill) fill(producer context.Context, old *entry, why string) fetc
 	got := fetched{failed: rfc9111.IsError(resp.StatusCode)}
 	whole := h.validates(old)
 	if !whole && shareable && (storable || got.failed) {
-		e.Body, err = readWhole(resp, x.maxBody)
+		e.Body, err = readWhole(producer, resp, x.maxBody)
 		whole = err == nil && len(resp.Trailer) == 0
 		got.tooLong = errors.Is(err, errTooLong)
 		got.failed = got.failed || (err != nil && !got.tooLong)
