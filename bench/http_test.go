@@ -144,7 +144,7 @@ func httpcacheOn(tb testing.TB, addr string) front {
 			maps.Copy(w.Header(), resp.Header)
 			w.WriteHeader(resp.StatusCode)
 			// A plain io.Copy would cost the peer an early flush or a new buffer for each page.
-			buffer := buffers.Get().(*[2 * pageSize]byte) //nolint:forcetypeassert // The pool has nothing else.
+			buffer := buffers.Get().(*[2 * pageSize]byte)
 			defer buffers.Put(buffer)
 			_, _ = io.CopyBuffer(struct{ io.Writer }{w}, resp.Body, buffer[:]) // The client checks the length.
 		}))
