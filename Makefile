@@ -51,8 +51,14 @@ cover:
 	go test -count=1 -p 1 -timeout 30m -coverpkg=$$(GOWORK=off go list ./... | paste -sd, -) -coverprofile=.cover/profile work
 	go tool cover -func=.cover/profile | tail -1
 
+# Go fuzzes one target at a time.
 fuzz:
-	for package in internal/wire memcached redis config; do go test -run '^$$' -fuzz . -fuzztime 30s ./$$package || exit; done
+	for package in internal/wire internal/rfc9111 cachedhttp memcached redis config; do \
+		targets=$$(go test -list '^Fuzz' ./$$package) || exit; \
+		for target in $$(echo "$$targets" | grep '^Fuzz'); do \
+			go test -run '^$$' -fuzz "^$$target\$$" -fuzztime 30s ./$$package || exit; \
+		done; \
+	done
 
 tidy:
 	for module in $(MODULES); do GOWORK=off go mod tidy -C $$module || exit; done
