@@ -95,6 +95,21 @@ func TestALongBodyIsNotReadFarAheadOfItsClient(t *testing.T) {
 	})
 }
 
+func TestASlowBodyOutlastsLoadTimeout(t *testing.T) {
+	onRigs(t, func(g *rig) {
+		g.opts.LoadTimeout = 4 * sec
+		g.open(cachedhttp.Rules{})
+		g.handle(func(w http.ResponseWriter, r *http.Request) {
+			addFields(w.Header(), forMinute+" | Content-Length: 8")
+			for i := 0; i < 8 && r.Context().Err() == nil; i++ {
+				say(w, i)
+				time.Sleep(sec)
+			}
+		})
+		g.gets("", "200 01234567")
+	})
+}
+
 func TestAStreamReachesEachClientAsItIsWritten(t *testing.T) {
 	for _, kind := range []string{"text/event-stream", "text/plain"} {
 		onRigs(t, func(g *rig) {

@@ -93,6 +93,66 @@ func TestWaitersGet503PastHoldAnd504PastLoadTimeout(t *testing.T) {
 	}, asMiddleware)
 }
 
+func TestARequestWithCredentialsIsPassedOnPastHoldAndLoadTimeout(t *testing.T) {
+	onRigs(t, func(g *rig) {
+		g.opts.Hold.Max = 1
+		g.opts.LoadTimeout = 3 * sec
+		g.open(cachedhttp.Rules{})
+		g.hold()
+		ctx, leave := context.WithCancel(g.Context())
+		defer leave()
+		g.send(g.request(ctx, "", "Cookie: ann"))
+		g.handle(echoing("Cookie", forMinute))
+		bob, eve := g.start("Cookie: bob"), g.start("Cookie: eve")
+		assert.Equal(g, []string{"200 bob", "200 eve"}, []string{bob.text(), eve.text()})
+	}, asMiddleware)
+}
+
+func TestTheHandlerOfARequestWithCredentialsEndsWithItsClient(t *testing.T) {
+	onRigs(t, func(g *rig) {
+		g.hold()
+		ctx, leave := context.WithCancel(g.Context())
+		ann := g.send(g.request(ctx, "", "Cookie: ann"))
+		g.answers(http.StatusOK, forMinute)
+		bob := g.start("Cookie: bob")
+		leave()
+		assert.False(g, ann.pending())
+		assert.Equal(g, "200 v2", bob.text())
+	}, asMiddleware)
+}
+
+func TestAStaleResponseStandsInForAHungOrigin(t *testing.T) {
+	onRigs(t, func(g *rig) {
+		g.opts.LoadTimeout = 3 * sec
+		g.open(cachedhttp.Rules{})
+		g.play(step{says: forMinute + ", stale-if-error=600", want: "fwd 200 v1"})
+		time.Sleep(70 * sec)
+		g.handle(func(_ http.ResponseWriter, r *http.Request) {
+			<-r.Context().Done()
+			if g.face == asTransport { // A real connection gives no response once it is cancelled.
+				panic(http.ErrAbortHandler)
+			}
+		})
+		start := time.Now()
+		first, second := g.start(""), g.start("")
+		assert.Equal(g, []string{"200 v1", "200 v1"}, []string{first.text(), second.text()})
+		assert.Less(g, time.Since(start), 4*sec)
+	})
+}
+
+func TestThoseWhoWaitForANoCacheResponseShareASecondFill(t *testing.T) {
+	onRigs(t, func(g *rig) {
+		g.handle(func(w http.ResponseWriter, r *http.Request) {
+			time.Sleep(sec)
+			numbered(http.StatusOK, `Cache-Control: no-cache | Etag: "a"`)(w, r)
+		})
+		first := g.start("")
+		time.Sleep(sec / 2)
+		a, b := g.start(""), g.start("")
+		assert.Equal(g, []string{"200 v1", "200 v2", "200 v2"}, []string{first.text(), a.text(), b.text()})
+	})
+}
+
 func TestRequestsForWhatCannotBeStoredStopWaitingForEachOther(t *testing.T) {
 	onRigs(t, func(g *rig) {
 		g.play(neverReused("Cache-Control: no-store")...)

@@ -34,6 +34,7 @@ func TestAResponseIsServedForItsLifetime(t *testing.T) {
 		"an Age":                  lasts(forMinute+" | Age: 45", 15*sec),
 		"CDN-Cache-Control":       lasts(forMinute+" | CDN-Cache-Control: max-age=10", 10*sec),
 		"a malformed CDN field":   lasts(forMinute+" | CDN-Cache-Control: max-age=ten", 60*sec),
+		"CDN over no-store":       lasts("Cache-Control: no-store | CDN-Cache-Control: max-age=10", 10*sec),
 		"longer than a day":       lasts("Cache-Control: max-age=200000", 200000*sec),
 		"no lifetime":             neverReused("Last-Modified: " + httpDate(-1000*time.Hour)),
 		"max-age=0":               neverReused("Cache-Control: max-age=0"),
@@ -150,6 +151,11 @@ func TestAStaleResponseIsValidated(t *testing.T) {
 		"a 304 with Set-Cookie": personal304("Set-Cookie: id=ann"),
 		"a private 304":         personal304("Cache-Control: private, max-age=60"),
 		"a no-store 304":        personal304("Cache-Control: no-store"),
+		"a 304 with another ETag": {
+			first,
+			{after: 60 * sec, status: 304, says: forMinute + ` | Etag: "b"`, want: "fwd 200 v1"},
+			{want: "fwd 200 v3", sent: "If-None-Match:"},
+		},
 		"a 304 that takes public away": {
 			{says: forAnyone + ` | Etag: "a"`, want: "fwd 200 v1"},
 			{after: 60 * sec, with: "X-Tenant: a", status: 304, says: forMinute, want: "fwd 200 v1"},
@@ -268,7 +274,10 @@ func TestARequestsDirectivesCount(t *testing.T) {
 		"satisfied": {first, {after: 20 * sec, with: "Cache-Control: max-age=30, min-fresh=30 | Pragma: no-cache", want: "hit 200 v1"}},
 		"max-stale": {
 			first,
-			{after: 70 * sec, with: "Cache-Control: max-stale=20", want: "hit 200 v1", has: "Cache-Status: pages; hit; ttl=-10"},
+			{
+				after: 70 * sec, with: "Cache-Control: max-stale=20, only-if-cached",
+				want: "hit 200 v1", has: "Cache-Status: pages; hit; ttl=-10",
+			},
 			{with: "Cache-Control: max-stale=5", want: "fwd 200 v2"},
 		},
 		"no-store": {{with: "Cache-Control: no-store", want: "fwd 200 v1"}, {want: "fwd 200 v2"}},
