@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/cached/cached"
+	"github.com/cached/cached/cachedhttp"
 )
 
 // catalogue is the database behind its caches.
@@ -16,7 +17,7 @@ type catalogue struct {
 	db       database
 	products *cached.Cache[product]
 	searches *cached.Cache[[]product]
-	pages    *cached.Cache[page]
+	pages    *cachedhttp.Cache
 	byID     *cached.Loader[int64, product]
 }
 
@@ -41,7 +42,7 @@ func newCatalogue(db database, s settings) (*catalogue, error) {
 	if err != nil {
 		return nil, errors.Join(err, products.Close())
 	}
-	pages, err := cached.New[page]("pages", opts)
+	pages, err := cachedhttp.New("pages", opts)
 	if err != nil {
 		return nil, errors.Join(err, searches.Close(), products.Close())
 	}
@@ -102,16 +103,14 @@ type page struct {
 	Lines []string `json:"lines"`
 }
 
-// page names no tags. In a group it takes those of the products that its producer reads.
+// page names no tags. In a group, its response takes those of the products that are read with ctx.
 func (c *catalogue) page(ctx context.Context, ids []int64) (page, error) {
-	return c.pages.GetOrElse(ctx, fmt.Sprint(ids), func(ctx context.Context) (page, error) {
-		products, err := c.list(ctx, ids)
-		lines := make([]string, len(products))
-		for i, p := range products {
-			lines[i] = fmt.Sprintf("%s: %d.%02d", p.Name, p.Cents/100, p.Cents%100)
-		}
-		return page{lines}, err
-	})
+	products, err := c.list(ctx, ids)
+	lines := make([]string, len(products))
+	for i, p := range products {
+		lines[i] = fmt.Sprintf("%s: %d.%02d", p.Name, p.Cents/100, p.Cents%100)
+	}
+	return page{lines}, err
 }
 
 // edit saves p before it invalidates, or a load in between would store the old row again.

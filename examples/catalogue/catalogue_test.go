@@ -134,6 +134,27 @@ func TestAPageFollowsItsProductsAndANewOne(t *testing.T) {
 	a.awaits("/page?id=1&id=2", `{"lines":["Red kettle: 19.99","Red mug: 6.00"]}`)
 }
 
+func TestAnEditPurgesEachPageThatShowedTheProductAndNoOther(t *testing.T) {
+	a, b, _ := startTwo(t)
+	plant(t, a.file, kettle, mug, teapot)
+	for _, p := range []process{a, b} {
+		require.Equal(t, `{"lines":["Red kettle: 25.00"]}`, p.get("/page?id=1"))
+		require.Equal(t, `{"lines":["Red mug: 6.00","Red kettle: 25.00"]}`, p.get("/page?id=2&id=1"))
+		require.Equal(t, `{"lines":["Blue teapot: 18.00"]}`, p.get("/page?id=3"))
+	}
+	require.Equal(t, 3, queries("pages", a, b))
+
+	a.put(product{1, "Red kettle", 1999})
+	assert.Equal(t, `{"lines":["Red kettle: 19.99"]}`, a.get("/page?id=1"))
+	b.awaits("/page?id=2&id=1", `{"lines":["Red mug: 6.00","Red kettle: 19.99"]}`)
+
+	before := queries("pages", a, b)
+	for _, p := range []process{a, b} {
+		assert.Equal(t, `{"lines":["Blue teapot: 18.00"]}`, p.get("/page?id=3"))
+	}
+	assert.Equal(t, before, queries("pages", a, b))
+}
+
 func TestAnOldRowFromALaggingReplicaLastsOnlyForTheLag(t *testing.T) {
 	replica := filepath.Join(t.TempDir(), "replica.db")
 	a, b, _ := startTwo(t, "-replica", replica, "-replica-lag", "2s")

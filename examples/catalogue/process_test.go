@@ -82,6 +82,7 @@ func (p process) do(method, path, body string) (status int, reply string) {
 	if !assert.NoError(p.t, err) {
 		return 0, ""
 	}
+	req.Host = "catalogue.test" // As behind a load balancer, since a stored page is for one host.
 	resp, err := http.DefaultClient.Do(req)
 	if !assert.NoError(p.t, err) {
 		return 0, ""

@@ -8,8 +8,10 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/cached/cached"
+	"github.com/cached/cached/cachedhttp"
 )
 
 const (
@@ -26,11 +28,20 @@ func routes(c *catalogue) http.Handler {
 	mux.Handle("PUT /products/{id}", endpoint(c.putProduct))
 	mux.Handle("POST /products/{id}/discount", endpoint(c.postDiscount))
 	mux.Handle("GET /products", endpoint(c.getList))
-	mux.Handle("GET /page", endpoint(c.getPage))
+	stored := c.pages.Middleware(cachedhttp.Rules{FreshFor: 5 * time.Minute})
+	mux.Handle("GET /page", stored(public(endpoint(c.getPage))))
 	mux.Handle("GET /search", endpoint(c.getSearch))
 	mux.Handle("GET /ready", endpoint(c.getReady))
 	mux.Handle("GET /stats", endpoint(c.getStats))
 	return http.MaxBytesHandler(mux, maxBody)
+}
+
+// public says that a response is the same for every user, whatever cookies they send.
+func public(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Cache-Control", "public")
+		next.ServeHTTP(w, r)
+	})
 }
 
 func (c *catalogue) getProduct(r *http.Request) (product, error) {
@@ -97,7 +108,7 @@ func (c *catalogue) getStats(*http.Request) (map[string]cached.Stats, error) {
 	return map[string]cached.Stats{
 		c.products.Name(): c.products.Stats(),
 		c.searches.Name(): c.searches.Stats(),
-		c.pages.Name():    c.pages.Stats(),
+		"pages":           c.pages.Stats(),
 	}, nil
 }
 

@@ -19,6 +19,9 @@
 //   - ModeOff, ModeShadow and Bypass give no cached value. ModeOff and Bypass store none.
 //   - An audit finds an edit that nobody told the cache of, and no other.
 //
+// TestWeb has the same servers and faults, and a cachedhttp.Cache in each instance, as middleware and as a transport.
+// No user may get another's response or a purged one, and no handler may run after its request has returned.
+//
 // Two smaller tests are about MaxLoads:
 //
 //   - TestNesting: caches whose producers read each other neither deadlock nor pass their limits.
