@@ -82,6 +82,14 @@ func TestTwoInstancesShareAPageItsPurgeAndAnOutage(t *testing.T) {
 			before := page.fills.Load()
 			return serves(a, "1") && serves(b, "1") && page.fills.Load() == before
 		})
+		if k.name == "redis" { // The eviction that follows the other's fill may have taken a copy.
+			Until(t, "every variant has a copy", func() bool {
+				before := cacheOfB.Stats().NearHits
+				time.Sleep(briefly)
+				serves(b, "1")
+				return cacheOfB.Stats().NearHits-before >= uint64(len(languages))
+			})
+		}
 
 		s.Freeze()
 		fills := page.fills.Load()

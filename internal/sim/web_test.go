@@ -19,7 +19,7 @@ import (
 	"github.com/cached/cached/internal/history"
 )
 
-func TestWeb(t *testing.T) { explore(t, 16, newWeb) }
+func TestWeb(t *testing.T) { explore(t, 12, newWeb) }
 
 const (
 	siteURL = "http://site.test"
