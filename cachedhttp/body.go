@@ -70,7 +70,7 @@ func (b *readAhead) gather(limit int, size int64) {
 	for total, more := int64(0), true; more; {
 		n, err := b.source.Read(chunk)
 		total += int64(n)
-		if err == io.EOF && total < size { //nolint:errorlint // That very error.
+		if err == io.EOF && total < size {
 			err = io.ErrUnexpectedEOF
 		}
 		b.mu.Lock()

@@ -34,12 +34,14 @@ func (e *entry) Equal(other *entry) bool {
 
 // copyTo puts the entry's fields in a header that has those of outer middleware.
 func (e *entry) copyTo(header http.Header) {
+	copies := make([]string, 0, len(e.Header))
 	for name, values := range e.Header {
+		first := len(copies)
 		if slices.Contains(e.Adds, name) {
-			header[name] = slices.Concat(header[name], values)
-		} else {
-			header[name] = slices.Clone(values)
+			copies = append(copies, header[name]...)
 		}
+		copies = append(copies, values...)
+		header[name] = slices.Clip(copies[first:])
 	}
 }
 
@@ -125,7 +127,8 @@ func (entryCodec) Unmarshal(data []byte, v any) error {
 		name := string(d.bytes())
 		e.Header[name] = d.strings()
 	}
-	e.Body = bytes.Clone(d.bytes())
+	// Unlike a codec for any use, this one may keep data: a cache gives each read bytes of its own, and never changes them.
+	e.Body = slices.Clip(d.bytes())
 	if d.failed || len(d.rest) > 0 || e.Status < 200 || e.Status > 999 {
 		return errMalformed
 	}

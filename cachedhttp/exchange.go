@@ -33,6 +33,7 @@ type exchange struct {
 	start     time.Time
 
 	target *url.URL
+	tag    string // of that
 	key    string // of its URL's first variant
 	// kind is the same for requests that OnDemand would merge. It is "" for all that it would not.
 	kind func() string
@@ -71,6 +72,7 @@ func (f *face) newExchange(r *http.Request, target *url.URL, outer http.Header) 
 			parts = appendField(parts, x.request.Header, name)
 		}
 	}
+	x.tag = f.urlTag(target)
 	x.key = digest(parts...)
 	x.kind = sync.OnceValue(x.tellKind)
 	return x

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"net/http"
 	"slices"
+	"strconv"
 	"strings"
 )
 
@@ -57,7 +58,10 @@ func defaultKey(ignoreHeaders []string) keyFunc {
 				return "", false
 			}
 			if values = telling(lower, values); len(values) > 0 && !ignore.match(lower) {
-				key = fmt.Appendf(key, " %q%q", name, values)
+				key = strconv.AppendQuote(append(key, ' '), name)
+				for _, value := range values {
+					key = strconv.AppendQuote(key, value)
+				}
 			}
 		}
 		return string(key), true

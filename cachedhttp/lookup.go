@@ -3,6 +3,7 @@ package cachedhttp
 import (
 	"cmp"
 	"context"
+	"encoding/hex"
 	"errors"
 	"net/http"
 	"strconv"
@@ -38,6 +39,7 @@ type filler interface {
 type answer struct {
 	answered  bool // by its filler
 	entry     *entry
+	mine      bool   // the entry is a response for the request
 	collapsed bool   // the entry is from a fill that the request has waited for
 	status    string // for Cache-Status; "" for a hit
 	err       error
@@ -54,7 +56,7 @@ func (x *exchange) lookup(ctx context.Context, newFiller func() filler) answer {
 		a := x.try(ctx, key, probe, newFiller())
 		switch {
 		case errors.Is(a.err, errLeft) && ctx.Err() == nil:
-		case a.entry != nil && !x.matches(a.entry):
+		case a.entry != nil && !a.mine:
 			if probe == 0 {
 				variant = digest(x.variantFor(a.entry))
 			}
@@ -71,8 +73,8 @@ func (x *exchange) lookup(ctx context.Context, newFiller func() filler) answer {
 
 // slotOf returns the slot of a variant's n-th probe. An odd step never visits one twice.
 func slotOf(variant string, n int) string {
-	hash, _ := strconv.ParseUint(variant[:4], 16, 16) // It is in hex.
-	first, step := int(hash>>8), int(hash&0xff|1)
+	hash, _ := hex.DecodeString(variant) // It is a digest.
+	first, step := int(hash[0]), int(hash[1]|1)
 	return strconv.Itoa((first + n*step) % slots)
 }
 
@@ -92,11 +94,11 @@ func (x *exchange) try(ctx context.Context, key string, probe int, f filler) ans
 	}
 	produce := func(ctx context.Context) (*entry, error) { return x.produce(ctx, f, whyForwarded(seen.Load(), probe)) }
 	asOption := load.AsOption(view).(cached.Option) //nolint:forcetypeassert // See AsOption.
-	e, info, err := x.entries.GetOrElseInfo(ctx, key, produce, cached.Tags(x.urlTag(x.target)), asOption)
+	e, info, err := x.entries.GetOrElseInfo(ctx, key, produce, cached.Tags(x.tag), asOption)
 	if f.end(info.Source == cached.Fresh || info.Source == cached.Stale) {
 		return answer{answered: true}
 	}
-	a := answer{entry: e}
+	a := answer{entry: e, mine: e == seen.Load() || x.matches(e)}
 	switch info.Source {
 	case cached.Loaded, cached.Shared:
 		a.collapsed = true
@@ -150,9 +152,9 @@ func (x *exchange) afterError(err error, status string) answer {
 	case !ok:
 		return answer{err: err}
 	case failed.cause != nil && x.matches(failed.old) && x.useOf(failed.old).IfDisconnected():
-		return answer{entry: failed.old, status: "fwd=stale"}
+		return answer{entry: failed.old, mine: true, status: "fwd=stale"}
 	case x.matches(failed.response):
-		return answer{entry: failed.response, status: cmp.Or(status, "fwd=miss")}
+		return answer{entry: failed.response, mine: true, status: cmp.Or(status, "fwd=miss")}
 	case failed.of != x && (x.kind() == "" || x.kind() != failed.of.kind()):
 		return answer{} // The cause may be that user's own.
 	}

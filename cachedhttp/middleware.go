@@ -77,7 +77,7 @@ func (s *server) read(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	x := s.newExchange(r, targetOf(r), w.Header())
-	if filling := ctx.Value(fillingKey{s.Cache}); filling != nil && filling == s.urlTag(x.target) {
+	if filling := ctx.Value(fillingKey{s.Cache}); filling != nil && filling == x.tag {
 		s.next.ServeHTTP(w, r) // The request has met the cache before, as on a router and its subrouter.
 		return
 	}
@@ -137,6 +137,7 @@ func (f *handlerFill) end(bool) bool { return f.led }
 // lead runs the handler, and answers its own request.
 func (f *handlerFill) lead(t *turn) {
 	defer t.publish(nil) // An outer ResponseWriter may panic too.
+	defer catchUp(f.r.Context())
 	f.led = true
 	own := &replier{ResponseWriter: f.w, x: f.x, old: f.old, why: f.why}
 	inner := f.x.fillRequest(f.handlerContext(t, own), f.old)
@@ -149,7 +150,6 @@ func (f *handlerFill) lead(t *turn) {
 		own.WriteHeader(http.StatusGatewayTimeout) // If the handler has written nothing.
 	}
 	f.r.Pattern = inner.Pattern
-	catchUp(f.r.Context())
 }
 
 // handlerContext has the producer's values. It lasts while the request does, or while others
@@ -167,7 +167,7 @@ func (f *handlerFill) handlerContext(t *turn, own *replier) context.Context {
 			cancel()
 		}
 	})
-	return context.WithValue(ctx, fillingKey{f.x.Cache}, f.x.urlTag(f.x.target))
+	return context.WithValue(ctx, fillingKey{f.x.Cache}, f.x.tag)
 }
 
 func (f *handlerFill) fill(ctx context.Context, old *entry, why string) fetched {

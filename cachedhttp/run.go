@@ -115,6 +115,7 @@ func (m *merger) lead(w http.ResponseWriter, r *http.Request, t *turn) {
 	defer runtime.KeepAlive(m) // The key may hold the handler's address, which no other may take meanwhile.
 	defer t.publish(nil)       // An outer ResponseWriter may panic too.
 
+	defer catchUp(r.Context())
 	ctx, release := outlast(r.Context(), r.Context(), t.wanted)
 	framework := m.oneRouter || isFramework(w)
 	if !framework { // It keeps the inner request, for its error pages and its outer middleware.
@@ -123,7 +124,6 @@ func (m *merger) lead(w http.ResponseWriter, r *http.Request, t *turn) {
 	inner := r.WithContext(ctx)
 	newRecorder(w, w, inner, m.maxBuffer, t.publish).record(m.next, framework)
 	r.Pattern = inner.Pattern
-	catchUp(r.Context())
 }
 
 // catchUp waits for the end of a request whose deadline has passed. The handler's context has a timer of

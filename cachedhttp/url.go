@@ -21,7 +21,7 @@ func digest(parts ...string) string {
 		text = append(text, part...)
 	}
 	sum := sha256.Sum256(text)
-	return hex.EncodeToString(sum[:20])
+	return string(hex.AppendEncode(text[:0], sum[:20]))
 }
 
 // hostOf returns the host of u in one spelling, and whatever its scheme.

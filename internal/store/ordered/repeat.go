@@ -38,8 +38,10 @@ func (s *Store) Start(top store.Store, timeout func() time.Duration) {
 
 // Resume takes up the failed writes of tags that another cache of the group has left.
 func (s *Store) Resume() {
-	s.repeats.pending.start()
-	s.repeats.late.start()
+	if s.Guard != nil { // No write fails in memory.
+		s.repeats.pending.start()
+		s.repeats.late.start()
+	}
 }
 
 // repeat tries each pending change once, and reports whether any is left.
