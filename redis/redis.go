@@ -46,6 +46,7 @@ type pool struct {
 	database string // its number, where the client does not show it
 
 	// These are for a client of a single server.
+	bulky           atomic.Bool // the last batch had large values
 	slotted         atomic.Bool // it has turned out to be in cluster mode
 	beside          *pool       // for a spare, the pool that it stands beside
 	demotion        *demotion   // nil for a user's client
