@@ -140,16 +140,6 @@ func (c *core) getManyOrElse(ctx context.Context, keys []string, req *load.Reque
 	return b
 }
 
-func (r *reading) loadMany(ctx context.Context, misses []load.Miss, req *load.Request) []load.Result {
-	switch {
-	case len(misses) == 0:
-		return nil
-	case r.runsOwn():
-		return r.loads.Shadow(ctx, misses, req)
-	}
-	return r.loads.LoadMany(ctx, misses, req)
-}
-
 func (c *core) readMany(ctx context.Context, r *reading, keys []journal.Watch) ([]store.Read, clock.Time) {
 	start := c.events.Start()
 	reads := r.loads.Store.GetMany(ctx, keys, r.op)

@@ -164,6 +164,25 @@ func TestAnInvalidationElsewhereBeatsAResultThatHasReadTheTag(t *testing.T) {
 	})
 }
 
+func TestAPageIsStoredRightAfterAnInvalidationElsewhere(t *testing.T) {
+	spied(t, func(t *testing.T, spy *Spy) {
+		opts := cached.Options{Backend: spy, Group: "shop"}
+		pages, prices, editor := New(t, opts), New(t, opts), New(t, elsewhere(opts))
+		require.NoError(t, editor.InvalidateTags(t.Context(), "t"))
+		page := pageOf(prices, Value("1"), cached.Tags("t"))
+		Serves(t, pages, "k", page, "page 1", cached.Loaded)
+		Holds(t, pages, "k", "page 1")
+
+		// A tag that the producer adds itself covers all of its time.
+		Serves(t, pages, "own tag", func(ctx context.Context) (string, error) {
+			cached.Override(ctx, cached.Tags("t"))
+			require.NoError(t, editor.InvalidateTags(t.Context(), "t"))
+			return page(ctx)
+		}, "page 1", cached.Loaded)
+		Holds(t, pages, "own tag", "")
+	})
+}
+
 func TestAMemberWithoutNearEvictsTheCopiesOfOtherProcesses(t *testing.T) {
 	spied(t, func(t *testing.T, spy *Spy) {
 		pages := New(t, cached.Options{Backend: spy, Group: "shop", Near: near})

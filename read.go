@@ -97,47 +97,6 @@ func (c *core) prepare(ctx context.Context, req *load.Request, opts []Option) (e
 	return c.admit(ctx)
 }
 
-// reading is how one call reads: by the mode at its start, and by whose call it is.
-type reading struct {
-	mode  Mode
-	loads *load.Engine // with the store to read from
-	outer *load.Outer
-	op    store.Op
-}
-
-func (c *core) startReading(ctx context.Context, s *load.Settings) reading {
-	r := reading{mode: c.currentMode(), loads: c.loads, outer: load.OuterOf(ctx), op: s.ReadOp()}
-	if r.mode == ModeOff {
-		r.loads = c.loads.Uncached()
-	}
-	r.op.Direct = r.outer.LeavesProcess()
-	return r
-}
-
-// runsOwn reports whether the call runs its own producer, whatever others are loading. A cache
-// that is off cannot tell whether their loads are older than another process's write.
-func (r *reading) runsOwn() bool { return r.mode == ModeShadow || (r.mode == ModeOff && r.op.Direct) }
-
-// waits reports whether the call waits for a load of the key.
-func (r *reading) waits(m *load.Miss, req *load.Request) bool {
-	state := m.Read.State()
-	return state == store.Missing || (state == store.Stale && !req.NoStore && r.outer.AwaitsRefresh(r.loads, m.Key.Name()))
-}
-
-// passOut returns the result of a key. If the caller is a producer, its own result inherits from that.
-func (r *reading) passOut(key journal.Watch, result load.Result) load.Result {
-	r.outer.Inherit(r.loads, key.Name(), &result, r.op.Tags)
-	return result
-}
-
-// found returns the result of a read that loads nothing. It has no entry if there is no value.
-func (r *reading) found(key journal.Watch, read *store.Read) load.Result {
-	if r.mode == ModeShadow || read.State() == store.Missing {
-		return r.passOut(key, load.Failure(ErrNotFound))
-	}
-	return r.passOut(key, load.Served(read))
-}
-
 func (c *core) getOrElse(ctx context.Context, key string, req *load.Request, audit bool, opts []Option) load.Result {
 	if err := cmp.Or(c.checkKey(key), c.prepare(ctx, req, opts)); err != nil {
 		return load.Failure(err)

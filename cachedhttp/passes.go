@@ -1,6 +1,7 @@
 package cachedhttp
 
 import (
+	"net/http"
 	"time"
 
 	"github.com/cached/cached/internal/clock"
@@ -75,3 +76,17 @@ func (p passes) lift(x *exchange) {
 }
 
 func keyOfKind(x *exchange) string { return x.key + "/" + x.kind() }
+
+// passed hears of the response to a request that was passed straight on. If that could have been stored, the next is looked up.
+func (x *exchange) passed(status int, header http.Header) {
+	if x.method == http.MethodGet && x.passes.of(x) == refused {
+		if _, _, storable := x.describe(head{status: status, header: header, requested: time.Now()}, nil); storable {
+			x.passes.lift(x)
+		}
+	}
+}
+
+// skipsCache reports whether x is passed straight on.
+func (x *exchange) skipsCache() bool {
+	return !x.wishes.OnlyIfCached() && (x.wishes.NoStore() || x.passes.of(x) >= refused)
+}

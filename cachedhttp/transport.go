@@ -3,12 +3,9 @@ package cachedhttp
 import (
 	"bytes"
 	"context"
-	"errors"
 	"io"
 	"net/http"
-	"slices"
 	"strconv"
-	"sync"
 	"time"
 
 	"github.com/cached/cached/internal/rfc9111"
@@ -151,100 +148,4 @@ type closing struct {
 func (c *closing) Close() error {
 	defer c.after()
 	return c.ReadCloser.Close()
-}
-
-// clientFill has the next transport fill an entry, on the producer's goroutine. So the fill goes on if its request leaves.
-type clientFill struct {
-	x    *exchange
-	next http.RoundTripper
-
-	mu    sync.Mutex
-	ended bool // its request takes nothing more, and the rest no longer changes
-	// The request gets one of these.
-	whole  *entry
-	live   *http.Response
-	cancel context.CancelFunc // ends live
-	status string
-}
-
-func (*clientFill) attend() func(wait func()) { return nil }
-
-func (f *clientFill) end(hit bool) bool {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.ended = true
-	if hit && f.live != nil { // The refresh in the background was quick.
-		_ = f.live.Body.Close() // Nothing was read that could have failed.
-		f.cancel()
-	}
-	return !hit && (f.whole != nil || f.live != nil)
-}
-
-// give sets what the request gets, and reports false if it has left.
-func (f *clientFill) give(set func()) bool {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if !f.ended {
-		set()
-	}
-	return !f.ended
-}
-
-func (f *clientFill) fill(producer context.Context, old *entry, why string) fetched {
-	// A response that is not stored outlives the producer.
-	ctx, cancel := context.WithCancel(context.WithoutCancel(producer))
-	detach := context.AfterFunc(producer, cancel)
-	x, requested := f.x, time.Now()
-	resp, err := f.next.RoundTrip(x.fillRequest(ctx, old))
-	if err != nil {
-		cancel()
-		return fetched{failed: true, err: err}
-	}
-	if resp.Body == nil {
-		resp.Body = http.NoBody
-	}
-	h := head{status: resp.StatusCode, header: resp.Header, requested: requested}
-	e, shareable, storable := x.describe(h, old)
-	shareable = shareable && len(resp.Trailer) == 0 && !x.wasAltered(resp.Request, e)
-	got := fetched{failed: rfc9111.IsError(resp.StatusCode)}
-	whole := h.validates(old)
-	if !whole && shareable && (storable || got.failed) {
-		e.Body, err = readWhole(producer, resp, x.maxBody)
-		whole = err == nil && len(resp.Trailer) == 0
-		got.tooLong = errors.Is(err, errTooLong)
-		got.failed = got.failed || (err != nil && !got.tooLong)
-	}
-	if whole && shareable {
-		got.entry, got.storable = e, storable
-	}
-
-	status := forwarded(why, resp.StatusCode, got.storable)
-	switch {
-	case got.failed && x.useOf(old).IfOriginFails(): // The request gets old, as a fallback.
-	case whole:
-		f.give(func() { f.whole, f.status = e, status })
-	case detach() && f.give(func() { f.live, f.cancel, f.status = resp, cancel, status }):
-		return got
-	}
-	_ = resp.Body.Close() // Whatever was to be read has been.
-	cancel()
-	return got
-}
-
-// wasAltered reports whether an inner transport has added to the request anything that e may
-// depend on, such as a token. That may be another user's each time, and no lookup can see it.
-func (x *exchange) wasAltered(sent *http.Request, e *entry) bool {
-	if sent == nil {
-		return false
-	}
-	if u := sent.URL; u != nil && (u.RawQuery != x.target.RawQuery || u.User.String() != x.target.User.String()) {
-		return true
-	}
-	given := x.request.Header
-	if slices.ContainsFunc(credentials, func(name string) bool { return !slices.Equal(given[name], sent.Header[name]) }) {
-		return true
-	}
-	asSent := x.request.WithContext(context.Background())
-	asSent.Header = sent.Header
-	return x.newExchange(asSent, x.target, nil).variantFor(e) != e.Variant
 }

@@ -1,7 +1,6 @@
 package cachedhttp
 
 import (
-	"context"
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
@@ -9,8 +8,6 @@ import (
 	"net/url"
 	"slices"
 	"strings"
-
-	"github.com/cached/cached/internal/rfc9111"
 )
 
 // digest returns a hash of parts, in hex. URLs and headers can hold credentials, so only such hashes are stored.
@@ -74,30 +71,4 @@ func (f *face) stripped(r *http.Request) *http.Request {
 func (f *face) tagOf(u url.URL) string {
 	u.RawQuery = withoutParams(u.RawQuery, f.params)
 	return f.urlTag(&u)
-}
-
-func isSafe(method string) bool {
-	return method == http.MethodGet || method == http.MethodHead || method == http.MethodOptions || method == http.MethodTrace
-}
-
-// invalidateAfter removes what an unsafe request to target has changed, by its response.
-// An invalidation that fails is counted and repeated, so the request need not fail.
-func (f *face) invalidateAfter(ctx context.Context, target *url.URL, r *http.Request, status int, header http.Header) {
-	var tags []string
-	for _, group := range rfc9111.Groups(header["Cache-Group-Invalidation"]) {
-		tags = append(tags, f.groupTag(target, group))
-	}
-	if status < http.StatusBadRequest {
-		tags = append(tags, f.tagOf(*target))
-		for _, reference := range slices.Concat(header["Location"], header["Content-Location"]) {
-			u, err := target.Parse(reference)
-			if err == nil && (hostOf(u) == hostOf(target) || strings.EqualFold(u.Host, r.Host)) {
-				u.Host = target.Host
-				tags = append(tags, f.tagOf(*u))
-			}
-		}
-	}
-	if len(tags) > 0 {
-		_ = f.entries.InvalidateTags(context.WithoutCancel(ctx), tags...)
-	}
 }

@@ -24,7 +24,7 @@ func (c *call) judge(entries []*store.Entry, err error) {
 	if entry := entryAt(entries, 0); entry != nil && err == nil {
 		runs[0].keepTags(previous, entry)
 	}
-	late := j.readLateTags(runs, read.oldest)
+	late := c.readLateTags(read)
 	sinceRead := read.since(j.versions, late.versions)
 	for i, r := range runs {
 		tags, change, tagErr := late.of(r)

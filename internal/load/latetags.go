@@ -3,7 +3,6 @@ package load
 import (
 	"slices"
 
-	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/journal"
 	"github.com/cached/cached/internal/store"
 	"github.com/cached/cached/internal/wire"
@@ -21,13 +20,13 @@ type lateTags struct {
 func (r *run) hasLateTags() bool { return len(r.product.settings.Tags) > len(r.job.Tags) }
 
 // readLateTags reads, in one trip, the tags that the runs' settings have beyond the job's own.
-// oldest is the age of what the producer has read, if that may be from before its start.
-func (j *job) readLateTags(runs []*run, oldest clock.Time) (late lateTags) {
+func (c *call) readLateTags(read *inputs) (late lateTags) {
+	j, runs := c.job, c.runs
 	if !slices.ContainsFunc(runs, (*run).hasLateTags) {
 		return late
 	}
 	var (
-		past = store.Past{Made: min(j.made, oldest), Moment: j.engine.Journal.Now(), Seen: map[string]string{}}
+		past = store.Past{Made: min(j.made, read.oldest), Moment: j.engine.Journal.Now(), Seen: read.versions(&c.overrides)}
 		last *Settings // Any will do, since a write extends the records that would expire too soon.
 	)
 	for _, r := range runs {

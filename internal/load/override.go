@@ -2,6 +2,8 @@ package load
 
 import (
 	"context"
+	"maps"
+	"slices"
 	"strings"
 	"sync"
 )
@@ -43,6 +45,21 @@ func (o *overrides) apply(j *job, runs []*run, s *Settings) {
 	for _, r := range runs {
 		r.product.settings = j.edited(common, o.byKey[r.key.Name()], r)
 	}
+}
+
+// tags returns those that the producer has added to any of its results.
+func (o *overrides) tags() map[string]bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	added := map[string]bool{}
+	for _, edit := range slices.Concat(append(slices.Collect(maps.Values(o.byKey)), o.all)...) {
+		var s Settings
+		_ = edit(&s) // apply has logged a bad one.
+		for _, tag := range s.Tags {
+			added[tag] = true
+		}
+	}
+	return added
 }
 
 // edited returns s after edits. A bad one keeps the results that it is for from being stored.

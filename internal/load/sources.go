@@ -159,6 +159,22 @@ func (in *inputs) settings(j *job, runs []*run) *Settings {
 	return &s
 }
 
+// versions returns those of the tags that the results have only from what was read. They
+// need no allowance for clocks, since only what has happened after that read matters.
+func (in *inputs) versions(o *overrides) map[string]string {
+	versions := map[string]string{}
+	if len(in.tags) == 0 {
+		return versions
+	}
+	added := o.tags()
+	for tag := range in.tags {
+		if tag.Version != "" && !added[tag.Name] {
+			versions[tag.Name] = tag.Version
+		}
+	}
+	return versions
+}
+
 // since returns the most that has happened to a tag, from the version that was read to the one that the results get.
 func (in *inputs) since(lists ...[]wire.Tag) (change journal.Change) {
 	if len(in.tags) == 0 {
