@@ -176,3 +176,17 @@ func TestCloseSendsTheEvictionsThatItOwes(t *testing.T) {
 		Holds(t, b, "key", "new")
 	})
 }
+
+func TestAnInstanceThatWaitsForAnothersLoadHearsOfItsResult(t *testing.T) {
+	inProduction(t, func(t *testing.T, _ *Spy, a, b *Cache) {
+		origin := NewOrigin(t)
+		Ask(t.Context(), a, "k", origin.Produce)
+		load := origin.Next()
+		waiter := Ask(t.Context(), b, "k", origin.Produce)
+		pass(time.Second)
+		start := time.Now()
+		load.Return("v")
+		waiter.Returns(t, "v", cached.Shared)
+		require.Zero(t, time.Since(start))
+	})
+}

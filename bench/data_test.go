@@ -68,6 +68,19 @@ func draw(next func() uint64) []int {
 	return indexes
 }
 
+// zipfOver returns the names of n keys, and so many draws of their indexes.
+func zipfOver(n int, skew float64, count int) (names []string, draws []int) {
+	names, draws = make([]string, n), make([]int, count)
+	for i := range names {
+		names[i] = fmt.Sprint("kitten-", i)
+	}
+	next := rand.NewZipf(rand.New(rand.NewPCG(1, 2)), skew, 1, uint64(n-1))
+	for i := range draws {
+		draws[i] = int(next.Uint64())
+	}
+	return names, draws
+}
+
 // check makes sure that each contender does the whole job.
 func check(i, id int, err error) error {
 	if err == nil && id != i {

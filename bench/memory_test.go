@@ -3,7 +3,6 @@ package bench
 import (
 	"context"
 	"fmt"
-	"math/rand/v2"
 	"runtime"
 	"strconv"
 	"sync"
@@ -33,6 +32,7 @@ func BenchmarkMemory(b *testing.B) {
 		otterHit(b), theineHit(b), sturdycHit(), floor(),
 	}}.run(b,
 		ratio{of: "otter", to: "cached", atLeast: 1},
+		ratio{of: "cached", to: "otter", atMost: 1.05},
 		ratio{of: "theine", to: "cached", atLeast: 1},
 		ratio{of: "sturdyc", to: "cached", atLeast: 4},
 		ratio{of: "near", to: "cached", atMost: 1.5},
@@ -71,11 +71,11 @@ func byID(tb testing.TB) contender {
 	}}
 }
 
-func newOtter(tb testing.TB, size int) *otter.Cache[string, Kitten] {
-	c := otter.Must(&otter.Options[string, Kitten]{
+func newOtter[V any](tb testing.TB, size int) *otter.Cache[string, V] {
+	c := otter.Must(&otter.Options[string, V]{
 		MaximumSize:       size,
-		ExpiryCalculator:  otter.ExpiryWriting[string, Kitten](expire),
-		RefreshCalculator: otter.RefreshWriting[string, Kitten](freshFor),
+		ExpiryCalculator:  otter.ExpiryWriting[string, V](expire),
+		RefreshCalculator: otter.RefreshWriting[string, V](freshFor),
 		StatsRecorder:     stats.NewCounter(),
 	})
 	tb.Cleanup(func() { c.StopAllGoroutines() })
@@ -83,7 +83,7 @@ func newOtter(tb testing.TB, size int) *otter.Cache[string, Kitten] {
 }
 
 func otterHit(tb testing.TB) contender {
-	c := newOtter(tb, capacity)
+	c := newOtter[Kitten](tb, capacity)
 	for i, key := range keys {
 		c.Set(key, kitten(i))
 	}
@@ -137,7 +137,7 @@ func floor() contender {
 }
 
 func BenchmarkMiss(b *testing.B) {
-	o, value := newOtter(b, capacity), kitten(0)
+	o, value := newOtter[Kitten](b, capacity), kitten(0)
 	loader := otter.LoaderFunc[string, Kitten](func(context.Context, string) (Kitten, error) { return value, nil })
 	race{title: "Miss in memory, with a producer that returns at once", callers: runtime.GOMAXPROCS(0), keys: uniform, contenders: []contender{
 		missing(b, "cached", "memory://"),
@@ -145,21 +145,15 @@ func BenchmarkMiss(b *testing.B) {
 			_, err := o.Get(ctx, newKey(), loader)
 			return err
 		}},
-	}}.run(b, ratio{of: "cached", to: "otter", atMost: 3.5})
+	}}.run(b, ratio{of: "cached", to: "otter", atMost: 2.5})
 }
 
 // BenchmarkChurn has room for a fiftieth of its keys, so about a fifth of its calls miss.
 func BenchmarkChurn(b *testing.B) {
 	const room, all = 20_000, 1_000_000
-	names, draws := make([]string, all), make([]int, 1<<22)
-	for i := range names {
-		names[i] = fmt.Sprint("kitten-", i)
-	}
-	for i, next := 0, rand.NewZipf(rand.New(rand.NewPCG(1, 2)), 1.08, 1, all-1); i < len(draws); i++ {
-		draws[i] = int(next.Uint64())
-	}
+	names, draws := zipfOver(all, 1.08, 1<<22)
 	c := cachetest.Open[Kitten](b, "churn", cached.Options{URL: fmt.Sprint("memory://?max_entries=", room), FreshFor: freshFor, Expire: expire, Timeout: timeout})
-	o, value := newOtter(b, room), kitten(0)
+	o, value := newOtter[Kitten](b, room), kitten(0)
 	produce, loader := cachetest.Value(value), otter.LoaderFunc[string, Kitten](func(context.Context, string) (Kitten, error) { return value, nil })
 	race{title: "Zipf over a million keys, with room for 20,000", callers: 8, keys: draws, contenders: []contender{
 		{"cached", func(ctx context.Context, i int) error {
@@ -170,17 +164,32 @@ func BenchmarkChurn(b *testing.B) {
 			_, err := o.Get(ctx, names[i], loader)
 			return err
 		}},
-	}}.run(b, ratio{of: "cached", to: "otter", atMost: 3})
+	}}.run(b, ratio{of: "cached", to: "otter", atMost: 2.5})
 	stats := c.Stats()
 	fmt.Printf("  hits: cached %.0f%%, otter %.0f%%\n", 100*float64(stats.FreshHits)/float64(stats.FreshHits+stats.Misses), 100*o.Stats().HitRatio())
 }
 
 func BenchmarkSet(b *testing.B) {
-	c, o, value := filled(b, cached.Options{URL: "memory://"}), newOtter(b, capacity), kitten(0)
+	c, o, value := filled(b, cached.Options{URL: "memory://"}), newOtter[Kitten](b, capacity), kitten(0)
 	race{title: "Set in memory", callers: runtime.GOMAXPROCS(0), keys: uniform, contenders: []contender{
 		{"cached", func(ctx context.Context, i int) error { return c.Set(ctx, keys[i], value) }},
 		{"otter", func(_ context.Context, i int) error {
 			o.Set(keys[i], value)
+			return nil
+		}},
+	}}.run(b, ratio{of: "cached", to: "otter", atMost: 2})
+}
+
+// BenchmarkSetHot has callers contend for the same few keys, with a value that costs neither cache anything to copy.
+func BenchmarkSetHot(b *testing.B) {
+	names, draws := zipfOver(8192, 1.01, 1<<16)
+	value := new(kitten(0))
+	c := cachetest.Open[*Kitten](b, "hot", cached.Options{URL: "memory://", FreshFor: freshFor, Expire: expire, Timeout: timeout})
+	o := newOtter[*Kitten](b, capacity)
+	race{title: "Set of a pointer in memory, Zipf over 8,192 keys", callers: 2, keys: draws, contenders: []contender{
+		{"cached", func(ctx context.Context, i int) error { return c.Set(ctx, names[i], value) }},
+		{"otter", func(_ context.Context, i int) error {
+			o.Set(names[i], value)
 			return nil
 		}},
 	}}.run(b, ratio{of: "cached", to: "otter", atMost: 2})
@@ -219,7 +228,7 @@ func BenchmarkFootprint(b *testing.B) {
 			return func(key string) { require.NoError(b, c.Set(b.Context(), key, value)) }
 		})
 		them := perEntry(n, func() func(string) {
-			c := newOtter(b, n)
+			c := newOtter[Kitten](b, n)
 			return func(key string) { c.Set(key, value) }
 		})
 		fmt.Printf("  %d entries: cached %.0f, otter %.0f, ratio %.2f, %s\n", n, us, them, us/them, ratio{atMost: 1.5}.verdict(us/them))

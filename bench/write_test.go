@@ -36,7 +36,7 @@ func BenchmarkRedisWrites(b *testing.B) {
 		race{title: "Set", callers: 64, keys: uniform, timed: true, contenders: setters}.run(b, ratio{of: "cached", to: "go-redis/cache", atMost: 0.6})
 	})
 	b.Run("alone", func(b *testing.B) {
-		race{title: "Set", callers: 1, keys: uniform, timed: true, contenders: setters}.run(b, ratio{of: "cached", to: "go-redis/cache"})
+		race{title: "Set", callers: 1, keys: uniform, timed: true, contenders: setters}.run(b, ratio{of: "cached", to: "go-redis/cache", atMost: 1.15})
 	})
 	b.Run("miss", func(b *testing.B) {
 		produce := func(*rediscache.Item) (any, error) { return kitten(0), nil }

@@ -90,6 +90,7 @@ type record struct {
 	ended    stamps
 	underWay [Removed + 1]int32
 	endedAt  *[Removed + 1]clock.Time // the times of those; only a tag has them
+	wakes    []chan<- struct{}        // each gets a token when a write ends
 	calls    uint64                   // to write it
 	sending  *Write                   // the write whose turn it is
 	queue    []*Write                 // those that wait for theirs, oldest first

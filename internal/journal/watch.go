@@ -1,6 +1,8 @@
 package journal
 
 import (
+	"slices"
+
 	"github.com/cached/cached/internal/clock"
 )
 
@@ -117,6 +119,32 @@ func (r *record) sinceLocked(m Moment) Change {
 	return max(change, r.endedLocked(m))
 }
 
+// Notify gives wake, which has room for one, a token when a write of the key
+// ends, or at once if one has since the watch's moment. It does so until stop is called.
+func (w Watch) Notify(wake chan<- struct{}) (stop func()) {
+	r := w.record
+	r.shard.mu.Lock()
+	defer r.shard.mu.Unlock()
+	r.wakes = append(r.wakes, wake)
+	if r.ended.since(w.Moment) != Unchanged {
+		r.wakeLocked()
+	}
+	return func() {
+		r.shard.mu.Lock()
+		defer r.shard.mu.Unlock()
+		r.wakes = slices.DeleteFunc(r.wakes, func(other chan<- struct{}) bool { return other == wake })
+	}
+}
+
+func (r *record) wakeLocked() {
+	for _, wake := range r.wakes {
+		select {
+		case wake <- struct{}{}:
+		default:
+		}
+	}
+}
+
 // Locked calls do with Since for the key alone, and lets no write of it begin or end meanwhile.
 // Whatever do keeps is therefore there when a later write comes to remove it.
 func (w Watch) Locked(do func(since Change)) {
@@ -164,6 +192,7 @@ func (j *Journal) NoteTag(tag string, change Change) {
 func (r *record) stampLocked(change Change) {
 	now := r.shard.group.Tick()
 	r.ended[change] = now
+	r.wakeLocked()
 	if r.shard.ofTags {
 		r.endedAt[change] = clock.Now()
 		raise(&r.shard.group.tags.last, now)

@@ -39,7 +39,7 @@ func (j *job) prepare() []*run {
 		if j.root.Load() != nil {
 			polls = min(polls, nestedPolls)
 		}
-		if !j.queue(nil, time.After(j.fleet().poll(polls))) {
+		if !j.awaitOthers(theirs, j.fleet().poll(polls)) {
 			return nil
 		}
 		polls++
@@ -133,8 +133,22 @@ func (j *job) awaitPermit() bool {
 	return false
 }
 
+// awaitOthers pauses while other processes load the keys of runs. An eviction of one ends the pause, since it may be for their result.
+func (j *job) awaitOthers(runs []*run, pause time.Duration) bool {
+	written := make(chan struct{}, 1)
+	stops := make([]func(), len(runs))
+	for i, r := range runs {
+		stops[i] = r.key.Notify(written)
+	}
+	wanted := j.queue(written, time.After(pause))
+	for _, stop := range stops {
+		stop()
+	}
+	return wanted
+}
+
 // queue waits for either channel, and reports false if the job ends first. It does once its callers have left.
-func (j *job) queue(granted <-chan struct{}, ring <-chan time.Time) bool {
+func (j *job) queue(ready <-chan struct{}, ring <-chan time.Time) bool {
 	wake := make(chan struct{})
 	j.mu.Lock()
 	j.wake = wake
@@ -147,7 +161,7 @@ func (j *job) queue(granted <-chan struct{}, ring <-chan time.Time) bool {
 		return false
 	}
 	select {
-	case <-granted:
+	case <-ready:
 	case <-ring:
 	case <-wake:
 		return false
