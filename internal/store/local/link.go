@@ -76,7 +76,7 @@ func startLink(config *Config) *link {
 	l := &link{journal: config.Journal, end: end, heard: map[*channel]clock.Time{}}
 	open := func(name, id string) *channel {
 		c := &channel{name: name, self: sender{id, config.Guard.Database()}, guard: config.Guard, events: config.Events, subscribed: near}
-		c.outbox.wake = make(chan struct{}, 1)
+		c.outbox.init()
 		l.workers.Go(func() { c.keepSending(life) })
 		l.heard[c] = clock.LongAgo
 		return c

@@ -1,30 +1,58 @@
 package local
 
 import (
+	"cmp"
 	"context"
+	"slices"
 	"sync"
 	"time"
 
-	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/journal"
 )
 
 // maxOwed bounds, in bytes, the evictions that wait to be sent. Past it, they become one of everything.
 const maxOwed = 16 << 20
 
-// outbox has the evictions that could not be sent at once.
+// outbox has the evictions that have yet to be sent. One goroutine sends
+// them in rounds, so those of simultaneous writes share a message.
 type outbox struct {
-	wake chan struct{}
+	now, soon chan struct{} // each asks for a round: at once, or after relinkAfter
 
 	mu      sync.Mutex
 	owed    [journal.Removed + 1]notice // by change
 	size    int
-	failing bool // the last one failed, so writers leave theirs here without trying
+	tried   chan struct{} // closed after the round that takes what is owed now; nil if nobody waits for that
+	failing bool          // the last round failed, so writers leave theirs here without waiting
+}
+
+func (o *outbox) init() {
+	o.now = make(chan struct{}, 1)
+	o.soon = make(chan struct{}, 1)
 }
 
 func (o *outbox) add(n notice) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	o.addLocked(n)
+}
+
+// send adds n to the next round, and returns a channel that is closed after that. It returns nil while rounds fail.
+func (o *outbox) send(n notice) <-chan struct{} {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.addLocked(n)
+	if o.failing {
+		signal(o.soon)
+		return nil
+	}
+	if o.tried == nil {
+		o.tried = make(chan struct{})
+		signal(o.now)
+	}
+	return o.tried
+}
+
+func (o *outbox) addLocked(n notice) {
 	for _, names := range [][]string{n.Keys, n.Tags} {
 		for _, name := range names {
 			o.size += len(name) + 16
@@ -41,33 +69,42 @@ func (o *outbox) add(n notice) {
 	owed.Tags = append(owed.Tags, n.Tags...)
 }
 
-func (o *outbox) take() [journal.Removed + 1]notice {
+func (o *outbox) take() (owed [journal.Removed + 1]notice, tried chan struct{}) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	owed := o.owed
+	owed, tried = o.owed, o.tried
 	clear(o.owed[:])
 	o.size = 0
-	return owed
+	o.tried = nil
+	return owed, tried
 }
 
-func (o *outbox) sendSoon() {
+func (o *outbox) sendSoon() { signal(o.soon) }
+
+func signal(wake chan<- struct{}) {
 	select {
-	case o.wake <- struct{}{}:
+	case wake <- struct{}{}:
 	default:
 	}
 }
 
-// announce tells the others of a write: now if it can, and otherwise later.
+// announce tells the others of a write. It waits for that, within timeout, unless the
+// write only stored a load's result: the copies that this outdates are no more wrong than they were.
 func (l *link) announce(ctx context.Context, n notice, timeout time.Duration) {
 	c := l.channelOf(n)
 	if c == nil {
 		return
 	}
-	c.outbox.mu.Lock()
-	failing := c.outbox.failing
-	c.outbox.mu.Unlock()
-	if failing || !c.publish(ctx, n, timeout) {
-		l.owe(n)
+	tried := c.outbox.send(n)
+	if tried == nil || n.Change == journal.Reloaded {
+		return
+	}
+	limit := time.NewTimer(cmp.Or(timeout, trustFor))
+	defer limit.Stop()
+	select {
+	case <-tried:
+	case <-limit.C:
+	case <-ctx.Done():
 	}
 }
 
@@ -81,53 +118,62 @@ func (l *link) owe(n notice) {
 
 // keepSending backs off with the subscription: a server that refuses one mostly refuses both.
 func (c *channel) keepSending(life context.Context) {
-	var retry <-chan time.Time
+	var soon, retry <-chan time.Time
 	for {
 		select {
-		case <-c.outbox.wake:
+		case <-c.outbox.soon:
+			if soon == nil {
+				soon = time.After(relinkAfter)
+			}
+			continue
+		case <-c.outbox.now:
+		case <-soon:
 		case <-retry:
 		case <-life.Done():
-		}
-		if !clock.Sleep(life, relinkAfter) {
 			c.sendOwed(context.WithoutCancel(life))
 			return
 		}
+		soon = nil
 		switch {
 		case c.sendOwed(life):
 			retry = nil
 		case c.subscribed:
-			retry = time.After(time.Duration(c.backoff.Load()))
+			retry = time.After(relinkAfter + time.Duration(c.backoff.Load()))
 		default:
 			retry = time.After(trustFor)
 		}
 	}
 }
 
+// sendOwed is one round. The greatest changes go first.
 func (c *channel) sendOwed(ctx context.Context) (sent bool) {
+	owed, tried := c.outbox.take()
 	sent = true
-	for _, n := range c.outbox.take() {
+	for _, n := range slices.Backward(owed[:]) {
 		if n.empty() {
 			continue
 		}
-		sent = sent && c.publish(ctx, n, trustFor)
+		sent = sent && c.publish(ctx, n)
 		if !sent {
 			c.outbox.add(n)
 		}
 	}
+	c.outbox.mu.Lock()
+	c.outbox.failing = !sent
+	c.outbox.mu.Unlock()
+	if tried != nil {
+		close(tried)
+	}
 	return sent
 }
 
-func (c *channel) publish(ctx context.Context, n notice, timeout time.Duration) bool {
+func (c *channel) publish(ctx context.Context, n notice) bool {
 	start := c.events.Start()
-	var err error
 	for _, message := range n.encode(c.self) {
-		if err = c.guard.Publish(ctx, c.name, message, timeout); err != nil {
+		if err := c.guard.Publish(ctx, c.name, message, trustFor); err != nil {
 			c.events.Swallowed(ctx, "near eviction", "", start, err)
-			break
+			return false
 		}
 	}
-	c.outbox.mu.Lock()
-	defer c.outbox.mu.Unlock()
-	c.outbox.failing = err != nil && ctx.Err() == nil
-	return err == nil
+	return true
 }
