@@ -1,4 +1,4 @@
-.PHONY: test soak lint cross thorough bench cover fuzz tidy
+.PHONY: quick test soak lint cross thorough bench cover fuzz tidy
 
 LINT_VERSION := v2.15.0
 LINT := $(CURDIR)/.bin/$(LINT_VERSION)/golangci-lint
@@ -11,6 +11,10 @@ TEST := go test -race -vet=off -count=1 -timeout 30m $(TESTFLAGS)
 IMPORTS := go list -f '{{.ImportPath}} {{.Deps}} {{.TestImports}} {{.XTestImports}}' work
 WITH_SERVERS := $(IMPORTS) | awk '/integration\/servers/ {print $$1}'
 WITHOUT_SERVERS := $(IMPORTS) | awk '!/integration\/servers/ {print $$1}'
+
+# The root module's tests, without the race detector. They need no server.
+quick:
+	GOWORK=off go test $(TESTFLAGS) ./...
 
 # Every module's tests. The first line compiles them all, on every core. Packages with real
 # servers then run one at a time, because the fault tests take a starved server for a sick one.

@@ -48,23 +48,24 @@ func (c *caller) stopWaiting() {
 	delete(c.parent.waitsFor, c)
 }
 
-// blocksOn reports whether j cannot end before other does, and whether a batch is to blame for that or may be.
-func (j *job) blocksOn(other *job) (blocks, batch bool) {
+// blocksOn reports whether j cannot end before other does. With onlyByBatch, a batch must be to blame for that, or may be.
+func (j *job) blocksOn(other *job, onlyByBatch bool) bool {
 	waitsMu.Lock()
 	defer waitsMu.Unlock()
 	reached := map[*job]bool{j: true}
-	for todo := []*job{j}; len(todo) > 0; todo = todo[1:] {
-		batch = batch || todo[0].keys.Load() > 1
+	counts := !onlyByBatch || j.keys.Load() > 1
+	for todo := []*job{j}; len(todo) > 0 && (!counts || !reached[other]); todo = todo[1:] {
 		for _, jobs := range todo[0].waitsFor {
 			for next := range jobs {
 				if !reached[next] {
 					reached[next] = true
+					counts = counts || next.keys.Load() > 1
 					todo = append(todo, next)
 				}
 			}
 		}
 	}
-	return reached[other], batch
+	return counts && reached[other]
 }
 
 // joinNested is join for a caller that is a producer. It reports false if that may wait as any other caller does.
@@ -76,14 +77,11 @@ func (l *line) joinNested(w *waiter) (done bool) {
 		c.waitFor(r.job) // Before the check, so that of two callers who close a cycle together, one sees it.
 	}
 	hasStale := w.need() == renew
-	traps := func(r *run) bool {
-		blocks, batch := r.job.blocksOn(c.parent)
-		return blocks && (batch || hasStale)
-	}
+	traps := func(r *run) bool { return r.job.blocksOn(c.parent, !hasStale) }
 	trapped := func(f *flight) bool { return slices.ContainsFunc(f.runs, traps) }
 	switch f := l.newest(); {
 	case l.needs(c.parent):
-	case !slices.ContainsFunc(l.flights, trapped):
+	case f == nil, !trapped(f) && !slices.ContainsFunc(l.flights, trapped): // In a long chain, the newest tells soonest.
 		return false
 	case hasStale: // It gets that value in place of the error.
 	case len(f.runs) > 0 && !trapped(f) && f.admits(w):
