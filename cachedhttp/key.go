@@ -57,7 +57,8 @@ func defaultKey(ignoreHeaders []string) keyFunc {
 			if len(values) > 0 && slices.Contains(personal, lower) {
 				return "", false
 			}
-			if values = telling(lower, values); len(values) > 0 && !ignore.match(lower) {
+			values = telling(lower, values)
+			if len(values) > 0 && !ignore.match(lower) {
 				key = strconv.AppendQuote(append(key, ' '), name)
 				for _, value := range values {
 					key = strconv.AppendQuote(key, value)

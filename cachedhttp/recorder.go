@@ -115,7 +115,9 @@ func (rec *recorder) letGo(whole bool) {
 	if rec.timer != nil {
 		rec.timer.Stop()
 	}
-	rec.held, held.tail, held.pattern = nil, header.Clone(), rec.request.Pattern
+	rec.held = nil
+	held.tail = header.Clone()
+	held.pattern = rec.request.Pattern
 	if held.status == 0 {
 		held.head = held.tail
 	}
@@ -171,7 +173,9 @@ func (rec *recorder) start(status int, implied bool) {
 		rec.unshare()
 		return
 	}
-	rec.held.status, rec.held.head, rec.held.implied = status, header.Clone(), implied
+	rec.held.status = status
+	rec.held.head = header.Clone()
+	rec.held.implied = implied
 }
 
 func (rec *recorder) Header() http.Header {

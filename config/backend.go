@@ -51,7 +51,8 @@ func backendURL(v value) (string, error) {
 		return objectURL(v)
 	}
 	text, err := v.expanded(asURL)
-	if text = strings.TrimSpace(text); err != nil || strings.Contains(text, "://") {
+	text = strings.TrimSpace(text)
+	if err != nil || strings.Contains(text, "://") {
 		return text, err
 	}
 	if err := dsn.ConnectionString(text); err != nil {

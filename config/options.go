@@ -99,7 +99,8 @@ func readSection(entries []value, o *cached.Options, backends *backends, more fi
 func liftDefaults(entries []value, options fields) ([]value, error) {
 	var lifted []value
 	for _, entry := range entries {
-		if lifted = append(lifted, entry); keyName(entry.key) != "defaults" {
+		lifted = append(lifted, entry)
+		if keyName(entry.key) != "defaults" {
 			continue
 		}
 		defaults, err := entry.entries(keyName)

@@ -131,7 +131,10 @@ func sumOfUnits(text string) (nanos float64, ok bool) {
 		name := strings.ToLower(part[2])
 		unit := cmp.Or(units[name], units[strings.TrimSuffix(name, "s")])
 		n, _ := number(part[1])
-		if nanos, text, ok = nanos+n*float64(unit), text[len(part[0]):], unit != 0; !ok {
+		nanos += n * float64(unit)
+		text = text[len(part[0]):]
+		ok = unit != 0
+		if !ok {
 			return 0, false
 		}
 	}

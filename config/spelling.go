@@ -63,7 +63,9 @@ func lookalike(name string, names []string) (nearest string, ok bool) {
 
 // editDistance counts the bytes to insert, delete, replace or swap with the next, to turn a into b.
 func editDistance(a, b string) int {
-	older, old, row := make([]int, len(b)+1), make([]int, len(b)+1), make([]int, len(b)+1)
+	older := make([]int, len(b)+1)
+	old := make([]int, len(b)+1)
+	row := make([]int, len(b)+1)
 	for j := range row {
 		row[j] = j
 	}

@@ -76,7 +76,8 @@ func (v value) texts(as usage) ([]string, error) {
 	var texts []string
 	for _, item := range items {
 		at := v.child("", item.Line, item)
-		if at.path = v.path; at.unset() {
+		at.path = v.path
+		if at.unset() {
 			continue
 		}
 		text, err := at.expanded(as)

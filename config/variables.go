@@ -89,7 +89,8 @@ func dropUnsetParameters(url string) string {
 // expand replaces ${VAR} and ${VAR:-default}. $${ stands for ${.
 // In a URL's user, password or parameter, a variable's value is percent-encoded.
 func expand(text string, as usage) (string, error) {
-	if text = unmask(text); !strings.Contains(text, "${") {
+	text = unmask(text)
+	if !strings.Contains(text, "${") {
 		return text, nil
 	} else if as == asURL {
 		text = dropUnsetParameters(text)
@@ -104,7 +105,8 @@ func expand(text string, as usage) (string, error) {
 	}
 	for _, at := range references {
 		out.WriteString(text[done:at[0]])
-		if done = at[1]; text[at[0]:done] == "$${" {
+		done = at[1]
+		if text[at[0]:done] == "$${" {
 			out.WriteString("${")
 			continue
 		} else if at[2] < 0 {

@@ -50,7 +50,8 @@ func (l *lone) GetMany(ctx context.Context, keys []string) []backend.Result {
 		return results
 	}
 	_ = l.servers[0].client.Close() // It drops the connection, so the rest of the reply reaches no other call.
-	if l.conn = nil; errors.Is(err, os.ErrDeadlineExceeded) {
+	l.conn = nil
+	if errors.Is(err, os.ErrDeadlineExceeded) {
 		return slices.Repeat([]backend.Result{{Err: fmt.Errorf("memcached: %w", err)}}, len(keys))
 	}
 	return l.Backend.GetMany(ctx, keys)

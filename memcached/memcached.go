@@ -24,7 +24,7 @@ import (
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/conns"
 	"github.com/cached/cached/internal/detach"
-	"github.com/cached/cached/internal/spare"
+	"github.com/cached/cached/internal/spareclient"
 )
 
 // Backend stores entries in memcached.
@@ -38,7 +38,7 @@ type Backend struct {
 	closed   atomic.Bool
 }
 
-type offer = spare.Offer
+type offer = spareclient.Offer
 
 // Option adjusts a backend made by [New].
 type Option struct{ apply func(*Backend) }

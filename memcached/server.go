@@ -15,7 +15,7 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/conns"
-	"github.com/cached/cached/internal/spare"
+	"github.com/cached/cached/internal/spareclient"
 )
 
 // server is one memcached server, or all those behind a user's client.
@@ -27,7 +27,7 @@ type server struct {
 	// These are set only on a client that this package made.
 	name   string
 	cancel context.CancelFunc
-	spare  *spare.Client
+	spare  *spareclient.Client
 	conns  *conns.Watcher
 }
 

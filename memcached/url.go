@@ -12,8 +12,8 @@ import (
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/dsn"
 	"github.com/cached/cached/internal/hostport"
-	"github.com/cached/cached/internal/shared"
-	"github.com/cached/cached/internal/spare"
+	"github.com/cached/cached/internal/refcount"
+	"github.com/cached/cached/internal/spareclient"
 	"github.com/cached/cached/internal/tlsparams"
 )
 
@@ -41,7 +41,7 @@ type serverKey struct {
 	clientSettings
 }
 
-var openServers shared.Table[serverKey, *server]
+var openServers refcount.Table[serverKey, *server]
 
 func open(rawURL string) (backend.Backend, error) {
 	s, err := dsn.Parse(rawURL, parse)
@@ -60,13 +60,13 @@ func open(rawURL string) (backend.Backend, error) {
 		})
 	}
 	b.ring = newRing(names)
-	b.offer = spare.NewOffer(b, func(key string) *spare.Client { return b.server(key).spare })
+	b.offer = spareclient.NewOffer(b, func(key string) *spareclient.Client { return b.server(key).spare })
 	return b, nil
 }
 
 func newServerWithSpare(addr address, s settings) *server {
 	pooled := newServer(addr, s)
-	pooled.spare = spare.New(func() backend.Backend { return newLone(addr, s) })
+	pooled.spare = spareclient.New(func() backend.Backend { return newLone(addr, s) })
 	return pooled
 }
 

@@ -12,7 +12,7 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/detach"
-	"github.com/cached/cached/internal/extras"
+	"github.com/cached/cached/internal/ownbackend"
 )
 
 // bulkyValue is the mean size above which a GET for each key beats an MGET, whose values must be copied once more.
@@ -84,7 +84,7 @@ func refused(err error) bool { return err != nil && redis.HasErrorPrefix(err, "N
 
 // SetMany implements [backend.MultiSetter].
 func (b *Backend) SetMany(ctx context.Context, items []backend.Item) []error {
-	writes := make([]extras.Write, len(items))
+	writes := make([]ownbackend.Write, len(items))
 	for i, item := range items {
 		item.Value = detach.Own(ctx, item.Value)
 		writes[i].Item = item
@@ -97,20 +97,20 @@ func (b *Backend) SetMany(ctx context.Context, items []backend.Item) []error {
 }
 
 // writeMany sends writes in one pipeline. It may still read them after ctx has ended.
-func (b *Backend) writeMany(ctx context.Context, writes []extras.Write) []extras.Written {
+func (b *Backend) writeMany(ctx context.Context, writes []ownbackend.Write) []ownbackend.Written {
 	keys := make([]string, len(writes))
 	for i, w := range writes {
 		keys[i] = w.Key
 	}
 	cmds, err := call(ctx, b, func() ([]redis.Cmder, error) {
 		return pipeline(ctx, b.client, keys, func(c redis.Cmdable, i int) redis.Cmder {
-			if writes[i].Verb == extras.Swap {
+			if writes[i].Verb == ownbackend.Swap {
 				return evalSwap(ctx, c, writes[i])
 			}
 			return set(ctx, c, keys[i], writes[i].Value, writes[i].TTL)
 		}), nil
 	})
-	written := slices.Repeat([]extras.Written{{Err: err}}, len(writes))
+	written := slices.Repeat([]ownbackend.Written{{Err: err}}, len(writes))
 	for i, cmd := range cmds {
 		size := len(writes[i].Value)
 		if swap, ok := cmd.(*redis.Cmd); ok {
@@ -124,7 +124,7 @@ func (b *Backend) writeMany(ctx context.Context, writes []extras.Write) []extras
 // evalSwap sends the script with each swap. One named by its hash could be refused,
 // and would then be sent again after later writes of its key. Nor does one call take
 // many keys: a proxy in front of several servers would run it on the first key's.
-func evalSwap(ctx context.Context, c redis.Cmdable, w extras.Write) *redis.Cmd {
+func evalSwap(ctx context.Context, c redis.Cmdable, w ownbackend.Write) *redis.Cmd {
 	millis := roundUp(w.TTL).Milliseconds()
 	if w.TTL < 0 {
 		millis = -1

@@ -8,7 +8,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/cached/cached/internal/clock"
-	"github.com/cached/cached/internal/shared"
+	"github.com/cached/cached/internal/refcount"
 )
 
 const (
@@ -19,7 +19,7 @@ const (
 )
 
 // demotions has one for each address, whichever URLs name it.
-var demotions shared.Table[string, *demotion]
+var demotions refcount.Table[string, *demotion]
 
 // demotion notices that a hosted Redis has failed over by pointing its name at another server.
 // The old master stays up as a replica, and go-redis leaves it only on a connection that writes.

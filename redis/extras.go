@@ -7,14 +7,14 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/cached/cached/backend"
-	"github.com/cached/cached/internal/extras"
+	"github.com/cached/cached/internal/ownbackend"
 	"github.com/cached/cached/internal/parallel"
 )
 
-func init() { extras.Register((*Backend).extras) }
+func init() { ownbackend.Register((*Backend).extras) }
 
-func (b *Backend) extras() extras.Set {
-	set := extras.Set{WriteMany: b.writeMany, Refused: refused, Database: b.database}
+func (b *Backend) extras() ownbackend.Set {
+	set := ownbackend.Set{WriteMany: b.writeMany, Refused: refused, Database: b.database}
 	switch client := b.client.(type) {
 	case *redis.Client:
 		set.Database = strconv.Itoa(client.Options().DB)

@@ -75,7 +75,9 @@ func layoutOf(reports map[string]report) (l layout, complete bool) {
 		targets         []string
 	)
 	for _, r := range reports {
-		owned, assigned, targets = owned+r.owned, max(assigned, r.assigned), append(targets, r.targets...)
+		owned += r.owned
+		assigned = max(assigned, r.assigned)
+		targets = append(targets, r.targets...)
 	}
 	for _, id := range slices.Sorted(maps.Keys(reports)) {
 		if r := reports[id]; r.owned > 0 || slices.Contains(targets, id) {
@@ -109,7 +111,9 @@ func parseReport(text string) (r report) {
 		}
 		r.assigned += count
 		if strings.Contains(fields[flags], "myself") {
-			r.id, r.owned, r.claim = fields[0], count, fields[epoch]+" "+strings.Join(fields[slots:], " ")
+			r.id = fields[0]
+			r.owned = count
+			r.claim = fields[epoch] + " " + strings.Join(fields[slots:], " ")
 		}
 	}
 	return r

@@ -12,8 +12,8 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/dsn"
-	"github.com/cached/cached/internal/shared"
-	"github.com/cached/cached/internal/spare"
+	"github.com/cached/cached/internal/refcount"
+	"github.com/cached/cached/internal/spareclient"
 )
 
 func init() {
@@ -24,7 +24,7 @@ func init() {
 	}
 }
 
-var openPools shared.Table[identity, *pool]
+var openPools refcount.Table[identity, *pool]
 
 func open(rawURL string) (backend.Backend, error) {
 	t, err := dsn.Parse(rawURL, parse)
@@ -43,7 +43,7 @@ func open(rawURL string) (backend.Backend, error) {
 		}
 		return p.client.Close()
 	}}
-	b.offer = spare.NewOffer(b, func(string) *spare.Client { return p.spare })
+	b.offer = spareclient.NewOffer(b, func(string) *spareclient.Client { return p.spare })
 	return b, nil
 }
 
@@ -71,12 +71,14 @@ func (t target) single() (func() *pool, error) {
 		return client
 	}
 	single := *opts
-	single.PoolSize, single.MinIdleConns, single.PipelineMinIdleConns = 1, 0, 0
+	single.PoolSize = 1
+	single.MinIdleConns = 0
+	single.PipelineMinIdleConns = 0
 	return func() *pool {
 		p := new(pool)
 		p.demotion, p.releaseDemotion = demotions.Acquire(opts.Addr, func() *demotion { return new(demotion) })
 		p.client = connect(*opts, p.demotion)
-		p.spare = spare.New(func() backend.Backend {
+		p.spare = spareclient.New(func() backend.Backend {
 			b := New(connect(single, p.demotion))
 			b.close = b.client.Close
 			b.beside = p

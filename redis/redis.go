@@ -23,8 +23,8 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/detach"
-	"github.com/cached/cached/internal/shared"
-	"github.com/cached/cached/internal/spare"
+	"github.com/cached/cached/internal/refcount"
+	"github.com/cached/cached/internal/spareclient"
 )
 
 // Backend stores entries in Redis.
@@ -35,13 +35,13 @@ type Backend struct {
 	close func() error
 }
 
-type offer = spare.Offer
+type offer = spareclient.Offer
 
 // pool is what the backends opened from one URL share.
 type pool struct {
 	client   redis.UniversalClient
-	spare    *spare.Client
-	feeds    shared.Table[*redis.Client, *feed] // by nodeID
+	spare    *spareclient.Client
+	feeds    refcount.Table[*redis.Client, *feed] // by nodeID
 	evalOnly atomic.Bool
 	database string // its number, where the client does not show it
 

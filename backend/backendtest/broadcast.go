@@ -59,7 +59,8 @@ func broadcasts(s *suite, one, other backend.Broadcaster) {
 		leaving := subs[0]
 		receive(s, leaving.signs, "another sign of life")
 		leaving.cancel()
-		if subs = subs[1:]; receive(s, leaving.ended, "the end of Subscribe") == nil {
+		subs = subs[1:]
+		if receive(s, leaving.ended, "the end of Subscribe") == nil {
 			s.Error("Subscribe ended with no error")
 		}
 	}

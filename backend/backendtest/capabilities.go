@@ -58,7 +58,9 @@ func setsMany(s *suite, b backend.MultiSetter) {
 
 func swaps(s *suite, b backend.Swapper) {
 	key := s.prefix + "a key"
-	one, two, empty := []byte("one"), []byte("\x00two"), []byte{}
+	one := []byte("one")
+	two := []byte("\x00two")
+	empty := []byte{}
 	for i, step := range []struct {
 		old, value []byte
 		swapped    bool

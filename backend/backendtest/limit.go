@@ -35,7 +35,8 @@ func largeValueIsStoredOrTooLarge(s *suite) {
 	}
 	set, refused := writers[0], 0
 	for size := fits; refused == 0 && size < most; {
-		if size = min(4*size+1, most); s.tryValue(set, data[:size], true) {
+		size = min(4*size+1, most)
+		if s.tryValue(set, data[:size], true) {
 			fits = size
 		} else {
 			refused = size
@@ -69,7 +70,8 @@ func (s *suite) tryValue(w writer, value []byte, mustStay bool) (taken bool) {
 	}
 	s.set(key, "small", 0)
 	err := w.write(s.Context(), key, value, 0)
-	if taken = !errors.Is(err, backend.ErrTooLarge); taken {
+	taken = !errors.Is(err, backend.ErrTooLarge)
+	if taken {
 		check(w.name, err)
 		got, found, err := s.b.Get(s.Context(), key)
 		check("Get", err)

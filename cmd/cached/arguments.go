@@ -132,7 +132,8 @@ func (a *arguments) read(args []string) error {
 		a.verbName = args[0]
 	}
 	var known bool
-	if a.verb, known = verbs[a.verbName]; a.verbName == "help" {
+	a.verb, known = verbs[a.verbName]
+	if a.verbName == "help" {
 		return flag.ErrHelp
 	} else if !known {
 		return fmt.Errorf("want one of the verbs %s", strings.Join(slices.Sorted(maps.Keys(verbs)), ", "))

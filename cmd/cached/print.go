@@ -25,7 +25,8 @@ type outcome struct {
 func (*outcome) lines() []string { return nil }
 
 func (o *outcome) conclude(notes []string, err error) {
-	if o.Notes = notes; err != nil {
+	o.Notes = notes
+	if err != nil {
 		o.Error = errorText(err)
 	}
 }

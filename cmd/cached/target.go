@@ -11,7 +11,7 @@ import (
 	"github.com/cached/cached"
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/dsn"
-	"github.com/cached/cached/internal/extras"
+	"github.com/cached/cached/internal/ownbackend"
 	"github.com/cached/cached/internal/wire"
 )
 
@@ -101,7 +101,7 @@ func (c *command) options(t *target) cached.Options {
 func (c *command) fetch(ctx context.Context, t *target, keys ...string) []backend.Result {
 	ctx, cancel := context.WithTimeout(ctx, c.timeout)
 	defer cancel()
-	if getPrimary := extras.Of(t.backend).GetPrimary; getPrimary != nil {
+	if getPrimary := ownbackend.Of(t.backend).GetPrimary; getPrimary != nil {
 		return getPrimary(ctx, keys)
 	}
 	return t.backend.(backend.MultiGetter).GetMany(ctx, keys) //nolint:forcetypeassert // Both kinds of server are.

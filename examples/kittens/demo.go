@@ -91,7 +91,8 @@ func (d *demo) burst(ctx context.Context, phase string, fleet []*cache, keys ...
 			} else {
 				_, err = fleet[i%len(fleet)].GetOrElse(ctx, keys[i%len(keys)], d.origin.fetch)
 			}
-			if latencies[i] = time.Since(began); err != nil {
+			latencies[i] = time.Since(began)
+			if err != nil {
 				failures.Add(1)
 			}
 		})

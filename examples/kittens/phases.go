@@ -63,7 +63,9 @@ func (d *demo) protected(ctx context.Context) error {
 // together runs the phases of a fleet. Its instances share nothing but the server, as processes would.
 func (d *demo) together(ctx context.Context) error {
 	plain := d.opts
-	plain.Lease, plain.Near, plain.Tags = 0, cached.Near{}, []string{"pets"}
+	plain.Lease = 0
+	plain.Near = cached.Near{}
+	plain.Tags = []string{"pets"}
 	leased := plain
 	leased.Lease = cmp.Or(d.opts.Lease, 5*time.Second)
 	near := leased

@@ -113,7 +113,9 @@ func notFoundIsRemembered(t *testing.T, opts cached.Options) {
 
 func writesBeatLoads(t *testing.T, opts cached.Options) {
 	opts.Tags = []string{"tag"}
-	c, origin, ctx := New(t, opts), NewOrigin(t), t.Context()
+	c := New(t, opts)
+	origin := NewOrigin(t)
+	ctx := t.Context()
 	for want, write := range map[string]func(key string) error{
 		"set":        func(key string) error { return c.Set(ctx, key, "set") },
 		"unset":      func(key string) error { return c.Unset(ctx, key) },
@@ -153,7 +155,9 @@ func tagsInvalidate(t *testing.T, opts cached.Options) {
 func clearRemovesOnlyItsOwnKeys(t *testing.T, opts cached.Options) {
 	base := New(t, opts).Name()
 	for _, name := range []string{"*", "?", "[a-z]", `\`, "{a}"} {
-		c, other, longer := Open[string](t, base+name, opts), Open[string](t, base+"a", opts), Open[string](t, base+name+"a", opts)
+		c := Open[string](t, base+name, opts)
+		other := Open[string](t, base+"a", opts)
+		longer := Open[string](t, base+name+"a", opts)
 		Set(t, other, "0", "v", cached.Tags("tag"))
 		Set(t, longer, "0", "v", cached.Tags("tag"))
 		AskMany(t.Context(), c, Echo, Numbers(50)...).Ends(t, nil)
@@ -174,7 +178,9 @@ func clearRemovesOnlyItsOwnKeys(t *testing.T, opts cached.Options) {
 
 func batchesLoadOnlyWhatIsMissing(t *testing.T, opts cached.Options) {
 	opts.Tags = []string{"tag"}
-	c, origin, keys := New(t, opts), NewOrigin(t), Numbers(100)
+	c := New(t, opts)
+	origin := NewOrigin(t)
+	keys := Numbers(100)
 	want, _ := Echo(t.Context(), keys)
 	AskMany(t.Context(), c, Echo, keys[:40]...).Ends(t, nil)
 

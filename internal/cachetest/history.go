@@ -154,7 +154,9 @@ func Matrix(t *testing.T, run func(t *testing.T, opts cached.Options, tags bool)
 		if bits&8 != 0 {
 			name += "-aging"
 			opts.Hold = cached.Hold{Max: 2, Fetches: 2, OwnResult: bits&1 != bits>>1&1, OwnError: !tags}
-			opts.FreshFor, opts.Expire, opts.RetryAfter = 2*time.Millisecond, 5*time.Millisecond, -1
+			opts.FreshFor = 2 * time.Millisecond
+			opts.Expire = 5 * time.Millisecond
+			opts.RetryAfter = -1
 			opts.StaleIfError, opts.NotFoundFor = time.Hour, 2*time.Millisecond
 		}
 		if (bits^bits>>1^bits>>2^bits>>3)&1 != 0 {

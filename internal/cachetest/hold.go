@@ -199,7 +199,8 @@ func (m *holdModel) win(value string, err error) {
 			Receive(m, c.loadCtx.Done())
 		}
 	}
-	if m.running = nil; m.stores && err == nil {
+	m.running = nil
+	if m.stores && err == nil {
 		m.stored = value
 	}
 }

@@ -117,7 +117,9 @@ func (p *Pause) hold(after bool) {
 func (s *Spy) do(op Op, effect func() error) error {
 	s.mu.Lock()
 	s.counts[op]++
-	pause, err, delay := s.pauses[op], s.errs[op], s.delay
+	pause := s.pauses[op]
+	err := s.errs[op]
+	delay := s.delay
 	delete(s.pauses, op)
 	s.mu.Unlock()
 	time.Sleep(delay)

@@ -21,7 +21,10 @@ func ConnectionString(text string) error {
 	if strings.Contains(settings, "@") {
 		host = "" // It may be a URL after all, whose password starts here.
 	}
-	scheme, login, database, hint := "redis", "", "", ""
+	scheme := "redis"
+	login := ""
+	database := ""
+	hint := ""
 	if has("ssl=true") {
 		scheme = "rediss"
 	}

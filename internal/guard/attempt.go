@@ -102,7 +102,8 @@ func (s *server) check(key string) <-chan struct{} {
 func (s *server) probe(key string, fallback time.Duration) error {
 	g := s.guard
 	a := s.begin(key, reading)
-	if a.probe = true; g.hooks.Timeout() == 0 {
+	a.probe = true
+	if g.hooks.Timeout() == 0 {
 		a.allowance = fallback
 	}
 	a.allowance = max(a.allowance, min(2*beats*g.pulse.lagSince(a.began.Add(-settleFor)), probeTimeout))

@@ -51,10 +51,13 @@ func (b *batch[In, Out]) addLocked(w *waiter[In, Out]) {
 // sealLocked gives the batch its trip, which lasts as long as the most patient member waits.
 func (b *batch[In, Out]) sealLocked() {
 	q, first := b.queue, b.members[0]
-	l, soonest, present := first.limit, clock.Never, int32(0)
+	l := first.limit
+	soonest := clock.Never
+	present := int32(0)
 	for _, w := range b.members {
 		soonest = min(soonest, w.deadline)
-		if b.longest = max(b.longest, w.timeout); w.deadline > l.deadline {
+		b.longest = max(b.longest, w.timeout)
+		if w.deadline > l.deadline {
 			l = w.limit
 		}
 		if !w.left {
@@ -91,7 +94,8 @@ func (b *batch[In, Out]) gather() []In {
 	if k.clone == nil || b.inputs == 1 {
 		now := clock.Now()
 		for _, w := range b.members {
-			if w.first = -1; k.purpose == reading || !w.gone(now) {
+			w.first = -1
+			if k.purpose == reading || !w.gone(now) {
 				w.first, in = len(in), append(in, w.in...)
 			}
 		}
@@ -124,7 +128,8 @@ func (b *batch[In, Out]) answer(w *waiter[In, Out], out []Out) error {
 		return nil
 	}
 	for i, place := range b.places[w.first:][:len(out)] {
-		if out[i] = b.out[place]; b.shared[place] {
+		out[i] = b.out[place]
+		if b.shared[place] {
 			out[i] = b.queue.kind.clone(out[i])
 		}
 	}

@@ -102,7 +102,8 @@ func (s *server) failed(a *attempt, cause error) int32 {
 	s.probeKey.Store(new(strings.Clone(a.key)))
 	if s.flipLocked(a.generation) {
 		s.reportLocked(cause)
-		if s.flapping = s.watched; !s.watched {
+		s.flapping = s.watched
+		if !s.watched {
 			s.watched = true
 			s.guard.workers.Go(s.watch)
 		}

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/cached/cached/backend"
-	"github.com/cached/cached/internal/extras"
+	"github.com/cached/cached/internal/ownbackend"
 	"github.com/cached/cached/internal/parallel"
 )
 
@@ -49,10 +49,10 @@ type Guard struct {
 	deleter     backend.PrefixDeleter
 	lister      backend.KeyLister
 	broadcaster backend.Broadcaster
-	extras      extras.Set
+	extras      ownbackend.Set
 
 	reads, primaryReads *kind[string, backend.Result]
-	writes              *kind[extras.Write, Swapped]
+	writes              *kind[ownbackend.Write, Swapped]
 
 	hooks   Hooks
 	servers sync.Map // by name, of *server
@@ -66,7 +66,7 @@ type Guard struct {
 
 // New returns a guard of b whose goroutines belong to workers.
 func New(b backend.Backend, workers *parallel.Group, hooks Hooks) *Guard {
-	g := &Guard{backend: b, hooks: hooks, workers: workers, extras: extras.Of(b)}
+	g := &Guard{backend: b, hooks: hooks, workers: workers, extras: ownbackend.Of(b)}
 	g.getter, _ = b.(backend.MultiGetter)
 	g.setter, _ = b.(backend.MultiSetter)
 	g.swapper, _ = b.(backend.Swapper)
@@ -74,7 +74,9 @@ func New(b backend.Backend, workers *parallel.Group, hooks Hooks) *Guard {
 	g.deleter, _ = b.(backend.PrefixDeleter)
 	g.lister, _ = b.(backend.KeyLister)
 	g.broadcaster, _ = b.(backend.Broadcaster)
-	g.reads, g.primaryReads, g.writes = g.readKind(), g.primaryReadKind(), g.writeKind()
+	g.reads = g.readKind()
+	g.primaryReads = g.primaryReadKind()
+	g.writes = g.writeKind()
 	g.life, g.end = context.WithCancel(context.Background())
 	return g
 }

@@ -11,8 +11,8 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
-	"github.com/cached/cached/internal/extras"
 	"github.com/cached/cached/internal/fault"
+	"github.com/cached/cached/internal/ownbackend"
 )
 
 const (
@@ -108,7 +108,7 @@ func (s *server) writeWitness() error {
 		return nil
 	}
 	item := backend.Item{Key: key, Value: []byte("1"), TTL: witnessFor}
-	if err := g.write(g.life, extras.Write{Item: item}, op).Err; err != nil {
+	if err := g.write(g.life, ownbackend.Write{Item: item}, op).Err; err != nil {
 		return err
 	}
 	w.mu.Lock()
@@ -119,11 +119,11 @@ func (s *server) writeWitness() error {
 
 // wrote hears how writes went. Only a value tells anything, since a full server still
 // removes keys. A swap's success does not either: it may have had nothing to change.
-func (s *server) wrote(writes []extras.Write, outcomes []Swapped) {
+func (s *server) wrote(writes []ownbackend.Write, outcomes []Swapped) {
 	for i, write := range writes {
 		switch err := outcomes[i].Err; {
 		case write.Value == nil, errors.Is(err, backend.ErrTooLarge), errors.Is(err, fault.ErrClosed):
-		case err == nil && write.Verb == extras.Swap:
+		case err == nil && write.Verb == ownbackend.Swap:
 		case err == nil:
 			s.witness.refusing.Store(false)
 		case !strings.HasPrefix(write.Key, s.guard.hooks.Witness):

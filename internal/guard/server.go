@@ -7,9 +7,9 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/clock"
-	"github.com/cached/cached/internal/extras"
 	"github.com/cached/cached/internal/fault"
-	"github.com/cached/cached/internal/spare"
+	"github.com/cached/cached/internal/ownbackend"
+	"github.com/cached/cached/internal/spareclient"
 )
 
 // soloFor is how long nothing is merged after a failure on servers that cannot be told apart.
@@ -19,12 +19,12 @@ const soloFor = 10 * time.Second
 type server struct {
 	guard *Guard
 	name  string // "" if the backend does not say where keys are
-	spare *spare.Client
+	spare *spareclient.Client
 	breaker
 	witness witness
 
 	reads, primaryReads queue[string, backend.Result]
-	writes              queue[extras.Write, Swapped]
+	writes              queue[ownbackend.Write, Swapped]
 }
 
 func (g *Guard) locate(key string) string {
@@ -40,7 +40,7 @@ func (g *Guard) serverOf(key string) *server { return g.server(g.locate(key), ke
 func (g *Guard) server(name, key string) *server {
 	known, ok := g.servers.Load(name)
 	if !ok {
-		s := &server{guard: g, name: name, spare: spare.Of(g.backend, key)}
+		s := &server{guard: g, name: name, spare: spareclient.Of(g.backend, key)}
 		s.lastFailure.Store(int64(clock.LongAgo))
 		s.lastRecovery.Store(int64(clock.LongAgo))
 		s.witness.due.Store(int64(clock.LongAgo))

@@ -30,14 +30,19 @@ func (q *queue[In, Out]) newWaiter(ctx context.Context, in []In, l limit) *waite
 	if !ok {
 		w = &waiter[In, Out]{bell: make(chan struct{}, 1)}
 	}
-	w.ctx, w.limit, w.in, w.bytes = ctx, l, append(w.in, in...), q.kind.bytes(in)
+	w.ctx = ctx
+	w.limit = l
+	w.in = append(w.in, in...)
+	w.bytes = q.kind.bytes(in)
 	return w
 }
 
 // recycle is for a waiter whose batch has finished, and can only ring it.
 func (q *queue[In, Out]) recycle(w *waiter[In, Out]) {
 	clear(w.in)
-	w.ctx, w.in, w.batch = nil, w.in[:0], nil
+	w.ctx = nil
+	w.in = w.in[:0]
+	w.batch = nil
 	w.ended.Store(false)
 	q.idle.Put(w)
 }

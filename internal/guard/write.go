@@ -4,7 +4,7 @@ import (
 	"context"
 
 	"github.com/cached/cached/backend"
-	"github.com/cached/cached/internal/extras"
+	"github.com/cached/cached/internal/ownbackend"
 )
 
 // Swap is one compare-and-swap of many. Its fields are the arguments of [backend.Swapper.Swap].
@@ -14,16 +14,16 @@ type Swap struct {
 }
 
 // Swapped is the outcome of a Swap.
-type Swapped = extras.Written
+type Swapped = ownbackend.Written
 
 // SetMany writes items in one trip per server, where the backend can. Very many go in parts.
 //
 // On Redis a single write of any kind goes in company if others are on the wire.
 func (g *Guard) SetMany(ctx context.Context, items []backend.Item, op Op) []error {
 	if len(items) == 1 {
-		return []error{g.write(ctx, extras.Write{Item: items[0]}, op).Err}
+		return []error{g.write(ctx, ownbackend.Write{Item: items[0]}, op).Err}
 	}
-	writes := convert(items, func(item backend.Item) extras.Write { return extras.Write{Item: item} })
+	writes := convert(items, func(item backend.Item) ownbackend.Write { return ownbackend.Write{Item: item} })
 	return errorsOf(g.writes.scatter(ctx, g, writes, g.Pipelines(), op))
 }
 
@@ -48,17 +48,17 @@ func (g *Guard) SwapMany(ctx context.Context, swaps []Swap, op Op) []Swapped {
 	return g.writes.scatter(ctx, g, convert(swaps, Swap.write), g.PipelinesSwaps(), op)
 }
 
-func (g *Guard) write(ctx context.Context, w extras.Write, op Op) Swapped {
+func (g *Guard) write(ctx context.Context, w ownbackend.Write, op Op) Swapped {
 	var written [1]Swapped
-	g.writes.do(ctx, g.serverOf(w.Key), []extras.Write{w}, written[:], op)
+	g.writes.do(ctx, g.serverOf(w.Key), []ownbackend.Write{w}, written[:], op)
 	return written[0]
 }
 
-func (g *Guard) writeKind() *kind[extras.Write, Swapped] {
-	k := &kind[extras.Write, Swapped]{
+func (g *Guard) writeKind() *kind[ownbackend.Write, Swapped] {
+	k := &kind[ownbackend.Write, Swapped]{
 		purpose: writing,
-		key:     func(w extras.Write) string { return w.Key },
-		size:    func(w extras.Write) int { return len(w.Value) + len(w.Old) },
+		key:     func(w ownbackend.Write) string { return w.Key },
+		size:    func(w ownbackend.Write) int { return len(w.Value) + len(w.Old) },
 		err:     func(w *Swapped) *error { return &w.Err },
 		call:    g.store,
 	}
@@ -67,12 +67,12 @@ func (g *Guard) writeKind() *kind[extras.Write, Swapped] {
 	}
 	// A MultiSetter does not promise what becomes of a key that is given twice, so it gets no merged writes.
 	if g.extras.WriteMany != nil {
-		k.queue = func(s *server) *queue[extras.Write, Swapped] { return &s.writes }
+		k.queue = func(s *server) *queue[ownbackend.Write, Swapped] { return &s.writes }
 	}
 	return k
 }
 
-func (g *Guard) store(ctx context.Context, writes []extras.Write) []Swapped {
+func (g *Guard) store(ctx context.Context, writes []ownbackend.Write) []Swapped {
 	for _, w := range writes {
 		g.sizes.note(w.Key, len(w.Value))
 	}
@@ -81,11 +81,11 @@ func (g *Guard) store(ctx context.Context, writes []extras.Write) []Swapped {
 	case len(writes) > 1 && g.extras.WriteMany != nil:
 		return g.extras.WriteMany(ctx, writes)
 	case len(writes) > 1:
-		errs := g.setter.SetMany(ctx, convert(writes, func(w extras.Write) backend.Item { return w.Item }))
+		errs := g.setter.SetMany(ctx, convert(writes, func(w ownbackend.Write) backend.Item { return w.Item }))
 		return convert(errs, func(err error) Swapped { return Swapped{Err: err} })
-	case w.Verb == extras.Swap:
+	case w.Verb == ownbackend.Swap:
 		one.OK, one.Err = g.swapper.Swap(ctx, w.Key, w.Old, w.Value, w.TTL)
-	case w.Verb == extras.Delete:
+	case w.Verb == ownbackend.Delete:
 		one.Err = g.backend.Delete(ctx, w.Key)
 	default:
 		one.Err = g.backend.Set(ctx, w.Key, w.Value, w.TTL)
@@ -93,10 +93,12 @@ func (g *Guard) store(ctx context.Context, writes []extras.Write) []Swapped {
 	return []Swapped{one}
 }
 
-func (s Swap) write() extras.Write { return extras.Write{Verb: extras.Swap, Item: s.Item, Old: s.Old} }
+func (s Swap) write() ownbackend.Write {
+	return ownbackend.Write{Verb: ownbackend.Swap, Item: s.Item, Old: s.Old}
+}
 
-func deletion(key string) extras.Write {
-	return extras.Write{Verb: extras.Delete, Item: backend.Item{Key: key, TTL: -1}}
+func deletion(key string) ownbackend.Write {
+	return ownbackend.Write{Verb: ownbackend.Delete, Item: backend.Item{Key: key, TTL: -1}}
 }
 
 func errorsOf(written []Swapped) []error {

@@ -12,9 +12,9 @@ import (
 
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/cachetest"
-	"github.com/cached/cached/internal/extras"
 	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/guard"
+	"github.com/cached/cached/internal/ownbackend"
 	"github.com/cached/cached/internal/parallel"
 )
 
@@ -22,17 +22,17 @@ import (
 type piped struct{ *shards }
 
 func init() {
-	extras.Register(func(p piped) extras.Set { return extras.Set{WriteMany: p.write} })
+	ownbackend.Register(func(p piped) ownbackend.Set { return ownbackend.Set{WriteMany: p.write} })
 }
 
-func (p piped) write(_ context.Context, writes []extras.Write) (written []extras.Written) {
+func (p piped) write(_ context.Context, writes []ownbackend.Write) (written []ownbackend.Written) {
 	var sent []string
 	for _, w := range writes {
 		sent = append(sent, w.Key+"="+string(w.Value[:min(len(w.Value), 8)]))
 	}
 	err := p.trip(p.life, sent...)
 	for _, w := range writes {
-		if written = append(written, extras.Written{OK: string(w.Old) == "old", Err: err}); strings.HasSuffix(w.Key, "bad") {
+		if written = append(written, ownbackend.Written{OK: string(w.Old) == "old", Err: err}); strings.HasSuffix(w.Key, "bad") {
 			written[len(written)-1].Err = errKey
 		}
 	}
@@ -40,7 +40,7 @@ func (p piped) write(_ context.Context, writes []extras.Write) (written []extras
 }
 
 func (p piped) Swap(ctx context.Context, key string, old, value []byte, _ time.Duration) (bool, error) {
-	written := p.write(ctx, []extras.Write{{Item: backend.Item{Key: key, Value: value}, Old: old}})[0]
+	written := p.write(ctx, []ownbackend.Write{{Item: backend.Item{Key: key, Value: value}, Old: old}})[0]
 	return written.OK, written.Err
 }
 

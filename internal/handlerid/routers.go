@@ -120,7 +120,8 @@ func ginEngine(http.ResponseWriter, *http.Request) (uintptr, bool) {
 
 // field returns what the named field of a struct holds, or the zero Value.
 func field(of reflect.Value, name string) (value reflect.Value) {
-	if of = reflect.Indirect(of); of.Kind() == reflect.Struct {
+	of = reflect.Indirect(of)
+	if of.Kind() == reflect.Struct {
 		if f, ok := of.Type().FieldByName(name); ok {
 			value, _ = of.FieldByIndexErr(f.Index)
 		}

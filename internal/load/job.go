@@ -174,7 +174,9 @@ func (j *job) drop() {
 // which a producer may never give back. The first cause counts.
 func (j *job) abort(cause error) {
 	j.mu.Lock()
-	was, runs, c := j.state, j.runs, j.call
+	was := j.state
+	runs := j.runs
+	c := j.call
 	if was >= storing {
 		j.mu.Unlock()
 		return
@@ -219,7 +221,9 @@ func (j *job) cleanUp() {
 	defer j.finish()
 	j.permit.Release()
 	j.mu.Lock()
-	runs, c, wasAborted := j.runs, j.call, j.state == aborted
+	runs := j.runs
+	c := j.call
+	wasAborted := j.state == aborted
 	j.state = aborted
 	j.sealed = true
 	j.uncountLocked()

@@ -20,7 +20,9 @@ type Digest [sha256.Size]byte
 // refuses them, naming enable as the way to turn it on.
 func Take(u *dsn.URL, on bool, enable string) (*tls.Config, Digest, error) {
 	params := len(u.Params)
-	ca, cert, key := u.Text("tls_ca"), u.Text("tls_cert"), u.Text("tls_key")
+	ca := u.Text("tls_ca")
+	cert := u.Text("tls_cert")
+	key := u.Text("tls_key")
 	config := &tls.Config{
 		MinVersion:         tls.VersionTLS12,
 		ServerName:         u.Text("tls_server_name"),

@@ -30,10 +30,12 @@ func eachField(data []byte, visit func(name, raw []byte) error) error {
 		if err := visit(name, raw); err != nil {
 			return err
 		}
-		if rest, ok = cutByte(after, ','); ok {
+		rest, ok = cutByte(after, ',')
+		if ok {
 			continue
 		}
-		if after, ok = cutByte(after, '}'); ok {
+		after, ok = cutByte(after, '}')
+		if ok {
 			return atEnd(after)
 		}
 		return errSyntax
@@ -53,7 +55,8 @@ func cutName(data []byte) (name, rest []byte, ok bool) {
 		return data[1:2], data[4:], true
 	}
 	quoted, rest := cutValue(data)
-	if rest, ok = cutByte(rest, ':'); !ok || len(quoted) == 0 || quoted[0] != '"' {
+	rest, ok = cutByte(rest, ':')
+	if !ok || len(quoted) == 0 || quoted[0] != '"' {
 		return nil, nil, false
 	}
 	var text string
@@ -74,7 +77,8 @@ func cutValue(data []byte) (value, rest []byte) {
 		}
 		switch data[i] {
 		case '"':
-			if i = closingQuote(data, i); i < 0 {
+			i = closingQuote(data, i)
+			if i < 0 {
 				return nil, nil
 			}
 		case '{', '[':
@@ -124,7 +128,8 @@ func indexQuote(data []byte) int {
 }
 
 func cutByte(data []byte, c byte) (rest []byte, ok bool) {
-	if data = skipSpace(data); len(data) > 0 && data[0] == c {
+	data = skipSpace(data)
+	if len(data) > 0 && data[0] == c {
 		return data[1:], true
 	}
 	return data, false

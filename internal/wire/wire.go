@@ -75,7 +75,9 @@ func (e *Entry) SetValue(codec string, value []byte, above int) error {
 			return err
 		}
 	}
-	e.Codec, e.Value, e.Compressed = codec, value, false
+	e.Codec = codec
+	e.Value = value
+	e.Compressed = false
 	if value == nil {
 		e.Value = []byte{}
 	}
@@ -151,7 +153,9 @@ func Decode(data []byte) (Entry, error) {
 	if err != nil {
 		return Entry{}, err
 	}
-	e.Codec, e.Value, e.Compressed = string(codec), value, data[2] == compressed
+	e.Codec = string(codec)
+	e.Value = value
+	e.Compressed = data[2] == compressed
 	if e.Version != "" {
 		e.Codec = strings.TrimPrefix(e.Codec, versioned)
 	}

@@ -90,7 +90,9 @@ func (p *planner) readBack(at place) step {
 
 // readKeysBack is readBack for the keys of a map, which JSON writes by other methods than values.
 func (p *planner) readKeysBack(t reflect.Type) step {
-	checker, set, member := p.Checker, reflect.MapOf(t.Key(), reflect.TypeFor[bool]()), reflect.ValueOf(true)
+	checker := p.Checker
+	set := reflect.MapOf(t.Key(), reflect.TypeFor[bool]())
+	member := reflect.ValueOf(true)
 	return func(w *walk, v reflect.Value) error {
 		keys, got := reflect.MakeMapWithSize(set, v.Len()), reflect.New(set)
 		for key := range v.Seq() {
@@ -184,7 +186,9 @@ func marshalAt(c codec.Codec, v reflect.Value, at place) ([]byte, error) {
 // promoted checks a struct that may have its marshalling from a field that it
 // embeds, as with time.Time. Then that field is all that is written.
 func (p *planner) promoted(t reflect.Type, embedded reflect.StructField, at place) step {
-	c, s, binary := p.codec, p.structure(t), p.format == layout.CBOR
+	c := p.codec
+	s := p.structure(t)
+	binary := p.format == layout.CBOR
 	others := slices.DeleteFunc(slices.Collect(t.Fields()), func(field reflect.StructField) bool {
 		return field.Name == embedded.Name || p.format.Ignores(field)
 	})

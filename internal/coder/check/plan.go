@@ -119,7 +119,8 @@ func (p *planner) interfaceStep(t reflect.Type, at place) step {
 	c := p.Checker
 	opaque := t.NumMethod() > 0 && at&untyped == 0 && p.format.Known()
 	return func(w *walk, v reflect.Value) error {
-		if v = v.Elem(); !v.IsValid() {
+		v = v.Elem()
+		if !v.IsValid() {
 			return nil
 		}
 		if opaque {

@@ -43,7 +43,8 @@ type Field struct {
 // In returns the field of v, or the zero Value if a nil embedded pointer is in the way.
 func (f *Field) In(v reflect.Value) reflect.Value {
 	for _, i := range f.Index {
-		if v = reflect.Indirect(v); !v.IsValid() {
+		v = reflect.Indirect(v)
+		if !v.IsValid() {
 			break
 		}
 		v = v.Field(i)

@@ -1,9 +1,9 @@
-// Package spare lets a lone read run on its caller's goroutine.
+// Package spareclient lets a lone read run on its caller's goroutine.
 //
 // Neither client library can abandon a read, so a read usually runs in a goroutine
 // of its own, and waking that one adds a third to a trip on a fast network. A spare is
 // a client for one read at a time, which is closed to abandon the read.
-package spare
+package spareclient
 
 import (
 	"context"

@@ -1,5 +1,5 @@
-// Package shared keeps one value for each key for as long as somebody uses it.
-package shared
+// Package refcount keeps one value for each key for as long as somebody uses it.
+package refcount
 
 import "sync"
 

@@ -1,6 +1,6 @@
-// Package extras lets a cache use what this module's backends can do beyond
+// Package ownbackend lets a cache use what this module's backends can do beyond
 // package backend's interfaces, without making that a part of their public API.
-package extras
+package ownbackend
 
 import (
 	"context"
