@@ -15,6 +15,8 @@ import (
 	"github.com/cached/cached"
 	"github.com/cached/cached/integration/servers"
 	"github.com/cached/cached/internal/cachetest"
+	"github.com/cached/cached/internal/parallel"
+	"github.com/stretchr/testify/assert"
 )
 
 const (
@@ -66,6 +68,13 @@ func BenchmarkFleet(b *testing.B) {
 		them[i] = asideMember(b, addr)
 	}
 	names, draws := zipfOver(fleetKeys, 1.01, 1<<20)
+	for _, m := range append(us[:], them[:]...) {
+		parallel.Each(fleetKeys, func(i int) {
+			id := fleetKeys - 1 - i // The hottest keys come last, to be among the copies.
+			k, err := m.get(b.Context(), names[id], id)
+			assert.NoError(b, check(id, k.ID, err))
+		})
+	}
 	for _, mix := range []struct {
 		unsetOneIn int
 		target     float64

@@ -220,7 +220,7 @@ func parseDigits(raw []byte) (n int64, ok bool) {
 
 // oneLine returns JSON without line breaks, which would crash a Node reader.
 func oneLine(value []byte) ([]byte, error) {
-	if len(value) > 0 && !bytes.ContainsAny(value, "\r\n") {
+	if len(value) > 0 && bytes.IndexByte(value, '\n') < 0 && bytes.IndexByte(value, '\r') < 0 {
 		return value, nil
 	}
 	var compact bytes.Buffer
