@@ -164,6 +164,18 @@ func TestAnInvalidationElsewhereBeatsAResultThatHasReadTheTag(t *testing.T) {
 	})
 }
 
+func TestAPageIsNotStoredIfItsPriceWasInvalidatedAsItLoaded(t *testing.T) {
+	spied(t, func(t *testing.T, spy *Spy) {
+		opts := cached.Options{Backend: spy, Group: "shop"}
+		pages, prices, editor := New(t, opts), New(t, opts), New(t, elsewhere(opts))
+		Serves(t, pages, "k", pageOf(prices, func(ctx context.Context) (string, error) {
+			require.NoError(t, editor.InvalidateTags(t.Context(), "t"))
+			return tagged("old", "t")(ctx)
+		}), "page old", cached.Loaded)
+		Holds(t, pages, "k", "")
+	})
+}
+
 func TestAPageIsStoredRightAfterAnInvalidationElsewhere(t *testing.T) {
 	spied(t, func(t *testing.T, spy *Spy) {
 		opts := cached.Options{Backend: spy, Group: "shop"}

@@ -53,6 +53,7 @@ func (r *run) finish(result Result, change journal.Change) {
 	p, f := &r.product, r.flight
 	if change == journal.Removed {
 		f.storesNoMore = true
+		result.invalidated = true
 	}
 	// Nobody has verified those tags, so a late caller relies on what the job found out.
 	result.earlyOnly = change == journal.Removed || (p.tagErr != nil && r.hasLateTags())

@@ -27,10 +27,11 @@ type Result struct {
 	// KeyError is set if Err is what a batch's producer gave for this key alone.
 	KeyError bool
 
-	outcome  outcome
-	stale    bool         // its value was, from the start, or the one that it was built from
-	untagged bool         // it lacks tags that it should have, so nothing that is built from it may be stored
-	absence  *store.Entry // has the tags and the deadlines of a key that is not found, or whose producer has failed
+	outcome     outcome
+	stale       bool         // its value was, from the start, or the one that it was built from
+	untagged    bool         // it lacks tags that it should have, so nothing that is built from it may be stored
+	invalidated bool         // a tag was, while it was being made; the version that it has is from afterwards
+	absence     *store.Entry // has the tags and the deadlines of a key that is not found, or whose producer has failed
 	// earlyOnly keeps it from callers who came after its producer started: they may know of a write that it misses.
 	earlyOnly bool
 }

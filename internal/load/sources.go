@@ -88,6 +88,7 @@ func (o *Outer) Inherit(e *Engine, key string, result *Result, named []string) {
 	if e.Group == "" || e.Group != outer.Group {
 		return
 	}
+	in.invalidated = in.invalidated || result.invalidated
 	in.untagged = in.untagged || result.untagged
 	for _, name := range Distinct(named) {
 		in.tags[wire.Tag{Name: name}] = true
@@ -115,11 +116,12 @@ type sources struct {
 
 // inputs is what the values that a producer has read mean for its results.
 type inputs struct {
-	stale    bool
-	untagged bool // some tags are left out, so the results are not stored
-	lag      lag.Window
-	tags     map[wire.Tag]bool // a version is "" if it is not known
-	oldest   clock.Time        // of the values that had such a tag
+	stale       bool
+	untagged    bool // some tags are left out, so the results are not stored
+	invalidated bool
+	lag         lag.Window
+	tags        map[wire.Tag]bool // a version is "" if it is not known
+	oldest      clock.Time        // of the values that had such a tag
 }
 
 var noInputs = inputs{lag: lag.None, oldest: clock.Never}
@@ -177,6 +179,9 @@ func (in *inputs) versions(o *overrides) map[string]string {
 
 // since returns the most that has happened to a tag, from the version that was read to the one that the results get.
 func (in *inputs) since(lists ...[]wire.Tag) (change journal.Change) {
+	if in.invalidated {
+		return journal.Removed
+	}
 	if len(in.tags) == 0 {
 		return change
 	}
