@@ -148,5 +148,12 @@ func (l *layers) mayHaveMissed(e *edit, m mismatch) bool {
 			return true
 		}
 	}
-	return false
+	// Only a producer whose result goes to a server is kept from sharing such a load.
+	return l.memory != nil && slices.ContainsFunc(l.lookups, func(lk *lookup) bool {
+		if !lk.nested || !strings.Contains(lk.key, e.row) || lk.End > m.at {
+			return false
+		}
+		mayBeOff := slices.Contains(l.modesDuring(lk.Span, lk.by, lk.key), cached.ModeOff)
+		return mayBeOff && slices.ContainsFunc(l.buildsOf(lk), func(b *build) bool { return l.joinedUnaware(lk, b, e) })
+	})
 }
