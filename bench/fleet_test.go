@@ -12,11 +12,12 @@ import (
 	"github.com/redis/rueidis/rueidisaside"
 	"github.com/stretchr/testify/require"
 
+	"github.com/stretchr/testify/assert"
+
 	"github.com/cached/cached"
 	"github.com/cached/cached/integration/servers"
 	"github.com/cached/cached/internal/cachetest"
 	"github.com/cached/cached/internal/parallel"
-	"github.com/stretchr/testify/assert"
 )
 
 const (
