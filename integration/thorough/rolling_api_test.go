@@ -34,6 +34,8 @@ func TestReleasedAPIIsUnchanged(t *testing.T) {
 		released := exportedAPI(t, checkOutRelease(t, commit), "-trimpath")
 		require.Contains(t, released, modulePath+".Cache.GetOrElse")
 		for name, was := range released {
+			// A loader takes more keys than it did, and every Key is comparable.
+			was = strings.NewReplacer(modulePath+".Key]", "comparable]", modulePath+".Key,", "comparable,").Replace(was)
 			assert.Equal(t, was, today[name], "%s of %s", name, commit)
 		}
 	}
