@@ -1,6 +1,7 @@
 package local
 
 import (
+	"slices"
 	"strings"
 	"testing"
 
@@ -12,12 +13,35 @@ import (
 // golden pins each form of message. Released bytes stay here for good.
 var golden = map[string]notice{
 	"from=ID":                     everything,
-	"from=ID&key=":                {Keys: []string{""}, Change: journal.Removed},
-	"from=ID&key=a+b&key=%26%FF":  {Keys: []string{"a b", "&\xff"}, Change: journal.Removed},
-	"from=ID&tag=owner%3Aann":     {Tags: []string{"owner:ann"}, Change: journal.Removed},
-	"from=ID&key=tom&tag=a&tag=b": {Keys: []string{"tom"}, Tags: []string{"a", "b"}, Change: journal.Removed},
-	"from=ID&as=mark&tag=a":       {Tags: []string{"a"}, Change: journal.Marked},
-	"from=ID&as=load&key=tom":     {Keys: []string{"tom"}, Change: journal.Reloaded},
+	"from=ID&key=":                noticeOf(key("", journal.Removed)),
+	"from=ID&key=a+b&key=%26%FF":  noticeOf(key("a b", journal.Removed), key("&\xff", journal.Removed)),
+	"from=ID&tag=owner%3Aann":     noticeOf(tag("owner:ann", journal.Removed)),
+	"from=ID&key=tom&tag=a&tag=b": noticeOf(key("tom", journal.Removed), tag("a", journal.Removed), tag("b", journal.Removed)),
+	"from=ID&as=mark&tag=a":       noticeOf(tag("a", journal.Marked)),
+	"from=ID&as=load&key=tom":     noticeOf(key("tom", journal.Reloaded)),
+	"from=ID&as=load&key=a&key=b&as=mark&key=c&as=unset&key=d": noticeOf(
+		key("a", journal.Reloaded), key("b", journal.Reloaded), key("c", journal.Marked), key("d", journal.Removed),
+	),
+}
+
+func noticeOf(evictions ...eviction) notice { return notice{evictions: evictions} }
+
+func key(name string, change journal.Change) eviction { return eviction{name: name, change: change} }
+
+func tag(name string, change journal.Change) eviction {
+	return eviction{name: name, ofTag: true, change: change}
+}
+
+// A reader may take a message's last change for all its names.
+func TestGreatestChangeOfAMessageComesLast(t *testing.T) {
+	n := noticeOf(key("a", journal.Removed), key("b", journal.Reloaded), key("c", journal.Marked))
+	assert.Equal(t, []string{"from=ID&as=load&key=b&as=mark&key=c&as=unset&key=a"}, n.encode(sender{id: "ID"}))
+}
+
+func TestEachPartOfALongNoticeNamesItsChange(t *testing.T) {
+	n := noticeOf(slices.Repeat([]eviction{key("a", journal.Marked)}, maxNames+1)...)
+	messages := n.encode(sender{id: "ID"})
+	assert.Equal(t, []string{"from=ID&as=mark&key=a"}, messages[1:])
 }
 
 func TestGoldenMessagesAreWrittenAndRead(t *testing.T) {

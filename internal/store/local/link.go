@@ -175,12 +175,12 @@ func (l *link) noteLife(c *channel, at clock.Time) {
 	l.session.Store(s)
 }
 
-// channelOf returns the channel for n, or nil if nobody is to hear of it.
+// channelOf returns the channel for n, which has keys or tags but not both, or nil if nobody is to hear of it.
 func (l *link) channelOf(n notice) *channel {
 	switch {
 	case l == nil, n.empty():
 		return nil
-	case len(n.Tags) > 0:
+	case !n.all && n.evictions[0].ofTag:
 		return l.tags
 	}
 	return l.keys
@@ -191,14 +191,15 @@ func (l *link) receive(c *channel, message string) {
 	if !from.concerns(c.self) {
 		return
 	}
-	if n.All {
+	if n.all {
 		l.journal.NoteClear()
 		c.guard.Cleared()
 	}
-	for _, tag := range n.Tags {
-		l.journal.NoteTag(tag, max(n.Change, journal.Marked))
-	}
-	for _, key := range n.Keys {
-		l.journal.Note(key, n.Change)
+	for _, e := range n.evictions {
+		if e.ofTag {
+			l.journal.NoteTag(e.name, max(e.change, journal.Marked))
+		} else {
+			l.journal.Note(e.name, e.change)
+		}
 	}
 }

@@ -133,13 +133,13 @@ func (s *Store) Write(ctx context.Context, changes []store.Change, op store.Op) 
 			s.keep(c.Key.From(c.Receipt.Moment), next, c.Receipt.Overlap)
 		}
 	}
-	s.announce(ctx, changes, op, func(n *notice, key string) { n.Keys = append(n.Keys, key) })
+	s.announce(ctx, changes, op, false)
 }
 
 // Invalidate implements store.Store.
 func (s *Store) Invalidate(ctx context.Context, changes []store.Change, op store.Op) {
 	s.Store.Invalidate(ctx, changes, op)
-	s.announce(ctx, changes, op, func(n *notice, tag string) { n.Tags = append(n.Tags, tag) })
+	s.announce(ctx, changes, op, true)
 }
 
 // Clear implements store.Entries.
@@ -155,23 +155,20 @@ func (s *Store) Clear(ctx context.Context, op store.Op) error {
 }
 
 // announce tells the other instances of changes. It does not make a caller whose write has failed wait again.
-func (s *Store) announce(ctx context.Context, changes []store.Change, op store.Op, add func(*notice, string)) {
+func (s *Store) announce(ctx context.Context, changes []store.Change, op store.Op, ofTags bool) {
 	if s.link == nil {
 		return
 	}
-	var landed, failed [journal.Removed + 1]notice
+	var landed, failed notice
 	for i := range changes {
 		switch c := &changes[i]; {
 		case c.Err == nil, c.RemovedInstead, op.By == journal.ByUser && errors.Is(c.Err, store.ErrUndated):
-			add(&landed[c.Effect], c.Key.Name())
+			landed.add(c, ofTags)
 		case !c.Receipt.Entered: // They have been told, or there is nothing to tell.
 		case c.Effect > journal.Reloaded, store.Unanswered(c.Err):
-			add(&failed[c.Effect], c.Key.Name())
+			failed.add(c, ofTags)
 		}
 	}
-	for effect := journal.Reloaded; effect <= journal.Removed; effect++ {
-		landed[effect].Change, failed[effect].Change = effect, effect
-		s.link.announce(ctx, landed[effect], op.Timeout)
-		s.link.owe(failed[effect])
-	}
+	s.link.announce(ctx, landed, op.Timeout)
+	s.link.owe(failed)
 }

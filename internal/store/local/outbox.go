@@ -3,11 +3,9 @@ package local
 import (
 	"cmp"
 	"context"
-	"slices"
+	"runtime"
 	"sync"
 	"time"
-
-	"github.com/cached/cached/internal/journal"
 )
 
 // maxOwed bounds, in bytes, the evictions that wait to be sent. Past it, they become one of everything.
@@ -19,7 +17,7 @@ type outbox struct {
 	now, soon chan struct{} // each asks for a round: at once, or after relinkAfter
 
 	mu      sync.Mutex
-	owed    [journal.Removed + 1]notice // by change
+	owed    notice
 	size    int
 	tried   chan struct{} // closed after the round that takes what is owed now; nil if nobody waits for that
 	failing bool          // the last round failed, so writers leave theirs here without waiting
@@ -53,27 +51,21 @@ func (o *outbox) send(n notice) <-chan struct{} {
 }
 
 func (o *outbox) addLocked(n notice) {
-	for _, names := range [][]string{n.Keys, n.Tags} {
-		for _, name := range names {
-			o.size += len(name) + 16
-		}
+	for _, e := range n.evictions {
+		o.size += len(e.name) + 24
 	}
-	if n.All || o.owed[journal.Removed].All || o.size > maxOwed {
-		clear(o.owed[:])
-		o.owed[journal.Removed] = everything
+	if n.all || o.owed.all || o.size > maxOwed {
+		o.owed = everything
 		return
 	}
-	owed := &o.owed[n.Change]
-	owed.Change = n.Change
-	owed.Keys = append(owed.Keys, n.Keys...)
-	owed.Tags = append(owed.Tags, n.Tags...)
+	o.owed.evictions = append(o.owed.evictions, n.evictions...)
 }
 
-func (o *outbox) take() (owed [journal.Removed + 1]notice, tried chan struct{}) {
+func (o *outbox) take() (owed notice, tried chan struct{}) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	owed, tried = o.owed, o.tried
-	clear(o.owed[:])
+	o.owed = notice{}
 	o.size = 0
 	o.tried = nil
 	return owed, tried
@@ -96,7 +88,7 @@ func (l *link) announce(ctx context.Context, n notice, timeout time.Duration) {
 		return
 	}
 	tried := c.outbox.send(n)
-	if tried == nil || n.Change == journal.Reloaded {
+	if tried == nil || n.onlyLoads() {
 		return
 	}
 	limit := time.NewTimer(cmp.Or(timeout, trustFor))
@@ -134,6 +126,7 @@ func (c *channel) keepSending(life context.Context) {
 			return
 		}
 		soon = nil
+		runtime.Gosched() // Writers that are ready to run get into this round.
 		switch {
 		case c.sendOwed(life):
 			retry = nil
@@ -145,18 +138,12 @@ func (c *channel) keepSending(life context.Context) {
 	}
 }
 
-// sendOwed is one round. The greatest changes go first.
+// sendOwed is one round.
 func (c *channel) sendOwed(ctx context.Context) (sent bool) {
 	owed, tried := c.outbox.take()
-	sent = true
-	for _, n := range slices.Backward(owed[:]) {
-		if n.empty() {
-			continue
-		}
-		sent = sent && c.publish(ctx, n)
-		if !sent {
-			c.outbox.add(n)
-		}
+	sent = owed.empty() || c.publish(ctx, owed)
+	if !sent {
+		c.outbox.add(owed)
 	}
 	c.outbox.mu.Lock()
 	c.outbox.failing = !sent
