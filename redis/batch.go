@@ -112,11 +112,10 @@ func (b *Backend) writeMany(ctx context.Context, writes []ownbackend.Write) []ow
 	})
 	written := slices.Repeat([]ownbackend.Written{{Err: err}}, len(writes))
 	for i, cmd := range cmds {
-		size := len(writes[i].Value)
 		if swap, ok := cmd.(*redis.Cmd); ok {
-			written[i].OK, size = swap.Val() == int64(1), size+1
+			written[i].OK = swap.Val() == int64(1)
 		}
-		written[i].Err = b.explainSize(ctx, keys[i], size, b.failed(cmd.Err()))
+		written[i].Err = b.explainSize(ctx, keys[i], len(writes[i].Value), b.failed(cmd.Err()))
 	}
 	return written
 }
@@ -125,11 +124,7 @@ func (b *Backend) writeMany(ctx context.Context, writes []ownbackend.Write) []ow
 // and would then be sent again after later writes of its key. Nor does one call take
 // many keys: a proxy in front of several servers would run it on the first key's.
 func evalSwap(ctx context.Context, c redis.Cmdable, w ownbackend.Write) *redis.Cmd {
-	millis := roundUp(w.TTL).Milliseconds()
-	if w.TTL < 0 {
-		millis = -1
-	}
-	return swapScript.Eval(ctx, c, []string{w.Key}, optional(w.Old), optional(w.Value), millis)
+	return swapScript.Eval(ctx, c, []string{w.Key}, swapArguments(w.Old, w.Value, w.TTL)...)
 }
 
 // pipeline sends one command for each key, and returns the commands with their outcomes.

@@ -108,33 +108,38 @@ func (b *Backend) Delete(ctx context.Context, key string) error {
 	return b.Set(ctx, key, nil, -1)
 }
 
-// swapScript takes the old and the new value, each behind "+" or as "-" for
-// none, and the expiry in milliseconds.
+// swapScript takes the expiry in milliseconds, the new value and the old one.
+// An empty expiry stands for no new value, and a missing argument for no old one.
 var swapScript = redis.NewScript(`
+local millis, value, old = ARGV[1], ARGV[2], ARGV[3]
+if millis == '' then value = nil end
 local current = redis.pcall('GET', KEYS[1])
-current = type(current) == 'string' and '+' .. current or '-'
-if current == ARGV[2] then return 1 end
-if current ~= ARGV[1] then return 0 end
-if ARGV[2] == '-' or tonumber(ARGV[3]) < 0 then
-	redis.call('DEL', KEYS[1])
-elseif ARGV[3] == '0' then
-	redis.call('SET', KEYS[1], ARGV[2]:sub(2))
-else
-	redis.call('SET', KEYS[1], ARGV[2]:sub(2), 'PX', ARGV[3])
-end
+if type(current) ~= 'string' then current = nil end
+if current == value then return 1 end
+if current ~= old then return 0 end
+if millis == '' or millis == '-1' then redis.call('DEL', KEYS[1])
+elseif millis == '0' then redis.call('SET', KEYS[1], value)
+else redis.call('SET', KEYS[1], value, 'PX', millis) end
 return 1`)
 
-// Swap implements [backend.Swapper].
-func (b *Backend) Swap(ctx context.Context, key string, old, value []byte, ttl time.Duration) (swapped bool, err error) {
-	millis := roundUp(ttl).Milliseconds()
-	if ttl < 0 {
-		millis = -1
+func swapArguments(old, value []byte, ttl time.Duration) []any {
+	arguments := []any{roundUp(ttl).Milliseconds(), value, old}
+	if value == nil {
+		arguments[0] = ""
+	} else if ttl < 0 {
+		arguments[0] = -1
 	}
-	from, to := optional(old), optional(value)
-	swapped, err = call(ctx, b, func() (bool, error) {
-		return b.runSwap(ctx, key, from, to, millis).Bool()
-	})
-	return swapped, b.explainSize(ctx, key, len(to), err)
+	if old == nil {
+		return arguments[:2]
+	}
+	return arguments
+}
+
+// Swap implements [backend.Swapper].
+func (b *Backend) Swap(ctx context.Context, key string, old, value []byte, ttl time.Duration) (bool, error) {
+	arguments := swapArguments(detach.Own(ctx, old), detach.Own(ctx, value), ttl)
+	swapped, err := call(ctx, b, func() (bool, error) { return b.runSwap(ctx, key, arguments...).Bool() })
+	return swapped, b.explainSize(ctx, key, len(value), err)
 }
 
 // runSwap names the script by its hash, unless the server lacks it or lets this user run only EVAL.
@@ -152,13 +157,6 @@ func (b *Backend) runSwap(ctx context.Context, key string, args ...any) *redis.C
 		b.evalOnly.Store(true) // It was the command that was refused, and not the key.
 	}
 	return cmd
-}
-
-func optional(value []byte) string {
-	if value == nil {
-		return "-"
-	}
-	return "+" + string(value)
 }
 
 // Close closes the client of a backend opened from a URL, unless another one shares it.
