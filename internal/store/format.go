@@ -119,9 +119,16 @@ func (f *Format) decode(raw []byte, wall clock.Wall) (*Entry, error) {
 }
 
 // parse returns all that it can read of an entry, and what keeps that from being served.
-func (f *Format) parse(raw []byte, wall clock.Wall) (e *Entry, obstacle Obstacle, _ error) {
+func (f *Format) parse(raw []byte, wall clock.Wall) (*Entry, Obstacle, error) {
+	if e, obstacle, _ := f.parseWith(wire.Skim, raw, wall); obstacle == NoObstacle {
+		return e, NoObstacle, nil
+	}
+	return f.parseWith(wire.Decode, raw, wall)
+}
+
+func (f *Format) parseWith(decode wire.Decoder, raw []byte, wall clock.Wall) (e *Entry, obstacle Obstacle, _ error) {
 	var x Extras
-	w, err := wire.Decode(raw)
+	w, err := decode(raw)
 	shared := w.Others != "" || !f.owns(&w)
 	switch {
 	case err != nil:

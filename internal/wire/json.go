@@ -4,13 +4,11 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"math"
 	"net/url"
 	"slices"
 	"strconv"
 	"strings"
-	"unsafe"
 )
 
 // maxMillis is a time far past any deadline, and safe to compute with.
@@ -23,24 +21,25 @@ func (e *Entry) appendFields(out []byte) []byte {
 		// With any other b, Node would return null for the entry instead of loading.
 		freshUntil = 1
 	}
-	out = strconv.AppendInt(append(out, `{"b":`...), freshUntil, 10)
+	out = appendNumber(out, `{"b":`, freshUntil)
 	if e.ExpiresAt != 0 {
-		out = strconv.AppendInt(append(out, `,"x":`...), e.ExpiresAt, 10)
+		out = appendNumber(out, `,"x":`, e.ExpiresAt)
 	}
 	if e.KeepUntil != 0 {
-		out = strconv.AppendInt(append(out, `,"k":`...), e.KeepUntil, 10)
+		out = appendNumber(out, `,"k":`, e.KeepUntil)
 	}
 	if e.Written != 0 {
-		out = strconv.AppendInt(append(out, `,"w":`...), e.Written, 10)
+		out = appendNumber(out, `,"w":`, e.Written)
 	}
 	if e.Took != 0 {
-		out = strconv.AppendInt(append(out, `,"g":`...), e.Took, 10)
+		out = appendNumber(out, `,"g":`, e.Took)
 	}
 	if e.Version != "" {
-		out = fmt.Appendf(out, `,"v":"%s","f":%d`, url.QueryEscape(e.Version), e.FreshUntil)
+		out = appendText(out, `,"v":`, url.QueryEscape(e.Version))
+		out = appendNumber(out, `,"f":`, e.FreshUntil)
 	}
 	if e.Shape != "" {
-		out = append(append(append(out, `,"s":"`...), url.QueryEscape(e.Shape)...), '"')
+		out = appendText(out, `,"s":`, url.QueryEscape(e.Shape))
 	}
 	if e.NotFound && e.Version != "" {
 		out = append(out, `,"m":true`...)
@@ -52,18 +51,40 @@ func (e *Entry) appendFields(out []byte) []byte {
 		for i, tag := range e.Tags {
 			pairs[i] = url.QueryEscape(tag.Name) + "=" + url.QueryEscape(tag.Version)
 		}
-		out = fmt.Appendf(out, `,"t":"%s"`, strings.Join(pairs, "&"))
+		out = appendText(out, `,"t":`, strings.Join(pairs, "&"))
 	}
 	if e.Claim != "" {
-		out = fmt.Appendf(out, `,"c":"%s","u":%d`, url.QueryEscape(e.Claim), e.ClaimUntil)
+		out = appendText(out, `,"c":`, url.QueryEscape(e.Claim))
+		out = appendNumber(out, `,"u":`, e.ClaimUntil)
 	}
 	if e.Lag != "" {
-		out = fmt.Appendf(out, `,"l":"%s"`, e.Lag)
+		out = appendText(out, `,"l":`, e.Lag)
 	}
 	if e.Others != "" {
-		out = append(append(append(out, `,"o":"`...), e.Others...), '"')
+		out = appendText(out, `,"o":`, e.Others)
 	}
 	return out
+}
+
+func appendNumber(out []byte, name string, n int64) []byte {
+	out = append(out, name...)
+	return strconv.AppendInt(out, n, 10)
+}
+
+// appendText takes text that needs no escapes.
+func appendText(out []byte, name, text string) []byte {
+	out = append(out, name...)
+	out = append(out, '"')
+	out = append(out, text...)
+	return append(out, '"')
+}
+
+// valueField returns the name of the field that holds a JSON value.
+func (e *Entry) valueField() string {
+	if e.Version != "" {
+		return "e"
+	}
+	return "d"
 }
 
 // fields is an entry being read. One with a version has its value, freshness and
@@ -74,13 +95,16 @@ type fields struct {
 	freshUntil int64
 }
 
-func decodeJSON(data []byte) (Entry, error) {
+func decodeJSON(data []byte, skim bool) (Entry, error) {
 	var f fields
-	if err := eachField(data, f.set); err != nil {
+	isLast := func(name []byte) bool { return skim && f.Written != 0 && string(name) == f.valueField() }
+	if err := eachField(data, isLast, f.set); err != nil {
 		return Entry{}, err
 	}
 	if f.Version != "" {
 		f.Value, f.FreshUntil = f.value, f.freshUntil
+	} else if f.value != nil && !json.Valid(f.value) {
+		return Entry{}, errSyntax
 	}
 	if f.Value != nil {
 		f.Codec = JSON
@@ -109,19 +133,18 @@ func (f *fields) set(name, raw []byte) (err error) {
 	case "c":
 		f.Claim, err = parseEscaped(raw)
 	case "s":
-		f.Shape, err = parseShape(raw)
+		f.Shape, err = parseEscaped(raw)
 	case "v":
 		f.Version, err = parseEscaped(raw)
 	case "o":
 		f.Others, err = parseOthers(raw)
 	case "t":
 		f.Tags, err = parseTags(raw)
+	case "e":
+		f.value = raw
 	default:
 		if !json.Valid(raw) {
 			return errSyntax
-		}
-		if string(name) == "e" {
-			f.value = raw
 		}
 		if string(name) == "l" {
 			f.Lag = lags[string(raw)]
@@ -161,14 +184,6 @@ func parseEscaped(raw []byte) (string, error) {
 		return "", err
 	}
 	return url.QueryUnescape(text)
-}
-
-// parseShape is parseEscaped, but a hit allocates nothing for it: the shape shares raw's memory, as the value does.
-func parseShape(raw []byte) (string, error) {
-	if n := len(raw) - 1; n > 1 && raw[0] == '"' && raw[n] == '"' && !slices.ContainsFunc(raw[1:n], needsParser) {
-		return unsafe.String(&raw[1], n-1), nil //nolint:gosec // See above.
-	}
-	return parseEscaped(raw)
 }
 
 func needsParser(c byte) bool { return c < '-' || c > '~' || c == '\\' }

@@ -2,10 +2,8 @@ package wire
 
 import (
 	"bytes"
-	"encoding/binary"
 	"encoding/json"
 	"errors"
-	"math/bits"
 )
 
 var errSyntax = errors.New("not a JSON object")
@@ -13,7 +11,9 @@ var errSyntax = errors.New("not a JSON object")
 // eachField calls visit with each field of the JSON object in data. It only
 // finds where a value ends, and leaves checking it to visit, so that an entry's
 // value is parsed once, by its codec.
-func eachField(data []byte, visit func(name, raw []byte) error) error {
+//
+// A field for which isLast reports true is taken to reach to the closing brace, and is not searched for its end.
+func eachField(data []byte, isLast func(name []byte) bool, visit func(name, raw []byte) error) error {
 	rest, ok := cutByte(data, '{')
 	if !ok {
 		return errSyntax
@@ -23,7 +23,11 @@ func eachField(data []byte, visit func(name, raw []byte) error) error {
 	}
 	for {
 		name, after, named := cutName(rest)
-		raw, after := cutValue(after)
+		cut := cutValue
+		if isLast(name) {
+			cut = cutLastValue
+		}
+		raw, after := cut(after)
 		if !named || len(raw) == 0 {
 			return errSyntax
 		}
@@ -97,10 +101,16 @@ func cutValue(data []byte) (value, rest []byte) {
 	return nil, nil
 }
 
+// cutLastValue splits data before its last byte.
+func cutLastValue(data []byte) (value, rest []byte) {
+	end := max(len(data)-1, 0)
+	return data[:end], data[end:]
+}
+
 // closingQuote returns the index of the quote that ends the string opened at i, or -1.
 func closingQuote(data []byte, i int) int {
 	for {
-		n := indexQuote(data[i+1:])
+		n := bytes.IndexByte(data[i+1:], '"')
 		if n < 0 {
 			return -1
 		}
@@ -113,18 +123,6 @@ func closingQuote(data []byte, i int) int {
 			return i
 		}
 	}
-}
-
-// indexQuote looks at the first eight bytes itself, since most strings end before bytes.IndexByte has started.
-func indexQuote(data []byte) int {
-	if len(data) >= 8 {
-		const ones = 0x0101010101010101
-		word := binary.LittleEndian.Uint64(data) ^ '"'*ones
-		if zeros := (word - ones) &^ word & (0x80 * ones); zeros != 0 {
-			return bits.TrailingZeros64(zeros) / 8
-		}
-	}
-	return bytes.IndexByte(data, '"')
 }
 
 func cutByte(data []byte, c byte) (rest []byte, ok bool) {

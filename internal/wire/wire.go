@@ -106,16 +106,12 @@ func (e *Entry) Plain() ([]byte, error) {
 
 // Encode returns the stored form of e.
 func (e *Entry) Encode() []byte {
-	out := make([]byte, 0, len(e.Value)+96)
+	out := make([]byte, 0, len(e.Value)+128)
 	if e.Value == nil {
 		return append(e.appendFields(out), '}')
 	}
 	if e.Codec == JSON && !e.Compressed {
-		field := `,"d":`
-		if e.Version != "" {
-			field = `,"e":`
-		}
-		out = append(e.appendFields(out), field...)
+		out = append(e.appendFields(out), `,"`+e.valueField()+`":`...)
 		return append(append(out, e.Value...), '}')
 	}
 	out = append(out, magic, version, plain)
@@ -131,11 +127,20 @@ func (e *Entry) Encode() []byte {
 	return appendChunk(out, e.Value)
 }
 
+// Decoder is Decode or Skim.
+type Decoder func(data []byte) (Entry, error)
+
 // Decode parses a stored entry, whose Value then points into data and is not
 // yet checked. An entry of an unknown version comes back empty.
-func Decode(data []byte) (Entry, error) {
+func Decode(data []byte) (Entry, error) { return decode(data, false) }
+
+// Skim is Decode, but takes a JSON value that follows a write time for the last field, as Encode has it.
+// The result is right if its Value is valid JSON. Not searching for the value's end saves a third of a large hit with fastjson.
+func Skim(data []byte) (Entry, error) { return decode(data, true) }
+
+func decode(data []byte, skim bool) (Entry, error) {
 	if len(data) == 0 || data[0] != magic {
-		return decodeJSON(data)
+		return decodeJSON(data, skim)
 	}
 	if len(data) > 1 && data[1] != version {
 		return Entry{}, nil
@@ -149,7 +154,7 @@ func Decode(data []byte) (Entry, error) {
 	if value == nil || len(rest) != 0 {
 		return Entry{}, errEnvelope
 	}
-	e, err := decodeJSON(fields)
+	e, err := decodeJSON(fields, false)
 	if err != nil {
 		return Entry{}, err
 	}
