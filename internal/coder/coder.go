@@ -96,7 +96,26 @@ func (c *Coder) Encode(pointer any) (data []byte, err error) {
 	return data, nil
 }
 
+// plainly encodes a value that raises no question, if it is one for encoding/json. It returns nil for any other.
+func (c *Coder) plainly(v any) ([]byte, check.Losses) {
+	if !c.ours || c.format != layout.JSON {
+		return nil, nil
+	}
+	found, err := c.rules.Glance(v)
+	if err != nil || found.Doubt != nil {
+		return nil, nil
+	}
+	data, err := c.codec.Marshal(v)
+	if err != nil || check.HasReplacement(data) {
+		return nil, nil
+	}
+	return data, found.Losses
+}
+
 func (c *Coder) checked(v any) ([]byte, check.Losses, error) {
+	if data, losses := c.plainly(v); data != nil {
+		return data, losses, nil
+	}
 	found, err := c.rules.Inspect(v)
 	if err == nil {
 		losses := found.Losses

@@ -36,13 +36,18 @@ type Findings struct {
 
 // Inspect checks the value that pointer points to, before it is encoded. A refusal wraps ErrAltered.
 // In a format that is not Known, it looks only for cycles and endless nesting.
-func (c *Checker) Inspect(pointer any) (Findings, error) {
+func (c *Checker) Inspect(pointer any) (Findings, error) { return c.inspect(pointer, 0) }
+
+// Glance is Inspect for encoding/json, without the strings and floats. That fails on a float which Inspect
+// would refuse, and leaves a sign of such a string: see HasReplacement. It saves an eighth of a large Set.
+func (c *Checker) Glance(pointer any) (Findings, error) { return c.inspect(pointer, unscanned) }
+
+func (c *Checker) inspect(pointer any, at place) (Findings, error) {
 	v := reflect.ValueOf(pointer)
-	at := place(0)
 	if v.Kind() == reflect.Pointer {
 		v = v.Elem()
 	} else {
-		at = unaddressable
+		at |= unaddressable
 	}
 	if !v.IsValid() {
 		return Findings{}, nil

@@ -57,6 +57,11 @@ func validUTF8(_ *walk, v reflect.Value) error {
 	return nil
 }
 
+// HasReplacement reports whether JSON has U+FFFD, which takes the place of invalid UTF-8.
+func HasReplacement(data []byte) bool {
+	return bytes.Contains(data, []byte(`\ufffd`)) || bytes.Contains(data, []byte("\ufffd"))
+}
+
 // Replaced refuses JSON in which invalid UTF-8 from a marshalling method was replaced. encoding/json
 // escapes U+FFFD only then, so the escape is gone once the decoded copy is written.
 func (c *Checker) Replaced(pointer any, data []byte) error {

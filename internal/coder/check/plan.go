@@ -15,6 +15,7 @@ type place uint8
 const (
 	untyped       place = 1 << iota // inside an interface: the decoder does not know its type
 	unaddressable                   // encoding/json calls no method of its pointer
+	unscanned                       // its strings and floats are left to encoding/json: see Glance
 	places        = 1 << iota
 )
 
@@ -47,6 +48,9 @@ func (p *planner) step(t reflect.Type, at place) step {
 }
 
 func (p *planner) build(t reflect.Type, at place) step {
+	if p.format.Marshals(t) || p.format.Unmarshals(t) {
+		at &^= unscanned
+	}
 	if p.format.MarshalsByValue(t) || p.format.Marshals(t) && at&unaddressable == 0 {
 		return p.marshaler(t, at)
 	}
@@ -80,7 +84,7 @@ func (p *planner) plain(t reflect.Type, at place) step {
 		}
 		return nil
 	}
-	if p.format == layout.JSON {
+	if p.format == layout.JSON && at&unscanned == 0 {
 		return jsonScalar(t, at)
 	}
 	return nil
