@@ -14,6 +14,8 @@ type fleet interface {
 	taken(*store.Read) bool
 	// defers reports whether r is to wait for such a load, as far as its read tells.
 	defers(r *run) bool
+	// claimVerifies reports whether r's claim would fail if its read were out of date, so that it needs no new one.
+	claimVerifies(r *run) bool
 	// claim splits runs into those that j may produce now, and those that it must wait for.
 	claim(j *job, runs []*run) (mine, theirs []*run)
 	poll(polls int) time.Duration
@@ -37,6 +39,7 @@ type solo struct{}
 
 func (solo) taken(*store.Read) bool           { return false }
 func (solo) defers(*run) bool                 { return false }
+func (solo) claimVerifies(*run) bool          { return false }
 func (solo) poll(int) time.Duration           { return 0 }
 func (solo) verify(*run, *store.Read) verdict { return stands }
 func (solo) abandon(*run)                     {}
@@ -77,6 +80,13 @@ func (l leased) defers(r *run) bool {
 		r.claim.Impatient = j.asked.Add(j.share(3)).Left() == 0
 	}
 	return l.Waits(r.claim)
+}
+
+func (leased) claimVerifies(r *run) bool {
+	j := r.job
+	foundNothing := r.read.Entry == nil && r.read.Err == nil
+	willClaim := j.sharing == shared && j.One != nil && len(j.Tags) == 0
+	return foundNothing && willClaim && !r.claim.Lost()
 }
 
 func (l leased) claim(j *job, runs []*run) (mine, theirs []*run) {

@@ -81,6 +81,9 @@ func (k *Keeper) Poll(polls int) time.Duration {
 	return pause - rand.N(pause/4) //nolint:gosec // It only keeps processes out of step.
 }
 
+// Lost reports whether c, which may be nil, has found its key changed since a read.
+func (c *Claim) Lost() bool { return c != nil && c.losses > 0 }
+
 // Abandon gives up c's lease, if it has one, without waiting for the release.
 func (c *Claim) Abandon() {
 	if l := c.leave(); l != nil {
