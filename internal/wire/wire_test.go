@@ -118,8 +118,16 @@ func FuzzDecode(f *testing.F) {
 		f.Add([]byte(stored))
 	}
 	f.Add([]byte(`{"d":"\\","\"":[{}],"b":1.5e3}`))
+	f.Add([]byte(`{"w":1,"d": [1] ,"b":2}`))
+	f.Add([]byte(`{"w":1,"v":"2","d":1,"e": [1] }`))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		e, err := Decode(data)
+		if skimmed, failed := Skim(data); failed == nil && json.Valid(skimmed.Value) {
+			require.NoError(t, err)
+			require.Equal(t, bytes.TrimSpace(e.Value), bytes.TrimSpace(skimmed.Value))
+			skimmed.Value = e.Value // It may have kept white space.
+			require.Equal(t, e, skimmed)
+		}
 		var fields map[string]json.RawMessage
 		isObject := json.Unmarshal(data, &fields) == nil && fields != nil
 		switch {
