@@ -121,7 +121,7 @@ func (c *core) getOrElse(ctx context.Context, key string, req *load.Request, aud
 	}
 	switch {
 	case req.View != nil:
-		return r.passOut(watch, r.loads.Viewed(ctx, m, req, r.runsOwn()))
+		return r.passOut(watch, r.loads.Viewed(ctx, m, *req, r.runsOwn()))
 	case r.runsOwn():
 		return r.passOut(watch, r.loads.Shadow(ctx, []load.Miss{m}, req)[0])
 	case r.waits(&m, req):

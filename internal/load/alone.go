@@ -14,9 +14,8 @@ import (
 // Alone runs a producer that nobody shares and that ends with ctx, and stores nothing.
 // It returns the result, and the change that would store it, whose Err says why that cannot be.
 func (e *Engine) Alone(ctx context.Context, key journal.Watch, req *Request) (Result, store.Change) {
-	own, cancel := context.WithCancel(ctx)
-	defer cancel()
-	defer context.AfterFunc(e.life, cancel)()
+	own, release := e.untilClosed(ctx)
+	defer release()
 	req.sharing = alone
 	c := e.newCaller(own, clock.Now(), req, Miss{Key: key})
 	w := &c.waiters[0]
@@ -42,9 +41,8 @@ func (e *Engine) Alone(ctx context.Context, key journal.Watch, req *Request) (Re
 // Shadow calls the caller's own producer for all of its keys, whatever was read,
 // and returns the result of each. It stores those that the cache is due for.
 func (e *Engine) Shadow(ctx context.Context, reads []Miss, req *Request) []Result {
-	own, cancel := context.WithCancel(ctx)
-	defer cancel()
-	defer context.AfterFunc(e.life, cancel)()
+	own, release := e.untilClosed(ctx)
+	defer release()
 	if outer := OuterOf(ctx); outer != nil && req.Gather == nil {
 		if slices.ContainsFunc(reads, func(m Miss) bool { return outer.replaces(e, m.Key.Name()) }) {
 			return slices.Repeat([]Result{Failure(e.named(errCycle))}, len(reads))
@@ -58,4 +56,14 @@ func (e *Engine) Shadow(ctx context.Context, reads []Miss, req *Request) []Resul
 		}
 	}
 	return results
+}
+
+// untilClosed returns ctx, ended by Close too. Close finds only the callers that share their loads.
+func (e *Engine) untilClosed(ctx context.Context) (_ context.Context, release func()) {
+	own, cancel := context.WithCancel(ctx)
+	stop := context.AfterFunc(e.life, cancel)
+	return own, func() {
+		stop()
+		cancel()
+	}
 }

@@ -30,7 +30,7 @@ func (v *View) Apply(read *store.Read) {
 }
 
 // Viewed returns the result of a read, to which the request's View has been applied. inShadow is as for Shadow.
-func (e *Engine) Viewed(ctx context.Context, m Miss, req *Request, inShadow bool) (result Result) {
+func (e *Engine) Viewed(ctx context.Context, m Miss, req Request, inShadow bool) (result Result) {
 	attend := req.View.Attend
 	if attend == nil {
 		attend = func(wait func()) { wait() }
@@ -40,15 +40,15 @@ func (e *Engine) Viewed(ctx context.Context, m Miss, req *Request, inShadow bool
 	case req.View.NoLoad && (missing || inShadow):
 		return Failure(fault.ErrNotFound)
 	case inShadow:
-		attend(func() { result = e.Shadow(ctx, []Miss{m}, req)[0] })
+		attend(func() { result = e.Shadow(ctx, []Miss{m}, &req)[0] })
 		return result
 	case missing:
-		attend(func() { result = e.Load(ctx, m, req) })
+		attend(func() { result = e.Load(ctx, m, &req) })
 		return result
 	case req.View.NoLoad || !m.Due():
 		return Served(&m.Read)
 	}
-	if j := e.refresh(ctx, []Miss{m}, req); j != nil && req.View.Attend != nil {
+	if j := e.refresh(ctx, []Miss{m}, &req); j != nil && req.View.Attend != nil {
 		attend(func() {
 			select {
 			case <-j.ended:
