@@ -79,7 +79,7 @@ func (b *batch[In, Out]) run() {
 			defer time.AfterFunc(b.longest/4, b.breakUpIfSlow).Stop()
 		}
 		b.make(func(ctx context.Context) (err error) {
-			b.out, err = b.queue.kind.send(ctx, in)
+			b.out, err = b.queue.kind.send(ctx, b.guard.backend, in)
 			return err
 		})
 	}

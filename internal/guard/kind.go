@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/cached/cached/backend"
 	"github.com/cached/cached/internal/fault"
 )
 
@@ -26,12 +27,12 @@ type kind[In, Out any] struct {
 	key     func(In) string
 	size    func(In) int // the bytes of values that are expected on the wire
 	err     func(*Out) *error
-	call    func(context.Context, []In) []Out
+	call    func(context.Context, backend.Backend, []In) []Out
 
-	queue   func(*server) *queue[In, Out]                     // nil if nothing is merged
-	clone   func(Out) Out                                     // nil unless equal keys can share an answer
-	done    func(*server, []In, []Out)                        // hears how an operation went, unless its caller was in a hurry
-	onSpare func(*server, context.Context, []In, limit) []Out // nil unless a spare can be used
+	queue     func(*server) *queue[In, Out] // nil if nothing is merged
+	clone     func(Out) Out                 // nil unless equal keys can share an answer
+	done      func(*server, []In, []Out)    // hears how an operation went, unless its caller was in a hurry
+	usesSpare bool                          // call may be given a spare's client
 }
 
 // do runs an operation that fits in one trip to s, and fills out.
@@ -66,12 +67,51 @@ func (k *kind[In, Out]) do(ctx context.Context, s *server, in []In, out []Out, o
 
 // alone makes a trip that nothing is merged into.
 func (k *kind[In, Out]) alone(ctx context.Context, a attempt, in []In, l limit) ([]Out, error) {
-	return run(ctx, a.server.guard.newTrip(ctx, a, l), l, func(ctx context.Context) ([]Out, error) { return k.send(ctx, in) })
+	return run(ctx, a.server.guard.newTrip(ctx, a, l), l, func(ctx context.Context) ([]Out, error) { return k.send(ctx, a.server.guard.backend, in) })
+}
+
+// onSpare makes a trip on the caller's goroutine, over a spare that the caller has taken.
+func (k *kind[In, Out]) onSpare(ctx context.Context, s *server, in []In, l limit) (out []Out) {
+	a := k.attempt(s, in)
+	err := s.spare.Use(ctx, s.guard.life, l.deadline, func(ctx context.Context, client backend.Backend) error {
+		out = k.call(ctx, client, in)
+		return k.outcome(out)
+	})
+	if !k.anyFailed(out) {
+		a.judge(nil)
+		return out
+	}
+	switch {
+	case ctx.Err() != nil:
+		err = ctx.Err()
+	case s.guard.life.Err() != nil:
+		err = fault.ErrClosed
+	case l.deadline.Left() == 0:
+		// The trip cannot run on. But the spare now rests, so the next ones can.
+		err = fault.ErrTimeout
+		if l.timeout >= a.allowance {
+			a.judge(err)
+		}
+	default:
+		a.judge(err)
+		return out
+	}
+	k.fail(out, err)
+	return out
+}
+
+func (k *kind[In, Out]) anyFailed(out []Out) bool {
+	for i := range out {
+		if *k.err(&out[i]) != nil {
+			return true
+		}
+	}
+	return false
 }
 
 // send calls the backend. It returns an error if every key failed.
-func (k *kind[In, Out]) send(ctx context.Context, in []In) ([]Out, error) {
-	out := k.call(ctx, in)
+func (k *kind[In, Out]) send(ctx context.Context, b backend.Backend, in []In) ([]Out, error) {
+	out := k.call(ctx, b, in)
 	if len(out) < len(in) {
 		return nil, fmt.Errorf("backend returned %d results for %d keys", len(out), len(in))
 	}

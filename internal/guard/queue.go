@@ -29,8 +29,9 @@ type queue[In, Out any] struct {
 
 	mu       sync.Mutex
 	waiting  []*waiter[In, Out]
-	busy     int // lanes
-	yielding int // lanes that are about to take those who wait
+	busy     int  // lanes
+	yielding int  // lanes that are about to take those who wait
+	crowded  bool // the last trip had several waiters, or went beside another
 	timer    *time.Timer
 	timing   bool
 }
@@ -65,7 +66,7 @@ func (q *queue[In, Out]) try(ctx context.Context, in []In, out []Out, l limit, a
 	w.apart = apart || w.bytes >= bulky
 	if !q.enlist(w) {
 		defer q.leaveSpare(w)
-		copy(out, q.kind.onSpare(q.server, ctx, w.in, l))
+		copy(out, q.kind.onSpare(ctx, q.server, w.in, l))
 		return nil
 	}
 	b, ended := q.wait(w)
@@ -94,35 +95,46 @@ func (q *queue[In, Out]) try(ctx context.Context, in []In, out []Out, l limit, a
 	return errBrokenUp
 }
 
-// enlist adds w to those who wait. For a lone read it may instead take a lane and the server's spare, and report false.
+// enlist adds w to those who wait. If w is alone it may instead take a lane and the server's spare, and report false.
 func (q *queue[In, Out]) enlist(w *waiter[In, Out]) bool {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	closed := q.server.guard.life.Err() != nil
-	if q.busy == 0 && !closed && q.kind.onSpare != nil && q.server.spare.Take() {
+	alone := q.busy == 0 && !q.crowded
+	if alone && !closed && q.kind.usesSpare && q.server.spare.Take() {
 		q.busy++
 		return false
 	}
 	q.waiting = append(q.waiting, w)
-	switch {
-	case (q.busy < lanes && q.yielding == 0) || len(q.waiting) >= maxBatch || closed:
+	if alone || len(q.waiting) >= maxBatch || closed {
 		q.dispatchLocked()
+		return true
+	}
+	if q.busy < lanes && q.yielding == 0 {
+		q.busy++
+		q.yielding++
+		q.server.guard.workers.Go(func() { q.drive(q.next()) })
+	}
+	q.startTimerLocked()
+	return true
+}
+
+func (q *queue[In, Out]) startTimerLocked() {
+	switch {
 	case q.timing:
 	case q.timer == nil:
-		q.timing, q.timer = true, time.AfterFunc(maxGather, q.flush)
+		q.timer = time.AfterFunc(maxGather, q.flush)
 	default:
-		q.timing = true
 		q.timer.Reset(maxGather)
 	}
-	return true
+	q.timing = true
 }
 
 func (q *queue[In, Out]) leaveSpare(w *waiter[In, Out]) {
 	q.recycle(w)
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	q.busy--
-	q.dispatchLocked()
+	if q.keepLane() {
+		q.server.guard.workers.Go(func() { q.drive(q.next()) })
+	}
 }
 
 // flush sends all who wait.
@@ -134,17 +146,9 @@ func (q *queue[In, Out]) flush() {
 
 // dispatchLocked sends all who wait, in new lanes.
 func (q *queue[In, Out]) dispatchLocked() {
-	for {
+	for len(q.waiting) > 0 {
 		b := q.takeLocked()
-		if b == nil {
-			break
-		}
-		q.server.guard.workers.Go(func() {
-			parallel.GrowStack()
-			for ; b != nil; b = q.next(len(b.members) > 1) {
-				b.run()
-			}
-		})
+		q.server.guard.workers.Go(func() { q.drive(b) })
 	}
 	if q.timing {
 		q.timing = false
@@ -152,20 +156,41 @@ func (q *queue[In, Out]) dispatchLocked() {
 	}
 }
 
-// next frees a lane, and returns the batch that takes it, if any.
-func (q *queue[In, Out]) next(crowded bool) *batch[In, Out] {
+// drive makes trips in one lane, starting with b, which may be nil.
+func (q *queue[In, Out]) drive(b *batch[In, Out]) {
+	parallel.GrowStack()
+	for b != nil {
+		b.run()
+		if !q.keepLane() {
+			return
+		}
+		b = q.next()
+	}
+}
+
+// keepLane follows a trip. It frees the lane, unless others wait or are likely to.
+func (q *queue[In, Out]) keepLane() bool {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if crowded {
-		// Let the callers just served run first. Otherwise the first of them to
-		// come again finds the lane free, and spends a whole trip on one key.
-		q.yielding++
-		q.mu.Unlock()
-		runtime.Gosched()
-		q.mu.Lock()
-		q.yielding--
+	if q.yielding > 0 || (len(q.waiting) == 0 && !q.crowded) {
+		q.busy--
+		return false
 	}
+	q.yielding++
+	return true
+}
+
+// next frees a yielding lane, and returns the batch that takes it, if any.
+func (q *queue[In, Out]) next() *batch[In, Out] {
+	// Let the callers that are ready run first, or the first of them would spend a whole trip on one key.
+	runtime.Gosched()
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.yielding--
 	q.busy--
+	if q.busy >= lanes {
+		return nil // Trips that did not wait for a lane have taken it.
+	}
 	b := q.takeLocked()
 	q.dispatchLocked()
 	return b
@@ -187,6 +212,7 @@ func (q *queue[In, Out]) takeLocked() *batch[In, Out] {
 		return true
 	})
 	if b != nil {
+		q.crowded = len(b.members) > 1 || q.busy > 0
 		q.busy++
 		b.sealLocked()
 	}

@@ -3,10 +3,8 @@ package guard
 import (
 	"bytes"
 	"context"
-	"slices"
 
 	"github.com/cached/cached/backend"
-	"github.com/cached/cached/internal/fault"
 )
 
 // Get reads key, in company if reads to its server are already on the wire.
@@ -32,13 +30,13 @@ func (g *Guard) readsFor(op Op) *kind[string, backend.Result] {
 
 func (g *Guard) readKind() *kind[string, backend.Result] {
 	k := &kind[string, backend.Result]{
-		purpose: reading,
-		key:     func(key string) string { return key },
-		size:    g.sizes.of,
-		err:     func(r *backend.Result) *error { return &r.Err },
-		clone:   func(r backend.Result) backend.Result { r.Value = bytes.Clone(r.Value); return r },
-		call:    func(ctx context.Context, keys []string) []backend.Result { return g.fetch(ctx, g.backend, keys) },
-		onSpare: (*server).readOnSpare,
+		purpose:   reading,
+		key:       func(key string) string { return key },
+		size:      g.sizes.of,
+		err:       func(r *backend.Result) *error { return &r.Err },
+		clone:     func(r backend.Result) backend.Result { r.Value = bytes.Clone(r.Value); return r },
+		call:      g.fetch,
+		usesSpare: true,
 	}
 	if g.getter != nil {
 		k.queue = func(s *server) *queue[string, backend.Result] { return &s.reads }
@@ -48,7 +46,10 @@ func (g *Guard) readKind() *kind[string, backend.Result] {
 
 func (g *Guard) primaryReadKind() *kind[string, backend.Result] {
 	k := g.readKind()
-	k.call, k.onSpare = g.extras.GetPrimary, nil
+	k.usesSpare = false
+	k.call = func(ctx context.Context, _ backend.Backend, keys []string) []backend.Result {
+		return g.extras.GetPrimary(ctx, keys)
+	}
 	k.queue = func(s *server) *queue[string, backend.Result] { return &s.primaryReads }
 	return k
 }
@@ -77,34 +78,4 @@ func (g *Guard) passOnAdvice() {
 	if advice := g.extras.Advice(); advice != "" && !g.advised.Swap(true) {
 		g.hooks.Advise(advice)
 	}
-}
-
-// readOnSpare reads keys on the caller's goroutine, over a spare that the caller has taken.
-func (s *server) readOnSpare(ctx context.Context, keys []string, l limit) (results []backend.Result) {
-	g := s.guard
-	a := g.reads.attempt(s, keys)
-	err := s.spare.Use(ctx, g.life, l.deadline, func(ctx context.Context, client backend.Backend) error {
-		results = g.fetch(ctx, client, keys)
-		return g.reads.outcome(results)
-	})
-	if !slices.ContainsFunc(results, func(r backend.Result) bool { return r.Err != nil }) {
-		a.judge(nil)
-		return results
-	}
-	switch {
-	case ctx.Err() != nil:
-		err = ctx.Err()
-	case g.life.Err() != nil:
-		err = fault.ErrClosed
-	case l.deadline.Left() == 0:
-		// The read cannot run on. But the spare now rests, so the next ones can.
-		if err = fault.ErrTimeout; l.timeout >= a.allowance {
-			a.judge(err)
-		}
-	default:
-		a.judge(err)
-		return results
-	}
-	g.reads.fail(results, err)
-	return results
 }

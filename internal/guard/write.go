@@ -56,11 +56,12 @@ func (g *Guard) write(ctx context.Context, w ownbackend.Write, op Op) Swapped {
 
 func (g *Guard) writeKind() *kind[ownbackend.Write, Swapped] {
 	k := &kind[ownbackend.Write, Swapped]{
-		purpose: writing,
-		key:     func(w ownbackend.Write) string { return w.Key },
-		size:    func(w ownbackend.Write) int { return len(w.Value) + len(w.Old) },
-		err:     func(w *Swapped) *error { return &w.Err },
-		call:    g.store,
+		purpose:   writing,
+		key:       func(w ownbackend.Write) string { return w.Key },
+		size:      func(w ownbackend.Write) int { return len(w.Value) + len(w.Old) },
+		err:       func(w *Swapped) *error { return &w.Err },
+		call:      g.store,
+		usesSpare: true,
 	}
 	if g.hooks.Witness != "" {
 		k.done = (*server).wrote
@@ -72,7 +73,8 @@ func (g *Guard) writeKind() *kind[ownbackend.Write, Swapped] {
 	return k
 }
 
-func (g *Guard) store(ctx context.Context, writes []ownbackend.Write) []Swapped {
+// store makes writes on b. Only a single one is ever given a spare's client.
+func (g *Guard) store(ctx context.Context, b backend.Backend, writes []ownbackend.Write) []Swapped {
 	for _, w := range writes {
 		g.sizes.note(w.Key, len(w.Value))
 	}
@@ -84,11 +86,11 @@ func (g *Guard) store(ctx context.Context, writes []ownbackend.Write) []Swapped 
 		errs := g.setter.SetMany(ctx, convert(writes, func(w ownbackend.Write) backend.Item { return w.Item }))
 		return convert(errs, func(err error) Swapped { return Swapped{Err: err} })
 	case w.Verb == ownbackend.Swap:
-		one.OK, one.Err = g.swapper.Swap(ctx, w.Key, w.Old, w.Value, w.TTL)
+		one.OK, one.Err = b.(backend.Swapper).Swap(ctx, w.Key, w.Old, w.Value, w.TTL) //nolint:forcetypeassert // See CanSwap.
 	case w.Verb == ownbackend.Delete:
-		one.Err = g.backend.Delete(ctx, w.Key)
+		one.Err = b.Delete(ctx, w.Key)
 	default:
-		one.Err = g.backend.Set(ctx, w.Key, w.Value, w.TTL)
+		one.Err = b.Set(ctx, w.Key, w.Value, w.TTL)
 	}
 	return []Swapped{one}
 }

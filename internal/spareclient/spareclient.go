@@ -1,8 +1,8 @@
-// Package spareclient lets a lone read run on its caller's goroutine.
+// Package spareclient lets a lone operation run on its caller's goroutine.
 //
-// Neither client library can abandon a read, so a read usually runs in a goroutine
+// Neither client library can abandon a call, so a call usually runs in a goroutine
 // of its own, and waking that one adds a third to a trip on a fast network. A spare is
-// a client for one read at a time, which is closed to abandon the read.
+// a client for one call at a time, which is closed to abandon the call.
 package spareclient
 
 import (
@@ -16,7 +16,7 @@ import (
 	"github.com/cached/cached/internal/detach"
 )
 
-// restFor is the pause after a read failed or was abandoned. It keeps callers
+// restFor is the pause after a call failed or was abandoned. It keeps callers
 // who leave from causing a dial each, and leaves a sick server to the usual path.
 const restFor = 10 * time.Second
 
@@ -53,16 +53,17 @@ func (c *Client) Take() bool {
 	return true
 }
 
-// Use calls read with the spare's client, and frees the spare. The client fails at the deadline, or when ctx or other ends.
-func (c *Client) Use(ctx, other context.Context, deadline clock.Time, read func(context.Context, backend.Backend) error) error {
+// Use calls do with the spare's client, and frees the spare. The client fails at the deadline, or when ctx or other ends.
+func (c *Client) Use(ctx, other context.Context, deadline clock.Time, do func(context.Context, backend.Backend) error) error {
 	defer c.mu.Unlock()
 	if c.client == nil {
 		c.connect()
 	}
 	stop, stopOther := context.AfterFunc(ctx, c.cut), context.AfterFunc(other, c.cut)
 	c.timer.Reset(deadline.Left())
-	err := read(detach.Unwatched(c.ctx), c.client)
-	if stopped := [...]bool{stop(), stopOther(), c.timer.Stop()}; err != nil || slices.Contains(stopped[:], false) {
+	err := do(detach.Unwatched(c.ctx), c.client)
+	stopped := []bool{stop(), stopOther(), c.timer.Stop()}
+	if err != nil || slices.Contains(stopped, false) {
 		c.cut()
 		c.client, c.restUntil = nil, clock.Now().Add(restFor)
 	}
@@ -76,7 +77,7 @@ func (c *Client) connect() {
 	c.client, c.timer = client, time.AfterFunc(time.Hour, c.cut)
 }
 
-// Close ends the spare's read and its connection.
+// Close ends the spare's call and its connection.
 func (c *Client) Close() {
 	if c != nil {
 		c.end()
