@@ -62,8 +62,9 @@ func (f *clientFill) fill(producer context.Context, old *entry, why string) fetc
 		resp.Body = http.NoBody
 	}
 	h := head{status: resp.StatusCode, header: resp.Header, requested: requested}
-	e, shareable, storable := x.describe(h, old)
-	shareable = shareable && len(resp.Trailer) == 0 && !x.wasAltered(resp.Request, e)
+	d := x.describe(h, old)
+	e, storable := d.entry, d.storable()
+	shareable := d.shareable() && len(resp.Trailer) == 0 && !x.wasAltered(resp.Request, e)
 	got := fetched{failed: rfc9111.IsError(resp.StatusCode)}
 	whole := h.validates(old)
 	if !whole && shareable && (storable || got.failed) {

@@ -12,7 +12,6 @@ import (
 type head struct {
 	status    int
 	header    http.Header
-	sent      http.Header // with what outer middleware added as it was sent, or nil
 	requested time.Time
 }
 
@@ -21,40 +20,70 @@ func (h *head) validates(old *entry) bool {
 	return h.status == http.StatusNotModified && old != nil && len(rfc9111.Conditions(old.Header)) > 0
 }
 
-// describe returns the entry for a response to x, which has a body only if it is old's. It also says whether,
-// by its header, the response may be given to another request, and whether it may be stored.
-func (x *exchange) describe(h head, old *entry) (e *entry, shareable, storable bool) {
+// description is what the head of a response says about reusing it.
+type description struct {
+	entry    *entry // it has a body only if that is the validated entry's
+	audience audience
+	complete bool // no trailers follow, and a 304 is about the validated entry
+	useful   bool // its status and its lifetime make it worth storing
+}
+
+// shareable reports whether the response may be given to another request.
+func (d *description) shareable() bool {
+	return d.complete && d.entry.Variant != "" && d.audience.isAnyone()
+}
+
+func (d *description) storable() bool { return d.shareable() && d.useful }
+
+// describe reads the head of a response to x. old is the entry that the request validates, or nil.
+func (x *exchange) describe(h head, old *entry) description {
 	now := time.Now()
-	e = &entry{Status: h.status}
+	e := &entry{Status: h.status}
 	e.Header, e.Adds = changes(x.outer, canonical(h.header))
-	hasTrailers := len(e.Header["Trailer"]) > 0
+	d := description{entry: e, complete: len(e.Header["Trailer"]) == 0}
 	rfc9111.Trim(e.Header)
-	confirmed := true
 	if h.validates(old) {
-		confirmed = rfc9111.Confirms(e.Header, old.Header)
+		d.complete = d.complete && rfc9111.Confirms(e.Header, old.Header)
 		e.Status, e.Body = old.Status, old.Body
 		e.Header = rfc9111.Updated(old.Header, e.Header)
-		e.Adds = slices.Compact(slices.Sorted(slices.Values(slices.Concat(old.Adds, e.Adds))))
+		e.Adds = union(old.Adds, e.Adds)
 	}
 	if len(e.Header["Date"]) == 0 {
 		e.Header["Date"] = []string{now.UTC().Format(http.TimeFormat)}
 	}
 	whole := x.outer.Clone()
 	e.copyTo(whole)
-	e.Policy, storable = x.config.PolicyOf(e.Status, whole, h.requested, now)
-	e.Strict = !e.Policy.Public || x.config.Private
-	e.Vary = varyOf(whole, h.sent)
+	policy, allowed := x.config.PolicyOf(e.Status, whole, h.requested, now)
+	e.Policy = policy
+	e.Strict = !policy.Public || x.config.Private
+	e.Vary = varyOf(whole)
 	e.Variant = x.variantFor(e)
 
+	d.useful = allowed && policy.KeepFor(whole, now) > 0 && len(rfc9111.Groups(whole["Cache-Groups"])) <= maxGroups
 	if x.config.Private {
-		shareable = !isForOneRequest(h.header) && !isForOneRequest(whole)
+		d.audience.private = isForOneRequest(h.header) || isForOneRequest(whole)
 	} else {
-		shareable = isPublic(forSharedCache(h.header), forSharedCache(whole), forSharedCache(h.sent)) &&
-			!hasToken(whole, "Cdn-Cache-Control", "private", "no-store")
+		d.audience.private = hasToken(whole, "Cdn-Cache-Control", "private", "no-store")
+		d.audience.add(forSharedCache(h.header))
+		d.audience.add(forSharedCache(whole))
 	}
-	shareable = shareable && e.Variant != "" && !hasTrailers && confirmed
-	useful := e.Policy.KeepFor(whole, now) > 0 && len(rfc9111.Groups(whole["Cache-Groups"])) <= maxGroups
-	return e, shareable, shareable && storable && useful
+	return d
+}
+
+// addSent takes account of what outer middleware added to the header as it was sent.
+func (x *exchange) addSent(d *description, sent http.Header) {
+	d.audience.add(forSharedCache(sent))
+	if vary := tokens(sent, "Vary"); len(vary) > 0 {
+		d.entry.Vary = union(d.entry.Vary, vary)
+		d.entry.Variant = x.variantFor(d.entry)
+	}
+}
+
+// union returns the strings of both lists, sorted, and each once.
+func union(a, b []string) []string {
+	all := slices.Concat(a, b)
+	slices.Sort(all)
+	return slices.Compact(all)
 }
 
 // forSharedCache returns header without a no-store that is meant for browsers alone. A private still counts.

@@ -18,9 +18,9 @@ type handlerFill struct {
 
 	once sync.Once
 	made relay
-	old  *entry // set before the turn is offered
-	why  string // likewise
-	led  bool
+	old  *entry   // set before the turn is offered
+	why  string   // likewise
+	own  *replier // set if the request has taken the turn
 }
 
 // relay is made on first use, since a hit needs none.
@@ -37,14 +37,14 @@ func (f *handlerFill) attend() func(wait func()) {
 	}
 }
 
-func (f *handlerFill) end(bool) bool { return f.led }
+func (f *handlerFill) end(bool) bool { return f.own != nil }
 
 // lead runs the handler, and answers its own request.
 func (f *handlerFill) lead(t *turn) {
 	defer t.publish(nil) // An outer ResponseWriter may panic too.
 	defer catchUp(f.r.Context())
-	f.led = true
 	own := &replier{ResponseWriter: f.w, x: f.x, old: f.old, why: f.why}
+	f.own = own
 	inner := f.x.fillRequest(f.handlerContext(t, own), f.old)
 	t.recorder = newRecorder(f.w, own, inner, f.x.maxBody, t.publish)
 	t.recorder.judged = forSharedCache
@@ -88,17 +88,21 @@ func (f *handlerFill) fill(ctx context.Context, old *entry, why string) fetched 
 	if response == nil || hasLateTrailers(response.tail) {
 		return got
 	}
-	h := head{status: response.status, header: response.head, sent: response.sent, requested: time.Now()}
-	e, shareable, storable := f.x.describe(h, old)
+	h := head{status: response.status, header: response.head, requested: time.Now()}
+	d := f.own.described
+	if response.flushed { // Its head went out early, and its age counts from its end.
+		d = f.x.describe(h, old)
+	}
+	f.x.addSent(&d, response.sent)
 	if !h.validates(old) {
 		if size := declaredSize(response.head); size >= 0 && size != int64(len(response.body)) {
 			return fetched{failed: true}
 		}
-		e.Body = response.body
-		sniff(e, response.head)
+		d.entry.Body = response.body
+		sniff(d.entry, response.head)
 	}
-	if shareable {
-		got.entry, got.storable = e, storable
+	if d.shareable() {
+		got.entry, got.storable = d.entry, d.storable()
 	}
 	return got
 }

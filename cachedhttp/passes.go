@@ -79,10 +79,12 @@ func keyOfKind(x *exchange) string { return x.key + "/" + x.kind() }
 
 // passed hears of the response to a request that was passed straight on. If that could have been stored, the next is looked up.
 func (x *exchange) passed(status int, header http.Header) {
-	if x.method == http.MethodGet && x.passes.of(x) == refused {
-		if _, _, storable := x.describe(head{status: status, header: header, requested: time.Now()}, nil); storable {
-			x.passes.lift(x)
-		}
+	if x.method != http.MethodGet || x.passes.of(x) != refused {
+		return
+	}
+	d := x.describe(head{status: status, header: header, requested: time.Now()}, nil)
+	if d.storable() {
+		x.passes.lift(x)
 	}
 }
 

@@ -25,6 +25,8 @@ type replier struct {
 	timedOut atomic.Bool  // the handler has been cancelled, and the client is to have old
 	part     rfc9111.Part // of the handler's body, that goes to the client
 	written  int64        // by the handler
+
+	described description // set by begin, and the fill's once the response is published
 }
 
 func (r *replier) WriteHeader(status int) {
@@ -42,10 +44,11 @@ func (r *replier) begin(status int, implied bool) {
 	r.begun.Store(true)
 	x, header := r.x, r.Header()
 	h := head{status: status, header: header, requested: time.Now()}
-	e, _, storable := x.describe(h, r.old)
+	r.described = x.describe(h, r.old)
+	storable := r.described.storable()
 	switch {
 	case h.validates(r.old):
-		r.replace(e, forwarded(r.why, status, storable))
+		r.replace(r.described.entry, forwarded(r.why, status, storable))
 	case r.timedOut.Load(), rfc9111.IsError(status) && x.useOf(r.old).IfOriginFails():
 		r.replace(r.old, forwarded("stale", status, false))
 	default:

@@ -40,17 +40,32 @@ func isForOneRequest(header http.Header) bool {
 	return hasToken(header, "Vary", "*") || hasToken(header, "Cache-Control", "no-store")
 }
 
-// isPublic reports whether a response with all of these headers is for any client.
+// audience is whom the headers of one response, taken together, say that it is for.
+type audience struct {
+	private bool
+	perUser bool // it varies on credentials
+	public  bool
+}
+
+func (a *audience) add(header http.Header) {
+	a.private = a.private || isPrivate(header)
+	a.perUser = a.perUser || hasToken(header, "Vary", "cookie", "authorization")
+	a.public = a.public || hasToken(header, "Cache-Control", "public")
+}
+
+// isAnyone reports whether any client may have the response.
 //
 // Two new visitors match in having no cookie, and yet session middleware may be about to give
 // each their own, out of sight behind a buffer. Its Vary is then the only sign.
+func (a *audience) isAnyone() bool { return !a.private && (a.public || !a.perUser) }
+
+// isPublic reports whether a response with all of these headers is for any client.
 func isPublic(headers ...http.Header) bool {
-	var perUser, public bool
+	var a audience
 	for _, header := range headers {
-		perUser = perUser || hasToken(header, "Vary", "cookie", "authorization")
-		public = public || hasToken(header, "Cache-Control", "public")
+		a.add(header)
 	}
-	return (public || !perUser) && !slices.ContainsFunc(headers, isPrivate)
+	return a.isAnyone()
 }
 
 var securityPolicies = []string{"Content-Security-Policy", "Content-Security-Policy-Report-Only"}
