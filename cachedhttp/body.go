@@ -12,8 +12,8 @@ import (
 	"time"
 )
 
-// bodyPatience is how long a body of unknown length may take and still be stored. Little but time tells it from a stream.
-const bodyPatience = time.Second
+// maxUnsizedRead is how long a body of unknown length may take and still be stored. Little but time tells it from a stream.
+const maxUnsizedRead = time.Second
 
 var errTooLong = errors.New("the body is too long to store")
 
@@ -26,18 +26,18 @@ func readWhole(producer context.Context, resp *http.Response, limit int) ([]byte
 	b := &readAhead{source: resp.Body, done: make(chan struct{})}
 	resp.Body = b
 	go b.gather(limit, resp.ContentLength)
-	patience := time.Duration(math.MaxInt64)
+	wait := time.Duration(math.MaxInt64)
 	if deadline, ok := producer.Deadline(); ok {
-		patience = time.Until(deadline) / 2
+		wait = time.Until(deadline) / 2
 	}
 	if resp.ContentLength < 0 {
-		patience = min(patience, bodyPatience)
+		wait = min(wait, maxUnsizedRead)
 	}
-	impatient := time.NewTimer(patience)
-	defer impatient.Stop()
+	timer := time.NewTimer(wait)
+	defer timer.Stop()
 	select {
 	case <-b.done:
-	case <-impatient.C:
+	case <-timer.C:
 		b.mu.Lock()
 		defer b.mu.Unlock()
 		b.stopped = true
@@ -67,7 +67,8 @@ type readAhead struct {
 func (b *readAhead) gather(limit int, size int64) {
 	defer close(b.done)
 	chunk := make([]byte, 16<<10)
-	for total, more := int64(0), true; more; {
+	var total int64
+	for more := true; more; {
 		n, err := b.source.Read(chunk)
 		total += int64(n)
 		if err == io.EOF && total < size {
@@ -88,7 +89,8 @@ func (b *readAhead) Read(p []byte) (int, error) {
 	<-b.done
 	if n := b.take(p); n > 0 {
 		return n, nil
-	} else if b.err != nil {
+	}
+	if b.err != nil {
 		return 0, b.err
 	}
 	return b.source.Read(p)
@@ -101,25 +103,3 @@ func (b *readAhead) take(p []byte) int {
 }
 
 func (b *readAhead) Close() error { return b.source.Close() }
-
-// section is a range of a body.
-type section struct {
-	io.ReadCloser
-	skip, left int64
-}
-
-func (s *section) Read(p []byte) (n int, err error) {
-	if s.left == 0 {
-		return 0, io.EOF
-	}
-	skipped, err := io.CopyN(io.Discard, s.ReadCloser, s.skip)
-	s.skip -= skipped
-	if err == nil {
-		n, err = s.ReadCloser.Read(p[:min(int64(len(p)), s.left)])
-		s.left -= int64(n)
-	}
-	if err == io.EOF && s.left > 0 { //nolint:errorlint // That very error.
-		err = io.ErrUnexpectedEOF
-	}
-	return n, err
-}

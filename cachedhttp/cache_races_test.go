@@ -129,7 +129,7 @@ func TestAStaleResponseStandsInForAHungOrigin(t *testing.T) {
 		time.Sleep(70 * sec)
 		g.handle(func(_ http.ResponseWriter, r *http.Request) {
 			<-r.Context().Done()
-			if g.face == asTransport { // A real connection gives no response once it is cancelled.
+			if g.frontend == asTransport { // A real connection gives no response once it is cancelled.
 				panic(http.ErrAbortHandler)
 			}
 		})
@@ -177,14 +177,14 @@ func TestAtMostOneRequestWaitsForARefresh(t *testing.T) {
 				makeStale(g)
 				release := g.hold()
 				first := g.start("")
-				assert.Equal(g, g.face == asMiddleware, first.pending())
+				assert.Equal(g, g.frontend == asMiddleware, first.pending())
 				for range 3 {
 					other := g.start("")
 					require.False(g, other.pending())
 					assert.Equal(g, "200 v1", other.text())
 				}
 				release()
-				assert.Equal(g, map[string]string{asMiddleware: "200 v2", asTransport: "200 v1"}[g.face], first.text())
+				assert.Equal(g, map[string]string{asMiddleware: "200 v2", asTransport: "200 v1"}[g.frontend], first.text())
 				g.gets("", "200 v2")
 				assert.Equal(g, 2, g.calls())
 				time.Sleep(90 * sec)

@@ -34,42 +34,42 @@ const (
 // rig is a cache before an origin, in a bubble. A bubble fails its test if a goroutine is left in it.
 type rig struct {
 	*testing.T
-	face  string
-	opts  cached.Options
-	spy   *cachetest.Spy // nil on memory
-	cache *cachedhttp.Cache
-	front http.RoundTripper
+	frontend string
+	opts     cached.Options
+	spy      *cachetest.Spy // nil on memory
+	cache    *cachedhttp.Cache
+	front    http.RoundTripper
 
 	mu      sync.Mutex
 	handler http.HandlerFunc
 	seen    []*http.Request // by the origin
 }
 
-// onRigs runs a test on each kind of store, and on the faces that are named, or else on both.
-func onRigs(t *testing.T, test func(*rig), faces ...string) {
-	onStores(t, []string{"memory", "bytes", "lease"}, test, faces)
+// onRigs runs a test on each kind of store, and on the frontends that are named, or else on both.
+func onRigs(t *testing.T, test func(*rig), frontends ...string) {
+	onStores(t, []string{"memory", "bytes", "lease"}, test, frontends)
 }
 
 // onSpies is onRigs for the stores that a test can steer.
-func onSpies(t *testing.T, test func(*rig), faces ...string) {
-	onStores(t, []string{"bytes", "lease"}, test, faces)
+func onSpies(t *testing.T, test func(*rig), frontends ...string) {
+	onStores(t, []string{"bytes", "lease"}, test, frontends)
 }
 
-func onStores(t *testing.T, stores []string, test func(*rig), faces []string) {
-	if len(faces) == 0 {
-		faces = []string{asMiddleware, asTransport}
+func onStores(t *testing.T, stores []string, test func(*rig), frontends []string) {
+	if len(frontends) == 0 {
+		frontends = []string{asMiddleware, asTransport}
 	}
-	for _, face := range faces {
+	for _, frontend := range frontends {
 		for _, store := range stores {
-			t.Run(face+"/"+store, func(t *testing.T) {
-				synctest.Test(t, func(t *testing.T) { test(newRig(t, face, store)) })
+			t.Run(frontend+"/"+store, func(t *testing.T) {
+				synctest.Test(t, func(t *testing.T) { test(newRig(t, frontend, store)) })
 			})
 		}
 	}
 }
 
-func newRig(t *testing.T, face, store string) *rig {
-	g := &rig{T: t, face: face, opts: cached.Options{Logger: slog.New(slog.DiscardHandler)}}
+func newRig(t *testing.T, frontend, store string) *rig {
+	g := &rig{T: t, frontend: frontend, opts: cached.Options{Logger: slog.New(slog.DiscardHandler)}}
 	if store == "memory" {
 		b, err := memory.New(memory.Options{})
 		require.NoError(t, err)
@@ -93,7 +93,7 @@ func (g *rig) open(rules cachedhttp.Rules) {
 	require.NoError(g, err)
 	g.Cleanup(func() { assert.NoError(g, c.Close()) })
 	g.cache = c
-	if g.face == asMiddleware {
+	if g.frontend == asMiddleware {
 		g.front = overPipe(c.Middleware(rules)(g))
 	} else {
 		g.front = c.Transport(overPipe(g), rules)
@@ -273,13 +273,13 @@ func (g *rig) play(steps ...step) {
 
 type scripts map[string][]step
 
-func (all scripts) run(t *testing.T, rules cachedhttp.Rules, faces ...string) {
+func (all scripts) run(t *testing.T, rules cachedhttp.Rules, frontends ...string) {
 	for name, steps := range all {
 		t.Run(name, func(t *testing.T) {
 			onRigs(t, func(g *rig) {
 				g.open(rules)
 				g.play(steps...)
-			}, faces...)
+			}, frontends...)
 		})
 	}
 }

@@ -6,14 +6,11 @@ package cachedhttp
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"net/http"
-	"strings"
 	"sync"
 
-	"github.com/cached/cached"
 	"github.com/cached/cached/internal/handlerid"
 )
 
@@ -65,7 +62,8 @@ type Options struct {
 //
 // OnDemand panics if IgnoreHeaders or IgnoreCookies has a name that nothing could match.
 func OnDemand(opts Options) func(http.Handler) http.Handler {
-	if err := errors.Join(checkNames("IgnoreHeaders", opts.IgnoreHeaders), checkNames("IgnoreCookies", opts.IgnoreCookies)); err != nil {
+	err := errors.Join(checkNames("IgnoreHeaders", opts.IgnoreHeaders), checkNames("IgnoreCookies", opts.IgnoreCookies))
+	if err != nil {
 		panic(fmt.Errorf("cachedhttp: %w", err))
 	}
 	common := &middleware{
@@ -88,96 +86,4 @@ func OnDemand(opts Options) func(http.Handler) http.Handler {
 		// What is wrapped ahead of any request stands alone. Even the same handler may be behind other middleware.
 		return &merger{middleware: common, next: next, runs: newRuns(opts.MaxWaiters)}
 	}
-}
-
-// middleware is what the handlers that one OnDemand value wraps have in common.
-type middleware struct {
-	key       func(*http.Request) (string, bool)
-	cookies   names
-	maxBuffer int
-	oneRouter bool
-	writes    writeLog
-}
-
-type merger struct {
-	*middleware
-	next http.Handler
-	runs *runs
-	id   handlerid.ID // among those that share runs; zero with OneRouter
-}
-
-// passedKey marks the context of a request that has passed through a OneRouter middleware.
-type passedKey struct{ *middleware }
-
-func (m *merger) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	switch r.Method {
-	case http.MethodGet, http.MethodHead:
-		inner := withoutCookies(r, m.cookies)
-		switch passed := (passedKey{m.middleware}); {
-		case !m.oneRouter:
-			m.read(w, inner)
-		case r.Context().Value(passed) == nil:
-			inner = inner.WithContext(context.WithValue(r.Context(), passed, true))
-			m.read(w, inner)
-		default:
-			// All layers have the same runs. Here a request would wait for itself,
-			// or share a run with one that has not been through the middleware in between.
-			m.next.ServeHTTP(w, inner)
-		}
-		if inner != r {
-			r.Pattern = inner.Pattern
-		}
-	case http.MethodOptions, http.MethodTrace:
-		m.next.ServeHTTP(w, r)
-	default:
-		defer m.writes.record(pathsOf(r)) // One that fails or panics may have changed something too.
-		m.next.ServeHTTP(w, r)
-	}
-}
-
-func (m *merger) read(w http.ResponseWriter, r *http.Request) {
-	ctx := r.Context()
-	key, merge := "", false
-	if ctx.Err() == nil && !isPrivate(w.Header()) {
-		key, merge = m.key(r)
-	}
-	if !merge {
-		m.next.ServeHTTP(w, r)
-		return
-	}
-	server, address := ctx.Value(http.ServerContextKey), fmt.Sprint(ctx.Value(http.LocalAddrContextKey))
-	key = fmt.Sprintf("%p %q %q %s %s", server, address, m.destination(w, r), r.Method, key)
-	key, leave := m.writes.enter(key, pathsOf(r))
-	defer leave()
-
-	own, shared, err := m.join(ctx, key, new(sync.Map))
-	// Each round serves at least the request that runs the handler, so the rounds end.
-	for shared != nil && shared.fits(w.Header()) {
-		variant, same := shared.variant(r.Header, w.Header())
-		if same {
-			r.Pattern = shared.pattern
-			shared.replay(w)
-			return
-		}
-		own, shared, err = m.join(ctx, fmt.Sprintf("variant %p %s", shared, variant), &shared.variants)
-	}
-	switch {
-	case own != nil:
-		m.lead(w, r, own)
-	case errors.Is(err, cached.ErrHoldFull), ctx.Err() != nil:
-		http.Error(w, http.StatusText(http.StatusServiceUnavailable), http.StatusServiceUnavailable)
-	default:
-		m.next.ServeHTTP(w, r)
-	}
-}
-
-// destination tells apart the handlers that have the same runs. Where a route stands
-// for its handler, it has what routers go by, since a Key may leave that out.
-func (m *merger) destination(w http.ResponseWriter, r *http.Request) string {
-	handler, byRoute := m.id.Key(w, r)
-	if !byRoute && !m.oneRouter {
-		return handler
-	}
-	sent, _, _ := strings.Cut(r.RequestURI, "?")
-	return fmt.Sprintf("%s %q %q %q %q", handler, r.Host, sent, r.URL.Path, r.URL.RawPath)
 }

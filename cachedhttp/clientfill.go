@@ -18,7 +18,11 @@ type clientFill struct {
 
 	mu    sync.Mutex
 	ended bool // its request takes nothing more, and the rest no longer changes
-	// The request gets one of these.
+	delivery
+}
+
+// delivery is what a request gets from its own fill: a whole entry, or a response that is still being read.
+type delivery struct {
 	whole  *entry
 	live   *http.Response
 	cancel context.CancelFunc // ends live
@@ -39,11 +43,11 @@ func (f *clientFill) end(hit bool) bool {
 }
 
 // give sets what the request gets, and reports false if it has left.
-func (f *clientFill) give(set func()) bool {
+func (f *clientFill) give(d delivery) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if !f.ended {
-		set()
+		f.delivery = d
 	}
 	return !f.ended
 }
@@ -52,7 +56,8 @@ func (f *clientFill) fill(producer context.Context, old *entry, why string) fetc
 	// A response that is not stored outlives the producer.
 	ctx, cancel := context.WithCancel(context.WithoutCancel(producer))
 	detach := context.AfterFunc(producer, cancel)
-	x, requested := f.x, time.Now()
+	x := f.x
+	requested := time.Now()
 	resp, err := f.next.RoundTrip(x.fillRequest(ctx, old))
 	if err != nil {
 		cancel()
@@ -81,8 +86,8 @@ func (f *clientFill) fill(producer context.Context, old *entry, why string) fetc
 	switch {
 	case got.failed && x.useOf(old).IfOriginFails(): // The request gets old, as a fallback.
 	case whole:
-		f.give(func() { f.whole, f.status = e, status })
-	case detach() && f.give(func() { f.live, f.cancel, f.status = resp, cancel, status }):
+		f.give(delivery{whole: e, status: status})
+	case detach() && f.give(delivery{live: resp, cancel: cancel, status: status}):
 		return got
 	}
 	_ = resp.Body.Close() // Whatever was to be read has been.
@@ -99,9 +104,10 @@ func (x *exchange) wasAltered(sent *http.Request, e *entry) bool {
 	if u := sent.URL; u != nil && (u.RawQuery != x.target.RawQuery || u.User.String() != x.target.User.String()) {
 		return true
 	}
-	given := x.request.Header
-	if slices.ContainsFunc(credentials, func(name string) bool { return !slices.Equal(given[name], sent.Header[name]) }) {
-		return true
+	for _, name := range credentials {
+		if !slices.Equal(x.request.Header[name], sent.Header[name]) {
+			return true
+		}
 	}
 	asSent := x.request.WithContext(context.Background())
 	asSent.Header = sent.Header

@@ -34,10 +34,14 @@ func (entryCodec) Marshal(v any) ([]byte, error) {
 	e := *pointer
 	p := &e.Policy
 	var flags int64
-	for flag, set := range map[int64]bool{strictFlag: e.Strict, neverStaleFlag: p.NeverStale, publicFlag: p.Public} {
-		if set {
-			flags |= flag
-		}
+	if e.Strict {
+		flags |= strictFlag
+	}
+	if p.NeverStale {
+		flags |= neverStaleFlag
+	}
+	if p.Public {
+		flags |= publicFlag
 	}
 	out := make([]byte, 0, len(e.Body)+512)
 	for _, n := range []int64{

@@ -92,12 +92,13 @@ func forSharedCache(header http.Header) http.Header {
 		return header
 	}
 	header = header.Clone()
-	header["Cache-Control"] = slices.DeleteFunc(tokens(header, "Cache-Control"), func(token string) bool { return token == "no-store" })
+	isNoStore := func(token string) bool { return token == "no-store" }
+	header["Cache-Control"] = slices.DeleteFunc(tokens(header, "Cache-Control"), isNoStore)
 	return header
 }
 
-// ruling are the fields that are stored even if outer middleware has set them, since the entry goes by them.
-var ruling = []string{"Cache-Control", "Cache-Groups"}
+// alwaysStored are the fields that are stored even if outer middleware has set them, since the entry goes by them.
+var alwaysStored = []string{"Cache-Control", "Cache-Groups"}
 
 // changes cuts header down to what a handler has done to outer. It returns that, and the names that it has only added values to.
 func changes(outer, header http.Header) (changed http.Header, adds []string) {
@@ -105,7 +106,7 @@ func changes(outer, header http.Header) (changed http.Header, adds []string) {
 		switch values, kept := header[name]; {
 		case !kept:
 			header[name] = nil
-		case slices.Contains(ruling, name):
+		case slices.Contains(alwaysStored, name):
 		case slices.Equal(values, given):
 			delete(header, name)
 		case len(values) > len(given) && slices.Equal(values[:len(given)], given):

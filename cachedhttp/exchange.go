@@ -4,7 +4,6 @@ import (
 	"context"
 	"net/http"
 	"net/url"
-	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -24,23 +23,23 @@ var forwarding = []string{
 // exchange is one GET or HEAD request. Loads use it on their own goroutines,
 // even after the request has ended, so it shares no memory with that and never changes.
 type exchange struct {
-	*face
-	method    string
-	request   *http.Request // without its conditions and range
-	selectors http.Header   // those; nil if it has none
-	outer     http.Header   // what outer middleware has put in its response
-	wishes    rfc9111.Wishes
-	start     time.Time
+	*frontend
+	method     string
+	request    *http.Request // without its conditions and range
+	selectors  http.Header   // those; nil if it has none
+	outer      http.Header   // what outer middleware has put in its response
+	directives rfc9111.RequestDirectives
+	start      time.Time
 
 	target *url.URL
 	tag    string // of that
 	key    string // of its URL's first variant
-	// kind is the same for requests that OnDemand would merge. It is "" for all that it would not.
-	kind func() string
+	// mergeKey is the same for requests that OnDemand would merge. It is "" for all that it would not.
+	mergeKey func() string
 }
 
-// concerns reports whether a GET or HEAD request can be answered by a cache at all.
-func concerns(r *http.Request) bool {
+// canUseCache reports whether a GET or HEAD request can be answered by a cache at all.
+func canUseCache(r *http.Request) bool {
 	for _, name := range []string{"Upgrade", "If-Match", "If-Unmodified-Since"} {
 		if len(r.Header[name]) > 0 {
 			return false
@@ -49,12 +48,12 @@ func concerns(r *http.Request) bool {
 	return r.ContentLength == 0 && !hasToken(r.Header, "Accept", "text/event-stream")
 }
 
-func (f *face) newExchange(r *http.Request, target *url.URL, outer http.Header) *exchange {
-	x := &exchange{face: f, method: r.Method, outer: canonical(outer), start: time.Now(), target: new(*target)}
+func (f *frontend) newExchange(r *http.Request, target *url.URL, outer http.Header) *exchange {
+	x := &exchange{frontend: f, method: r.Method, outer: canonical(outer), start: time.Now(), target: new(*target)}
 	x.request = r.WithContext(context.Background())
 	x.request.URL = new(*r.URL)
 	x.request.Header = canonical(r.Header)
-	x.wishes = rfc9111.WishesOf(x.request.Header)
+	x.directives = rfc9111.ParseRequest(x.request.Header)
 	for name, values := range x.request.Header {
 		if name == "Range" || name == "If-Range" || name == "If-None-Match" || name == "If-Modified-Since" {
 			if x.selectors == nil {
@@ -74,23 +73,8 @@ func (f *face) newExchange(r *http.Request, target *url.URL, outer http.Header) 
 	}
 	x.tag = f.urlTag(target)
 	x.key = digest(parts...)
-	x.kind = sync.OnceValue(x.tellKind)
+	x.mergeKey = sync.OnceValue(x.computeMergeKey)
 	return x
-}
-
-// canonical returns a copy of header in which each field can be found, however it was put in the map.
-func canonical(header http.Header) http.Header {
-	own := header.Clone()
-	if own == nil {
-		return http.Header{}
-	}
-	for name, values := range header {
-		if usual := http.CanonicalHeaderKey(name); usual != name {
-			delete(own, name)
-			own[usual] = slices.Concat(own[usual], values)
-		}
-	}
-	return own
 }
 
 func appendField(parts []string, header http.Header, name string) []string {
@@ -98,7 +82,7 @@ func appendField(parts []string, header http.Header, name string) []string {
 	return append(parts, name, strconv.FormatBool(present), value)
 }
 
-func (x *exchange) tellKind() string {
+func (x *exchange) computeMergeKey() string {
 	r := x.request.Clone(context.Background())
 	if languages, present := rfc9111.Selecting(r.Header, "Accept-Language"); present {
 		r.Header.Set("Accept-Language", languages)
@@ -109,7 +93,7 @@ func (x *exchange) tellKind() string {
 			delete(r.Header, name)
 		}
 	}
-	key, merge := x.sameKey(r)
+	key, merge := x.mergeKeyOf(r)
 	if !merge {
 		return ""
 	}
@@ -118,12 +102,12 @@ func (x *exchange) tellKind() string {
 
 // variantFor returns all that x has in whatever e varies on.
 func (x *exchange) variantFor(e *entry) string {
-	if e.Strict && x.kind() == "" {
+	if e.Strict && x.mergeKey() == "" {
 		return "" // No strict entry is for such a request, so they all look in the same place.
 	}
 	parts := make([]string, 0, 16)
 	if e.Strict {
-		parts = append(parts, x.kind())
+		parts = append(parts, x.mergeKey())
 	}
 	for _, name := range e.Vary {
 		parts = appendField(parts, x.request.Header, name)
@@ -134,7 +118,7 @@ func (x *exchange) variantFor(e *entry) string {
 		}
 	}
 	if lines := x.request.Header["Forwarded"]; len(lines) > 0 {
-		parts = append(parts, telling("forwarded", lines)...)
+		parts = append(parts, relevantValues("forwarded", lines)...)
 	}
 	for _, name := range securityPolicies { // One that differs between requests has a nonce, which the body repeats.
 		parts = append(parts, x.outer[name]...)
@@ -155,7 +139,7 @@ func (x *exchange) useOf(e *entry) rfc9111.Use {
 	if e == nil {
 		return rfc9111.AfterValidation
 	}
-	return e.Policy.UseFor(x.wishes, time.Now())
+	return e.Policy.UseFor(x.directives, time.Now())
 }
 
 // fillRequest returns the request to send for x. It asks whether old, which may be nil, is still current.

@@ -3,6 +3,6 @@ package cachedhttp
 var Ignored = ignored
 
 const (
-	Patience = patience
+	Patience = maxAfterFlush
 	MaxPaths = maxPaths
 )

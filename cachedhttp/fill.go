@@ -53,10 +53,10 @@ func (x *exchange) produce(ctx context.Context, f filler, why string) (*entry, e
 	case got.failed && (!got.storable || x.useOf(old).IfOriginFails()):
 		return nil, &originError{of: x, response: got.entry, old: old, cause: got.err}
 	case !got.storable:
-		x.passes.refuse(x, got.tooLong)
+		x.passes.record(x, got.tooLong)
 		return nil, cached.ErrNotFound
 	}
-	x.passes.lift(x)
+	x.passes.forget(x)
 	cached.Override(ctx, x.optionsFor(got.entry)...)
 	return got.entry, nil
 }

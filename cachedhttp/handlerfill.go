@@ -42,12 +42,12 @@ func (f *handlerFill) end(bool) bool { return f.own != nil }
 // lead runs the handler, and answers its own request.
 func (f *handlerFill) lead(t *turn) {
 	defer t.publish(nil) // An outer ResponseWriter may panic too.
-	defer catchUp(f.r.Context())
+	defer awaitDeadline(f.r.Context())
 	own := &replier{ResponseWriter: f.w, x: f.x, old: f.old, why: f.why}
 	f.own = own
 	inner := f.x.fillRequest(f.handlerContext(t, own), f.old)
 	t.recorder = newRecorder(f.w, own, inner, f.x.maxBody, t.publish)
-	t.recorder.judged = forSharedCache
+	t.recorder.policyHeader = forSharedCache
 	own.recorder = t.recorder
 	const mayBeFramework = true
 	t.recorder.record(f.next, mayBeFramework)
@@ -61,13 +61,14 @@ func (f *handlerFill) lead(t *turn) {
 // may wait. It ends at LoadTimeout only if there is a stale response to give in place of the handler's.
 func (f *handlerFill) handlerContext(t *turn, own *replier) context.Context {
 	request, wanted := f.r.Context(), t.wanted
-	if f.x.kind() == "" && f.old == nil {
+	if f.x.mergeKey() == "" && f.old == nil {
 		wanted = request // Nothing says that its response will be for anyone else.
 	}
 	// A framework keeps the inner request for its error pages, so its context is not released.
 	ctx, cancel := outlast(t.wanted, request, wanted)
 	context.AfterFunc(t.wanted, func() {
-		if errors.Is(t.wanted.Err(), context.DeadlineExceeded) && !own.begun.Load() && f.x.useOf(f.old).IfOriginFails() {
+		timedOut := errors.Is(t.wanted.Err(), context.DeadlineExceeded)
+		if timedOut && !own.begun.Load() && f.x.useOf(f.old).IfOriginFails() {
 			own.timedOut.Store(true)
 			cancel()
 		}
@@ -118,7 +119,8 @@ func hasLateTrailers(header http.Header) bool {
 
 // sniff gives e the type that net/http has given it, which a range of its body would not show.
 func sniff(e *entry, header http.Header) {
-	if _, named := canonical(header)["Content-Type"]; !named && len(e.Body) > 0 && len(e.Header["Content-Encoding"]) == 0 {
+	_, named := canonical(header)["Content-Type"]
+	if !named && len(e.Body) > 0 && len(e.Header["Content-Encoding"]) == 0 {
 		e.Header["Content-Type"] = []string{http.DetectContentType(e.Body)}
 	}
 }

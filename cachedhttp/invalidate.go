@@ -19,7 +19,7 @@ func (s *server) write(w http.ResponseWriter, r *http.Request) {
 	target := targetOf(r)
 	watcher := &writeWatcher{ResponseWriter: w}
 	watcher.invalidate = func() {
-		s.invalidateAfter(r.Context(), target, r, cmp.Or(watcher.status, statusOf(w)), w.Header())
+		s.invalidateAfter(r, target, cmp.Or(watcher.status, statusOf(w)), w.Header())
 	}
 	defer watcher.invalidate() // A handler may commit after it has answered, and one that panics may have committed.
 	s.next.ServeHTTP(watcher, r)
@@ -29,15 +29,15 @@ func (s *server) write(w http.ResponseWriter, r *http.Request) {
 // hear of that before the handler returns, the invalidation is made first, and again at the end.
 type writeWatcher struct {
 	http.ResponseWriter
-	invalidate func()
-	status     int
-	written    int
-	heard      bool
+	invalidate  func()
+	status      int
+	written     int
+	invalidated bool
 }
 
-func (w *writeWatcher) beforeClientHears() {
-	if !w.heard {
-		w.heard = true
+func (w *writeWatcher) invalidateOnce() {
+	if !w.invalidated {
+		w.invalidated = true
 		w.invalidate()
 	}
 }
@@ -52,8 +52,8 @@ func (w *writeWatcher) WriteHeader(status int) {
 func (w *writeWatcher) Write(p []byte) (int, error) {
 	w.status = cmp.Or(w.status, statusOf(w.ResponseWriter))
 	w.written += len(p)
-	if w.written > unblocked {
-		w.beforeClientHears()
+	if w.written > bufferedBody {
+		w.invalidateOnce()
 	}
 	return w.ResponseWriter.Write(p)
 }
@@ -61,7 +61,7 @@ func (w *writeWatcher) Write(p []byte) (int, error) {
 func (w *writeWatcher) Flush() { _ = w.FlushError() } // http.Flusher has no error.
 
 func (w *writeWatcher) FlushError() error {
-	w.beforeClientHears()
+	w.invalidateOnce()
 	return http.NewResponseController(w.ResponseWriter).Flush()
 }
 
@@ -72,12 +72,16 @@ func (w *writeWatcher) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 func (w *writeWatcher) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 
 func isSafe(method string) bool {
-	return method == http.MethodGet || method == http.MethodHead || method == http.MethodOptions || method == http.MethodTrace
+	switch method {
+	case http.MethodGet, http.MethodHead, http.MethodOptions, http.MethodTrace:
+		return true
+	}
+	return false
 }
 
 // invalidateAfter removes what an unsafe request to target has changed, by its response.
 // An invalidation that fails is counted and repeated, so the request need not fail.
-func (f *face) invalidateAfter(ctx context.Context, target *url.URL, r *http.Request, status int, header http.Header) {
+func (f *frontend) invalidateAfter(r *http.Request, target *url.URL, status int, header http.Header) {
 	var tags []string
 	for _, group := range rfc9111.Groups(header["Cache-Group-Invalidation"]) {
 		tags = append(tags, f.groupTag(target, group))
@@ -93,6 +97,6 @@ func (f *face) invalidateAfter(ctx context.Context, target *url.URL, r *http.Req
 		}
 	}
 	if len(tags) > 0 {
-		_ = f.entries.InvalidateTags(context.WithoutCancel(ctx), tags...)
+		_ = f.entries.InvalidateTags(context.WithoutCancel(r.Context()), tags...)
 	}
 }

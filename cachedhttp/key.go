@@ -27,8 +27,8 @@ var ignored = []string{
 // selectors are the request headers that choose a part of a response, or none of it.
 var selectors = []string{"range", "if-match", "if-none-match", "if-modified-since", "if-unmodified-since", "if-range"}
 
-// personal are the request headers that make a request run alone, whatever is ignored.
-var personal = append([]string{"authorization", "proxy-authorization", "cookie", "upgrade"}, selectors...)
+// runAlone are the request headers that make a request run alone, whatever is ignored.
+var runAlone = append([]string{"authorization", "proxy-authorization", "cookie", "upgrade"}, selectors...)
 
 // keyFunc is [Options.Key].
 type keyFunc = func(*http.Request) (key string, merge bool)
@@ -48,16 +48,17 @@ func defaultKey(ignoreHeaders []string) keyFunc {
 			return "", false // While it waited for another's first event, it would miss that event.
 		}
 		// Outer middleware may have rewritten the URL, so both forms count.
-		key := fmt.Appendf(nil, "%q %q %q %q %q %q", r.URL.Scheme, r.Host, r.URL.Host, r.RequestURI, r.URL.RequestURI(), r.Pattern)
+		key := fmt.Appendf(nil, "%q %q %q %q %q %q",
+			r.URL.Scheme, r.Host, r.URL.Host, r.RequestURI, r.URL.RequestURI(), r.Pattern)
 		if r.TLS != nil {
 			key = fmt.Appendf(key, " tls %q", r.TLS.ServerName)
 		}
 		for _, name := range slices.Sorted(maps.Keys(r.Header)) {
 			lower, values := strings.ToLower(name), r.Header[name]
-			if len(values) > 0 && slices.Contains(personal, lower) {
+			if len(values) > 0 && slices.Contains(runAlone, lower) {
 				return "", false
 			}
-			values = telling(lower, values)
+			values = relevantValues(lower, values)
 			if len(values) > 0 && !ignore.match(lower) {
 				key = strconv.AppendQuote(append(key, ' '), name)
 				for _, value := range values {
@@ -69,8 +70,8 @@ func defaultKey(ignoreHeaders []string) keyFunc {
 	}
 }
 
-// telling returns the part of a header's values that the response may depend on.
-func telling(name string, values []string) []string {
+// relevantValues returns the part of a header's values that the response may depend on.
+func relevantValues(name string, values []string) []string {
 	var ignore names
 	switch name {
 	case "forwarded": // It has the scheme and the host beside the addresses.
@@ -82,61 +83,10 @@ func telling(name string, values []string) []string {
 	}
 	items := strings.FieldsFunc(strings.Join(values, ","), func(r rune) bool { return r == ',' || r == ';' })
 	// A quoted value that holds a separator has been cut in two, and may be hiding what follows it.
-	if slices.ContainsFunc(items, func(item string) bool { return strings.Count(item, `"`)%2 != 0 || strings.Contains(item, `\`) }) {
-		return values
+	for _, item := range items {
+		if strings.Count(item, `"`)%2 != 0 || strings.Contains(item, `\`) {
+			return values
+		}
 	}
 	return slices.DeleteFunc(items, func(item string) bool { return ignore.match(strings.ToLower(strings.TrimSpace(item))) })
-}
-
-// withoutCookies returns r, or a copy of it if it has cookies to ignore. The other cookies
-// keep their bytes, since one that net/http would reject may still mean a user to the handler.
-func withoutCookies(r *http.Request, ignore names) *http.Request {
-	var kept []string
-	found := false
-	for _, line := range r.Header["Cookie"] {
-		for cookie := range strings.SplitSeq(line, ";") {
-			cookie = strings.Trim(cookie, " \t")
-			if name, _, _ := strings.Cut(cookie, "="); ignore.match(name) {
-				found = true
-			} else if cookie != "" {
-				kept = append(kept, cookie)
-			}
-		}
-	}
-	if !found {
-		return r
-	}
-	r = r.WithContext(r.Context())
-	r.Header = r.Header.Clone()
-	if r.Header.Del("Cookie"); len(kept) > 0 {
-		r.Header.Set("Cookie", strings.Join(kept, "; "))
-	}
-	return r
-}
-
-// names is a set of header or cookie names.
-type names struct{ exact, prefixes []string }
-
-func newNames(patterns ...string) (n names) {
-	for _, pattern := range patterns {
-		if prefix, ok := strings.CutSuffix(pattern, "*"); ok {
-			n.prefixes = append(n.prefixes, prefix)
-		} else {
-			n.exact = append(n.exact, pattern)
-		}
-	}
-	return n
-}
-
-func (n names) match(name string) bool {
-	return slices.Contains(n.exact, name) || slices.ContainsFunc(n.prefixes, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
-}
-
-func checkNames(option string, patterns []string) error {
-	for _, pattern := range patterns {
-		if pattern == "" || strings.ContainsAny(strings.TrimSuffix(pattern, "*"), "*,;= \t\r\n") {
-			return fmt.Errorf("%s has %q: want one name, or a prefix with a * at its end", option, pattern)
-		}
-	}
-	return nil
 }

@@ -24,7 +24,7 @@ const (
 	probes = 6
 )
 
-// filler is how a face gets one response from the origin.
+// filler is how a frontend gets one response from the origin.
 type filler interface {
 	// fill runs in a producer. old is the entry to validate, or nil. why is the reason for the fill, in the words of Cache-Status.
 	fill(ctx context.Context, old *entry, why string) fetched
@@ -81,13 +81,14 @@ func slotOf(variant string, n int) string {
 // try looks under one key. What it finds may be a response for other requests.
 func (x *exchange) try(ctx context.Context, key string, probe int, f filler) answer {
 	var seen atomic.Pointer[entry] // the last that was for x
-	view := &load.View{NoLoad: x.method != http.MethodGet || x.wishes.OnlyIfCached(), Attend: f.attend()}
+	view := &load.View{NoLoad: x.method != http.MethodGet || x.directives.OnlyIfCached(), Attend: f.attend()}
 	view.Judge = func(value any) store.Verdict {
 		e := *value.(**entry) //nolint:forcetypeassert // It is this cache's type.
 		if x.matches(e) {
 			seen.Store(e)
 			return x.judge(e)
-		} else if probe == probes {
+		}
+		if probe == probes {
 			return store.Unusable
 		}
 		return store.NotMine
@@ -141,21 +142,27 @@ func (x *exchange) judge(e *entry) store.Verdict {
 
 // afterError returns the answer for a request whose load has given it no entry.
 func (x *exchange) afterError(err error, status string) answer {
-	failed, ok := errors.AsType[*originError](err)
+	if failed, ok := errors.AsType[*originError](err); ok {
+		return x.afterOriginError(failed, status)
+	}
 	switch {
-	case errors.Is(err, cached.ErrNotFound) && !ok, errors.Is(err, cached.ErrClosed) && !ok:
+	case errors.Is(err, cached.ErrNotFound), errors.Is(err, cached.ErrClosed):
 		return answer{}
-	case !ok && x.kind() == "" && (errors.Is(err, cached.ErrTimeout) || errors.Is(err, cached.ErrHoldFull)):
+	case x.mergeKey() == "" && (errors.Is(err, cached.ErrTimeout) || errors.Is(err, cached.ErrHoldFull)):
 		// Its response is most likely one user's own, so the fill that it has waited for was never of use to it.
-		x.passes.refuse(x, true)
+		x.passes.record(x, true)
 		return answer{}
-	case !ok:
-		return answer{err: err}
+	}
+	return answer{err: err}
+}
+
+func (x *exchange) afterOriginError(failed *originError, status string) answer {
+	switch {
 	case failed.cause != nil && x.matches(failed.old) && x.useOf(failed.old).IfDisconnected():
 		return answer{entry: failed.old, mine: true, status: "fwd=stale"}
 	case x.matches(failed.response):
 		return answer{entry: failed.response, mine: true, status: cmp.Or(status, "fwd=miss")}
-	case failed.of != x && (x.kind() == "" || x.kind() != failed.of.kind()):
+	case failed.of != x && (x.mergeKey() == "" || x.mergeKey() != failed.of.mergeKey()):
 		return answer{} // The cause may be that user's own.
 	}
 	return answer{err: failed.cause}

@@ -19,13 +19,13 @@ func (c *Cache) Middleware(rules Rules) func(http.Handler) http.Handler {
 	if rules.Private {
 		panic(errors.New("cachedhttp: Rules.Private is for a Transport: a server's cache is shared by all its users"))
 	}
-	f := c.newFace("middleware", rules)
-	return func(next http.Handler) http.Handler { return &server{face: f, next: next} }
+	f := c.newFrontend("middleware", rules)
+	return func(next http.Handler) http.Handler { return &server{frontend: f, next: next} }
 }
 
 // server is a handler with a cache before it.
 type server struct {
-	*face
+	*frontend
 	next http.Handler
 }
 
@@ -68,7 +68,7 @@ type fillingKey struct{ *Cache }
 
 func (s *server) read(w http.ResponseWriter, r *http.Request) {
 	ctx := r.Context()
-	if !concerns(r) || ctx.Err() != nil || isPrivate(w.Header()) {
+	if !canUseCache(r) || ctx.Err() != nil || isPrivate(w.Header()) {
 		s.pass(w, r, "fwd=bypass")
 		return
 	}
@@ -91,7 +91,7 @@ func (s *server) read(w http.ResponseWriter, r *http.Request) {
 		_, _ = w.Write(body) // It fails only for a client that has gone.
 	case ctx.Err() != nil, errors.Is(a.err, cached.ErrHoldFull):
 		fail(w, http.StatusServiceUnavailable)
-	case x.wishes.OnlyIfCached(), errors.Is(a.err, cached.ErrTimeout):
+	case x.directives.OnlyIfCached(), errors.Is(a.err, cached.ErrTimeout):
 		fail(w, http.StatusGatewayTimeout)
 	default:
 		s.pass(w, r, "fwd=miss")

@@ -21,10 +21,10 @@ type passes struct{ table *live.Table }
 type pass uint8
 
 const (
-	noPass      pass = iota
-	onceRefused      // one response could not be stored, which may have been chance
-	refused          // two in a row could not, by their headers
-	tooLong          // one could not by its length or its time, so the next one's header proves nothing
+	noPass        pass = iota
+	unstoredOnce       // one response could not be stored, which may have been chance
+	unstoredTwice      // two in a row could not, by their headers
+	tooLong            // one could not by its length or its time, so the next one's header proves nothing
 )
 
 type passItem struct {
@@ -48,47 +48,47 @@ func (p passes) get(key string) pass {
 	return noPass
 }
 
-// of returns the pass of x. Its URL is looked up first, which spares most requests the work of telling their kind.
+// of returns the pass of x. Its URL is looked up first, which spares most requests the work of their mergeKey.
 func (p passes) of(x *exchange) pass {
 	if p.get(x.key) == noPass {
 		return noPass
 	}
-	return p.get(keyOfKind(x))
+	return p.get(passKey(x))
 }
 
-// refuse notes that the response to x could not be stored.
-func (p passes) refuse(x *exchange, wasTooLong bool) {
-	item := &passItem{pass: onceRefused, until: clock.Now().Add(passFor)}
+// record notes that the response to x could not be stored.
+func (p passes) record(x *exchange, wasTooLong bool) {
+	item := &passItem{pass: unstoredOnce, until: clock.Now().Add(passFor)}
 	if wasTooLong {
 		item.pass = tooLong
 	} else if p.of(x) != noPass {
-		item.pass = refused
+		item.pass = unstoredTwice
 	}
 	// Only a bound in bytes refuses.
 	_ = p.table.Set(x.key, item)
-	_ = p.table.Set(keyOfKind(x), item)
+	_ = p.table.Set(passKey(x), item)
 }
 
-func (p passes) lift(x *exchange) {
+func (p passes) forget(x *exchange) {
 	if p.of(x) != noPass {
-		p.table.Delete(keyOfKind(x))
+		p.table.Delete(passKey(x))
 	}
 }
 
-func keyOfKind(x *exchange) string { return x.key + "/" + x.kind() }
+func passKey(x *exchange) string { return x.key + "/" + x.mergeKey() }
 
-// passed hears of the response to a request that was passed straight on. If that could have been stored, the next is looked up.
+// passed takes the response to a request that was passed straight on. If that could have been stored, the next is looked up.
 func (x *exchange) passed(status int, header http.Header) {
-	if x.method != http.MethodGet || x.passes.of(x) != refused {
+	if x.method != http.MethodGet || x.passes.of(x) != unstoredTwice {
 		return
 	}
 	d := x.describe(head{status: status, header: header, requested: time.Now()}, nil)
 	if d.storable() {
-		x.passes.lift(x)
+		x.passes.forget(x)
 	}
 }
 
 // skipsCache reports whether x is passed straight on.
 func (x *exchange) skipsCache() bool {
-	return !x.wishes.OnlyIfCached() && (x.wishes.NoStore() || x.passes.of(x) >= refused)
+	return !x.directives.OnlyIfCached() && (x.directives.NoStore() || x.passes.of(x) >= unstoredTwice)
 }

@@ -12,48 +12,59 @@ import (
 	"github.com/cached/cached/internal/rfc9111"
 )
 
-// unblocked is as much of a body as net/http takes without waiting for the client.
-const unblocked = 2000
+// bufferedBody is as much of a body as net/http takes without waiting for the client.
+const bufferedBody = 2000
 
-// patience is how long a response may go on after its first flush and still be shared.
+// maxAfterFlush is how long a response may go on after its first flush and still be shared.
 // A proxy flushes every page of unknown length, so little but time tells a page from a stream.
-const patience = 250 * time.Millisecond
+const maxAfterFlush = 250 * time.Millisecond
 
 // isStream reports whether a flushed response says that it is a stream, which spares the others the wait.
 func isStream(header http.Header) bool {
-	return hasToken(header, "X-Accel-Buffering", "no") || hasToken(header, "Content-Type",
-		"text/event-stream", "multipart/x-mixed-replace", "application/x-ndjson", "application/jsonl", "application/json-seq")
+	return hasToken(header, "X-Accel-Buffering", "no") || hasToken(header, "Content-Type", streamTypes...)
+}
+
+var streamTypes = []string{
+	"text/event-stream", "multipart/x-mixed-replace",
+	"application/x-ndjson", "application/jsonl", "application/json-seq",
 }
 
 // recorder holds a response back until it ends or is flushed, so that a slow or
 // lost first client holds nobody up. Once it cannot be shared, all passes through.
 type recorder struct {
 	http.ResponseWriter
-	client  http.ResponseWriter // the one that the request came with, which ResponseWriter is or leads to
-	request *http.Request
-	control *http.ResponseController
-	held    *response // nil once it has been let go
-	limit   int
-	preset  int // the status that a framework had before the handler, such as gin's 404 for no route
-	publish func(*response)
-	judged  func(http.Header) http.Header // returns the header that decides whether the response is shared
+	client       http.ResponseWriter // the one that the request came with, which ResponseWriter is or leads to
+	request      *http.Request
+	control      *http.ResponseController
+	held         *response // nil once it has been released
+	limit        int
+	preset       int // the status that a framework had before the handler, such as gin's 404 for no route
+	publish      func(*response)
+	policyHeader func(http.Header) http.Header // returns the header that decides whether the response is shared
 
 	begun     bool  // the status has gone on to the client
 	sent      int   // and so has this much of the body
 	size      int64 // of the whole body; -1 until that is known
 	timer     *time.Timer
-	streaming atomic.Bool // patience has run out
+	streaming atomic.Bool // maxAfterFlush has passed
 	touched   atomic.Bool // the handler has asked for the header
 	failed    atomic.Bool // it has given an error's status, or has not come to its end
-	tooLong   atomic.Bool // it has outgrown the limit or the patience
+	tooLong   atomic.Bool // it has outgrown the limit or maxAfterFlush
 }
 
 func newRecorder(client, w http.ResponseWriter, r *http.Request, limit int, publish func(*response)) *recorder {
 	held := &response{request: r.Header.Clone(), outer: w.Header().Clone()}
 	return &recorder{
-		ResponseWriter: w, client: client, request: r, control: http.NewResponseController(w),
-		held: held, limit: limit, preset: statusOf(client), publish: publish, size: -1,
-		judged: func(header http.Header) http.Header { return header },
+		ResponseWriter: w,
+		client:         client,
+		request:        r,
+		control:        http.NewResponseController(w),
+		held:           held,
+		limit:          limit,
+		preset:         statusOf(client),
+		publish:        publish,
+		size:           -1,
+		policyHeader:   func(header http.Header) http.Header { return header },
 	}
 }
 
@@ -68,7 +79,7 @@ func (rec *recorder) record(handler http.Handler, framework bool) {
 		rec.failed.Store(true)
 		rec.unshare()
 	}
-	rec.letGo(rec.sawAll(framework))
+	rec.release(rec.sawAll(framework))
 }
 
 // writer returns rec as a Hijacker only if there is one behind it.
@@ -86,7 +97,7 @@ func (rec *recorder) writer() http.ResponseWriter {
 }
 
 // unshare leaves those who wait to themselves, and sends what has been held.
-func (rec *recorder) unshare() { rec.letGo(false) }
+func (rec *recorder) unshare() { rec.release(false) }
 
 // sawAll reports whether the whole response came through the recorder. A framework's
 // adapter may write past it, or leave an error for the framework to write afterwards.
@@ -106,8 +117,8 @@ func (rec *recorder) sawAll(framework bool) bool {
 	return rec.held.status != 0 || rec.touched.Load() && !framework
 }
 
-// letGo sends what has been held. If that is the whole response, those who wait may get it too.
-func (rec *recorder) letGo(whole bool) {
+// release sends what has been held. If that is the whole response, those who wait may get it too.
+func (rec *recorder) release(whole bool) {
 	held, header := rec.held, rec.ResponseWriter.Header()
 	if held == nil {
 		return
@@ -130,7 +141,7 @@ func (rec *recorder) letGo(whole bool) {
 		rec.size = int64(len(held.body))
 	}
 	rec.begin(held)
-	if whole && rec.isPublic(held) && !isPrivate(rec.judged(header)) {
+	if whole && rec.isPublic(held) && !isPrivate(rec.policyHeader(header)) {
 		rec.publish(held)
 	} else {
 		rec.publish(nil)
@@ -139,7 +150,7 @@ func (rec *recorder) letGo(whole bool) {
 }
 
 func (rec *recorder) isPublic(held *response) bool {
-	return isPublic(rec.judged(held.head), rec.judged(held.sent))
+	return isPublic(rec.policyHeader(held.head), rec.policyHeader(held.sent))
 }
 
 // begin starts the client's response without waiting for the client. Session middleware
@@ -150,11 +161,12 @@ func (rec *recorder) begin(held *response) {
 	}
 	header := rec.ResponseWriter.Header()
 	now := header.Clone()
-	rec.begun, rec.sent = true, min(len(held.body), unblocked)
-	carry(header, now, held.head) // What was set after the status is no header.
+	rec.begun = true
+	rec.sent = min(len(held.body), bufferedBody)
+	applyChanges(header, now, held.head) // What was set after the status is no header.
 	held.begin(rec.ResponseWriter, held.body[:rec.sent])
 	held.sent = header.Clone()
-	carry(header, held.head, now)
+	applyChanges(header, held.head, now)
 }
 
 // send passes on the rest of what is held. It fails only for a client that has gone.
@@ -169,7 +181,7 @@ func (rec *recorder) send(held *response) {
 func (rec *recorder) start(status int, implied bool) {
 	header := rec.ResponseWriter.Header()
 	rec.failed.Store(rfc9111.IsError(status))
-	if isPrivate(rec.judged(header)) {
+	if isPrivate(rec.policyHeader(header)) {
 		rec.unshare()
 		return
 	}
@@ -230,8 +242,9 @@ func (rec *recorder) FlushError() error {
 		return rec.control.Flush()
 	}
 	if rec.timer == nil {
-		held.flushed, held.flushedAt = true, len(held.body)
-		rec.timer = time.AfterFunc(patience, func() {
+		held.flushed = true
+		held.flushedAt = len(held.body)
+		rec.timer = time.AfterFunc(maxAfterFlush, func() {
 			rec.streaming.Store(true)
 			rec.tooLong.Store(true)
 			rec.publish(nil)
@@ -263,7 +276,8 @@ func (rec *recorder) SetWriteDeadline(t time.Time) error {
 
 // unshareIfTimed is for a handler that moves a deadline, which those who wait would still be cut off by.
 func (rec *recorder) unshareIfTimed() {
-	if server, ok := rec.request.Context().Value(http.ServerContextKey).(*http.Server); ok && max(server.ReadTimeout, server.WriteTimeout) > 0 {
+	server, ok := rec.request.Context().Value(http.ServerContextKey).(*http.Server)
+	if ok && max(server.ReadTimeout, server.WriteTimeout) > 0 {
 		rec.unshare()
 	}
 }

@@ -69,7 +69,7 @@ func (r *replier) begin(status int, implied bool) {
 func (r *replier) replace(e *entry, cacheStatus string) {
 	header := r.Header()
 	clear(header)
-	carry(header, nil, r.x.outer)
+	applyChanges(header, nil, r.x.outer)
 	status, body := r.x.reply(header, e, cacheStatus)
 	r.ResponseWriter.WriteHeader(status)
 	_, _ = r.ResponseWriter.Write(body) // It fails only for a client that has gone.

@@ -10,15 +10,6 @@ import (
 	"github.com/cached/cached/internal/rfc9111"
 )
 
-// declaredSize returns the Content-Length in header, or -1.
-func declaredSize(header http.Header) int64 {
-	size, err := strconv.ParseInt(header.Get("Content-Length"), 10, 64)
-	if err != nil || size < 0 {
-		return -1
-	}
-	return size
-}
-
 // forwarded returns the Cache-Status of a request whose own fill has had a response.
 func forwarded(why string, status int, stored bool) string {
 	text := "fwd=" + why + "; fwd-status=" + strconv.Itoa(status)

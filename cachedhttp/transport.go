@@ -19,11 +19,11 @@ func (c *Cache) Transport(next http.RoundTripper, rules Rules) http.RoundTripper
 	if next == nil {
 		next = http.DefaultTransport
 	}
-	return &transport{face: c.newFace("transport", rules), next: next}
+	return &transport{frontend: c.newFrontend("transport", rules), next: next}
 }
 
 type transport struct {
-	*face
+	*frontend
 	next http.RoundTripper
 }
 
@@ -42,15 +42,18 @@ func (t *transport) RoundTrip(r *http.Request) (*http.Response, error) {
 	switch {
 	case isSafe(r.Method):
 	case err != nil: // It may have arrived all the same.
-		t.invalidateAfter(r.Context(), r.URL, r, http.StatusOK, nil)
+		t.invalidateAfter(r, r.URL, http.StatusOK, nil)
 	default:
-		t.invalidateAfter(r.Context(), r.URL, r, resp.StatusCode, resp.Header)
+		t.invalidateAfter(r, r.URL, resp.StatusCode, resp.Header)
 	}
 	return resp, err
 }
 
 // CloseIdleConnections is for [http.Client.CloseIdleConnections].
-func (t *transport) CloseIdleConnections() { (&http.Client{Transport: t.next}).CloseIdleConnections() }
+func (t *transport) CloseIdleConnections() {
+	client := http.Client{Transport: t.next}
+	client.CloseIdleConnections()
+}
 
 func (t *transport) pass(r *http.Request, status string) (*http.Response, error) {
 	resp, err := t.next.RoundTrip(r)
@@ -61,7 +64,7 @@ func (t *transport) pass(r *http.Request, status string) (*http.Response, error)
 }
 
 func (t *transport) read(r *http.Request) (*http.Response, error) {
-	if !concerns(r) || (r.Body != nil && r.Body != http.NoBody) {
+	if !canUseCache(r) || (r.Body != nil && r.Body != http.NoBody) {
 		return t.pass(r, "fwd=bypass")
 	}
 	x := t.newExchange(r, r.URL, nil)
@@ -84,7 +87,7 @@ func (t *transport) read(r *http.Request) (*http.Response, error) {
 		return x.response(r, a.entry, a.status), nil
 	case r.Context().Err() != nil:
 		return nil, context.Cause(r.Context())
-	case x.wishes.OnlyIfCached():
+	case x.directives.OnlyIfCached():
 		return newResponse(r, http.StatusGatewayTimeout, http.Header{}, nil), nil
 	case a.err != nil:
 		return nil, a.err
@@ -100,11 +103,12 @@ func (t *transport) own(r *http.Request, f *clientFill) (*http.Response, error) 
 	resp := f.live
 	resp.Request = r
 	stop := context.AfterFunc(r.Context(), f.cancel)
-	resp.Body = &closing{ReadCloser: resp.Body, after: func() {
+	resp.Body = &onClose{ReadCloser: resp.Body, after: func() {
 		stop()
 		f.cancel()
 	}}
-	switch part := rfc9111.Select(r.Method, f.x.selectors, resp.StatusCode, resp.Header, resp.ContentLength, time.Now()); {
+	part := rfc9111.Select(r.Method, f.x.selectors, resp.StatusCode, resp.Header, resp.ContentLength, time.Now())
+	switch {
 	case part.Status == resp.StatusCode:
 	case part.From > int64(t.maxBody): // Asking again is quicker than reading up to it.
 		_ = resp.Body.Close() // Nothing was read that could have failed.
@@ -139,13 +143,35 @@ func newResponse(r *http.Request, status int, header http.Header, body []byte) *
 	return resp
 }
 
-// closing is a body that has something to do once it is closed.
-type closing struct {
+// onClose is a body that has something to do once it is closed.
+type onClose struct {
 	io.ReadCloser
 	after func()
 }
 
-func (c *closing) Close() error {
+func (c *onClose) Close() error {
 	defer c.after()
 	return c.ReadCloser.Close()
+}
+
+// section is a range of a body.
+type section struct {
+	io.ReadCloser
+	skip, left int64
+}
+
+func (s *section) Read(p []byte) (n int, err error) {
+	if s.left == 0 {
+		return 0, io.EOF
+	}
+	skipped, err := io.CopyN(io.Discard, s.ReadCloser, s.skip)
+	s.skip -= skipped
+	if err == nil {
+		n, err = s.ReadCloser.Read(p[:min(int64(len(p)), s.left)])
+		s.left -= int64(n)
+	}
+	if err == io.EOF && s.left > 0 { //nolint:errorlint // That very error.
+		err = io.ErrUnexpectedEOF
+	}
+	return n, err
 }

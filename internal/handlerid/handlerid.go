@@ -49,7 +49,8 @@ func (id ID) Key(w http.ResponseWriter, r *http.Request) (key string, byRoute bo
 // Identify is for the middleware to call directly, as it wraps next. It reports whether that is during a request.
 func Identify(next http.Handler) (id ID, inRequest bool) {
 	callers := callersOfMiddleware()
-	if !slices.ContainsFunc(callers, func(f runtime.Frame) bool { return strings.HasSuffix(f.Function, ".ServeHTTP") }) {
+	serves := func(f runtime.Frame) bool { return strings.HasSuffix(f.Function, ".ServeHTTP") }
+	if !slices.ContainsFunc(callers, serves) {
 		return id, false
 	}
 	h := inspect(next)
@@ -67,7 +68,8 @@ type handlerValue struct {
 
 // inspect needs unsafe because funcs cannot be compared, and reflect does not tell two closures of one function apart.
 func inspect(h http.Handler) handlerValue {
-	words := (*[2]unsafe.Pointer)(unsafe.Pointer(&h)) //nolint:gosec // An interface is two pointers, and they are only read.
+	//nolint:gosec // An interface is two pointers, and they are only read.
+	words := (*[2]unsafe.Pointer)(unsafe.Pointer(&h))
 	value := handlerValue{kind: uintptr(words[0]), data: words[1]}
 	if f, ok := h.(http.HandlerFunc); ok {
 		value.code = reflect.ValueOf(f).Pointer()
@@ -81,7 +83,9 @@ type stack []runtime.Frame
 func callersOfMiddleware() (callers stack) {
 	const own = 4 // runtime.Callers, this function, Identify and the middleware
 	var pcs [128]uintptr
-	for frames, more := runtime.CallersFrames(pcs[:runtime.Callers(own, pcs[:])]), true; more; {
+	n := runtime.Callers(own, pcs[:])
+	frames := runtime.CallersFrames(pcs[:n])
+	for more := true; more; {
 		var frame runtime.Frame
 		frame, more = frames.Next()
 		callers = append(callers, frame)

@@ -30,11 +30,12 @@ type router func(http.ResponseWriter, *http.Request) (address uintptr, sure bool
 // recognise returns the router that is wrapping h for one of its routes, if any, and how it came to.
 func recognise(h handlerValue, callers stack) (_ router, calls string) {
 	var (
-		found   router
-		path    stack
-		next    uintptr
-		adapter = strings.HasPrefix(runtime.FuncForPC(h.code).Name(), callers[0].Function+".") // It wraps a closure of its own.
+		found router
+		path  stack
+		next  uintptr
 	)
+	// An adapter wraps a closure of its own.
+	adapter := strings.HasPrefix(runtime.FuncForPC(h.code).Name(), callers[0].Function+".")
 	switch {
 	case adapter && callers[:1].within(echoModule) && strings.Contains(callers[0].Function, ".WrapMiddleware."):
 		found, path = echoInstance, callers.upTo(echoServe)

@@ -3,7 +3,6 @@ package rfc9111
 import (
 	"net/http"
 	"slices"
-	"strings"
 	"time"
 )
 
@@ -41,12 +40,13 @@ func (c Config) PolicyOf(status int, header http.Header, requested, received tim
 	if !dated {
 		date = received
 	}
+	sharedRevalidation := sharedLifetime || (d.has("proxy-revalidate") && !c.Private)
 	p = Policy{
 		Received:     received,
 		InitialAge:   initialAge(header["Age"], date, requested, received),
 		WhileRefresh: d.seconds("stale-while-revalidate"),
 		OnError:      c.StaleIfError,
-		NeverStale:   d.has("no-cache") || d.has("must-revalidate") || sharedLifetime || (d.has("proxy-revalidate") && !c.Private),
+		NeverStale:   d.has("no-cache") || d.has("must-revalidate") || sharedRevalidation,
 		Public:       d.has("public") || general.has("public") || sharedLifetime,
 	}
 	if d.has("stale-if-error") {
@@ -97,73 +97,6 @@ func (p *Policy) Age(now time.Time) time.Duration { return p.InitialAge + max(no
 
 // FreshFor returns how long the response stays fresh from now. It is not positive once that is stale.
 func (p *Policy) FreshFor(now time.Time) time.Duration { return p.Lifetime - p.Age(now) }
-
-// Wishes are a request's directives.
-type Wishes struct{ directives }
-
-// WishesOf returns those of a request with this header.
-func WishesOf(header http.Header) Wishes {
-	if len(header["Cache-Control"]) > 0 {
-		return Wishes{parseDirectives(header["Cache-Control"])}
-	}
-	for item := range items(header["Pragma"]) {
-		if strings.EqualFold(item, "no-cache") {
-			return Wishes{directives{"no-cache": ""}}
-		}
-	}
-	return Wishes{}
-}
-
-// NoStore reports whether no part of the exchange may be stored.
-func (w Wishes) NoStore() bool { return w.has("no-store") }
-
-// OnlyIfCached reports whether the origin must not be asked.
-func (w Wishes) OnlyIfCached() bool { return w.has("only-if-cached") }
-
-// Use is how a stored response may answer a request.
-type Use uint8
-
-// The uses, from the best.
-const (
-	AsItIs Use = iota
-	WhileRefreshing
-	ForErrors        // if the origin fails
-	ForDisconnection // if the origin cannot be reached
-	AfterValidation
-)
-
-// WithoutValidation reports whether the response can be given at once.
-func (u Use) WithoutValidation() bool { return u <= WhileRefreshing }
-
-// IfOriginFails reports whether it can stand in for an error.
-func (u Use) IfOriginFails() bool { return u <= ForErrors }
-
-// IfDisconnected reports whether it can stand in for no response at all.
-func (u Use) IfDisconnected() bool { return u <= ForDisconnection }
-
-// UseFor returns how the response may answer a request with these wishes now.
-func (p *Policy) UseFor(w Wishes, now time.Time) Use {
-	left := p.FreshFor(now)
-	tooOld := w.has("max-age") && p.Age(now) >= w.seconds("max-age")
-	tooNear := w.has("min-fresh") && left < w.seconds("min-fresh")
-	wanted := !tooOld && !tooNear
-	acceptsStale := w.has("max-stale") && (w.directives["max-stale"] == "" || -left <= w.seconds("max-stale"))
-	switch {
-	case w.has("no-cache"), left <= 0 && p.NeverStale:
-		return AfterValidation
-	case wanted && left > 0:
-		return AsItIs
-	case wanted && -left < p.WhileRefresh:
-		return WhileRefreshing
-	case wanted && acceptsStale:
-		return AsItIs
-	case -left < max(p.OnError, w.seconds("stale-if-error")):
-		return ForErrors
-	case wanted && -left < disconnectedFor:
-		return ForDisconnection
-	}
-	return AfterValidation
-}
 
 const (
 	// disconnectedFor is how long a stale response stands in for an origin that cannot be reached, unless it forbids that.

@@ -26,7 +26,7 @@ func FuzzPolicy(f *testing.F) {
 		}
 		require.GreaterOrEqual(t, p.KeepFor(header, now), p.FreshFor(now))
 
-		w := rfc9111.WishesOf(http.Header{"Cache-Control": {wishes}})
+		w := rfc9111.ParseRequest(http.Header{"Cache-Control": {wishes}})
 		require.LessOrEqual(t, p.UseFor(w, now), p.UseFor(w, now.Add(time.Hour)), "it has got better with age")
 		if p.NeverStale {
 			require.Equal(t, rfc9111.AfterValidation, p.UseFor(w, now.Add(p.Lifetime)))

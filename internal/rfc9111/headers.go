@@ -24,7 +24,8 @@ func Trim(header http.Header) {
 
 // Conditions returns the fields that ask whether a response with this header is still current. It is nil if there are none.
 func Conditions(header http.Header) (conditions http.Header) {
-	for validator, condition := range map[string]string{"Etag": "If-None-Match", "Last-Modified": "If-Modified-Since"} {
+	conditionOf := map[string]string{"Etag": "If-None-Match", "Last-Modified": "If-Modified-Since"}
+	for validator, condition := range conditionOf {
 		if values := header[validator]; len(values) > 0 && values[0] != "" {
 			if conditions == nil {
 				conditions = http.Header{}
@@ -41,8 +42,8 @@ func Confirms(notModified, stored http.Header) bool {
 	return named == "" || own == "" || strings.TrimPrefix(named, "W/") == strings.TrimPrefix(own, "W/")
 }
 
-// ofTheBody are the fields that a 304 cannot change, since the stored body has not.
-var ofTheBody = []string{"Content-Length", "Content-Encoding", "Content-Range", "Etag"}
+// bodyFields are the fields that a 304 cannot change, since the stored body has not.
+var bodyFields = []string{"Content-Length", "Content-Encoding", "Content-Range", "Etag"}
 
 // Updated returns a stored header after a 304 that has another.
 func Updated(stored, notModified http.Header) http.Header {
@@ -50,7 +51,7 @@ func Updated(stored, notModified http.Header) http.Header {
 	delete(header, "Age")
 	delete(header, "Date")
 	for name, values := range notModified {
-		if !slices.Contains(ofTheBody, name) {
+		if !slices.Contains(bodyFields, name) {
 			header[name] = values
 		}
 	}

@@ -11,7 +11,11 @@ import (
 
 const (
 	keyPattern  = `[a-z*][a-z0-9_.*-]*`
-	bareItem    = `(?:-?\d{1,15}|-?\d{1,12}\.\d{1,3}|"(?:[ !#-\[\]-~]|\\["\\])*"|[A-Za-z*][\w!#$%&'*+.^` + "`" + `|~:/-]*|:[A-Za-z0-9+/=]*:|\?[01]|@-?\d{1,15})`
+	numberItem  = `-?\d{1,15}|-?\d{1,12}\.\d{1,3}`
+	stringItem  = `"(?:[ !#-\[\]-~]|\\["\\])*"`
+	tokenItem   = `[A-Za-z*][\w!#$%&'*+.^` + "`" + `|~:/-]*`
+	otherItem   = `:[A-Za-z0-9+/=]*:|\?[01]|@-?\d{1,15}` // bytes, a boolean or a date
+	bareItem    = `(?:` + numberItem + `|` + stringItem + `|` + tokenItem + `|` + otherItem + `)`
 	parameters  = `(?:; *` + keyPattern + `(?:=` + bareItem + `)?)*`
 	innerList   = `\( *(?:` + bareItem + parameters + `(?: +` + bareItem + parameters + `)* *)?\)`
 	itemOrInner = `(` + bareItem + `|` + innerList + `)`

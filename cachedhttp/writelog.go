@@ -47,7 +47,8 @@ func (l *writeLog) record(written paths) {
 	defer l.mu.Unlock()
 	l.count++
 	if l.last == nil || len(l.last) >= maxPaths {
-		l.last, l.floor = map[uint64]uint64{}, l.count-1
+		l.last = map[uint64]uint64{}
+		l.floor = l.count - 1
 	}
 	for _, path := range written {
 		l.last[path] = l.count
@@ -70,7 +71,8 @@ func (l *writeLog) enter(key string, read paths) (runKey string, leave func()) {
 	return strconv.FormatUint(g.since, 10) + " " + key, func() {
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		if g.reads--; g.reads == 0 && l.current[key] == g {
+		g.reads--
+		if g.reads == 0 && l.current[key] == g {
 			delete(l.current, key)
 		}
 	}
