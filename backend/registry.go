@@ -40,7 +40,8 @@ func Open(url string) (Backend, error) {
 		return nil, cmp.Or(dsn.ConnectionString(url), err)
 	}
 	mu.RLock()
-	open, known := openers[scheme], slices.Sorted(maps.Keys(openers))
+	open := openers[scheme]
+	known := slices.Sorted(maps.Keys(openers))
 	mu.RUnlock()
 	if open != nil {
 		return open(url)
@@ -58,7 +59,8 @@ func packageOf(scheme string) string {
 		return scheme
 	}
 	server, topology, _ := strings.Cut(scheme, "+")
-	if slices.Contains([]string{"redis", "rediss", "valkey", "valkeys"}, server) && slices.Contains([]string{"", "cluster", "sentinel"}, topology) {
+	isRedis := slices.Contains([]string{"redis", "rediss", "valkey", "valkeys"}, server)
+	if isRedis && slices.Contains([]string{"", "cluster", "sentinel"}, topology) {
 		return "redis"
 	}
 	return ""

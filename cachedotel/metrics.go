@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"runtime"
-	"sync"
 
 	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/attribute"
@@ -23,26 +22,13 @@ type metrics struct {
 	open      *openCaches
 }
 
-// tallies keeps hits away from the SDK's counter, which costs as much as a hit
-// and which all cores fight over. They are added to it when metrics are collected.
-type tallies struct {
-	events  metric.Int64Counter
-	byCache sync.Map   // *tally by name
-	mu      sync.Mutex // guards each tally's flushed
-}
-
-// tally is the hits and the attributes of one cache, by kind.
-type tally struct {
-	hits    counter.Set
-	flushed [counter.Size]uint64
-	series  [counter.Size]series
-}
-
-// series holds attributes as the instruments take them, so that an event allocates nothing.
-type series struct {
-	add    []metric.AddOption
-	record []metric.RecordOption
-}
+// The bounds of the histograms' buckets, in seconds.
+var (
+	durationBuckets = []float64{
+		0.00001, 0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60,
+	}
+	ageBuckets = []float64{1, 5, 15, 60, 300, 900, 1800, 3600, 3 * 3600, 6 * 3600, 12 * 3600, 24 * 3600}
+)
 
 func newMetrics(provider metric.MeterProvider) (*metrics, error) {
 	const eventsName = "cached.events"
@@ -51,10 +37,10 @@ func newMetrics(provider metric.MeterProvider) (*metrics, error) {
 		metric.WithDescription("What a cache did, by kind."))
 	durations, durationErr := meter.Float64Histogram("cached.event.duration", metric.WithUnit("s"),
 		metric.WithDescription("How long a read, a producer, a wait or a failed operation took."),
-		metric.WithExplicitBucketBoundaries(0.00001, 0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60))
+		metric.WithExplicitBucketBoundaries(durationBuckets...))
 	ages, ageErr := meter.Float64Histogram("cached.mismatch.age", metric.WithUnit("s"),
 		metric.WithDescription("How long ago a value that an audit found wrong was stored."),
-		metric.WithExplicitBucketBoundaries(1, 5, 15, 60, 300, 900, 1800, 3600, 3*3600, 6*3600, 12*3600, 24*3600))
+		metric.WithExplicitBucketBoundaries(ageBuckets...))
 	// It is no Gauge, of which only the last value counts: those of several caches and observers add up.
 	entries, entriesErr := meter.Int64ObservableUpDownCounter("cached.local.entries", metric.WithUnit("{entry}"),
 		metric.WithDescription("How many entries a cache holds in this process."))
@@ -122,31 +108,4 @@ func (m *metrics) onLocalHits(cache string) func(cached.EventKind) {
 func (m *metrics) countHit(t *tally, kind cached.EventKind) {
 	t.hits.Inc(int(kind))
 	runtime.KeepAlive(m) // The last flush must come after the last hit.
-}
-
-func (ts *tallies) of(cache string) *tally {
-	known, ok := ts.byCache.Load(cache)
-	if !ok {
-		t := new(tally)
-		for kind := range t.series {
-			attributes := metric.WithAttributes(cacheName.String(cache), attribute.Stringer("cache.event", cached.EventKind(kind)))
-			t.series[kind] = series{[]metric.AddOption{attributes}, []metric.RecordOption{attributes}}
-		}
-		known, _ = ts.byCache.LoadOrStore(cache, t)
-	}
-	return known.(*tally) //nolint:forcetypeassert // Nothing else is stored.
-}
-
-func (ts *tallies) flush(ctx context.Context) {
-	ts.mu.Lock()
-	defer ts.mu.Unlock()
-	for _, known := range ts.byCache.Range {
-		t := known.(*tally) //nolint:forcetypeassert // Nothing else is stored.
-		for kind, flushed := range t.flushed {
-			if hits := t.hits.Load(kind); hits > flushed {
-				t.flushed[kind] = hits
-				ts.events.Add(ctx, int64(hits-flushed), t.series[kind].add...) //nolint:gosec // No count reaches 2^63.
-			}
-		}
-	}
 }

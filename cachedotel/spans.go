@@ -18,10 +18,13 @@ import (
 type tracer struct{ trace.Tracer }
 
 func (t tracer) onLoad(ctx context.Context, load cached.LoadInfo) (context.Context, func(error)) {
-	name, opts := "cached.load", []trace.SpanStartOption{trace.WithAttributes(cacheName.String(load.Cache), attribute.Int("cache.key_count", load.Keys))}
+	name := "cached.load"
+	attributes := trace.WithAttributes(cacheName.String(load.Cache), attribute.Int("cache.key_count", load.Keys))
+	opts := []trace.SpanStartOption{attributes}
 	if load.Refresh {
 		// The request does not wait for it, and may be long over when it ends.
-		name, opts = "cached.refresh", append(opts, trace.WithNewRoot(), trace.WithLinks(trace.LinkFromContext(ctx)))
+		name = "cached.refresh"
+		opts = append(opts, trace.WithNewRoot(), trace.WithLinks(trace.LinkFromContext(ctx)))
 	}
 	ctx, span := t.Start(ctx, name, opts...)
 	return ctx, func(err error) {

@@ -98,15 +98,19 @@ func (a *address) fields() fields {
 		"skipVerify":    param(a, "skip_verify", boolean),
 	}
 	if a.product == "memcached" {
-		f["timeout"], f["longKeys"] = param(a, "timeout", milliseconds), param(a, "long_keys", lowerCase)
+		f["timeout"] = param(a, "timeout", milliseconds)
+		f["longKeys"] = param(a, "long_keys", lowerCase)
 		return f
 	}
-	f["timeout"], f["db"] = param(a, "read_timeout", milliseconds), into(&a.database, count)
+	f["timeout"] = param(a, "read_timeout", milliseconds)
+	f["db"] = into(&a.database, count)
 	if a.topology == "sentinel" {
 		f["masterName"] = param(a, "master_name", word)
 		// In a Sentinel URL the user info is the sentinel's, and the data's are parameters.
-		f["sentinelUsername"], f["sentinelPassword"] = f["username"], f["password"]
-		f["username"], f["password"] = secretParam(a, "username"), secretParam(a, "password")
+		f["sentinelUsername"] = f["username"]
+		f["sentinelPassword"] = f["password"]
+		f["username"] = secretParam(a, "username")
+		f["password"] = secretParam(a, "password")
 	}
 	return f
 }
@@ -146,14 +150,16 @@ func (a *address) readHosts(v value) error {
 	hosts, err := v.texts(asHosts)
 	if err != nil {
 		return err
-	} else if v.node.Kind == yaml.ScalarNode {
+	}
+	if v.node.Kind == yaml.ScalarNode {
 		hosts = strings.Split(hosts[0], ",")
 	}
 	if len(hosts) == 0 {
 		return v.wrap(errors.New("the list is empty"))
 	}
 	for _, host := range hosts {
-		switch host = strings.TrimSpace(host); {
+		host = strings.TrimSpace(host)
+		switch {
 		case host == "":
 			return v.wrap(errors.New("a host is empty"))
 		case isSocket(host) && a.product != "memcached" && (a.topology != "" || len(hosts) > 1):
@@ -181,7 +187,8 @@ func isSocket(host string) bool { return strings.HasPrefix(host, "/") }
 func (a *address) addPort() error {
 	if a.port == 0 {
 		return nil
-	} else if len(a.hosts) == 0 {
+	}
+	if len(a.hosts) == 0 {
 		a.hosts = []string{"127.0.0.1"}
 	}
 	port := strconv.Itoa(a.port)
@@ -203,7 +210,8 @@ func escapeAllBut(kept, text string) string {
 }
 
 func (a *address) url() string {
-	scheme, rest := a.product, strings.Join(a.hosts, ",")
+	scheme := a.product
+	rest := strings.Join(a.hosts, ",")
 	if a.tls && scheme == "memcached" {
 		a.params.Set("tls", "true")
 	} else if a.tls && (scheme == "redis" || scheme == "valkey") {

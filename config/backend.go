@@ -41,7 +41,8 @@ func (b *backends) url(v value) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	b.read[v.node], b.checked[address] = address, true
+	b.read[v.node] = address
+	b.checked[address] = true
 	return address, nil
 }
 
@@ -76,14 +77,16 @@ func check(address string) error {
 func withoutIdleConnections(address string) string {
 	const most = 1 << 16
 	base, query, _ := strings.Cut(address, "?")
-	if scheme := strings.ToLower(base); query == "" || (!strings.HasPrefix(scheme, "redis") && !strings.HasPrefix(scheme, "valkey")) {
+	scheme := strings.ToLower(base)
+	if query == "" || (!strings.HasPrefix(scheme, "redis") && !strings.HasPrefix(scheme, "valkey")) {
 		return address
 	}
 	params := strings.Split(query, "&")
 	for i, param := range params {
 		plain, _ := url.QueryUnescape(param) // Opening reports a bad escape.
 		name, text, _ := strings.Cut(plain, "=")
-		if n, err := strconv.Atoi(text); err == nil && n > 0 && n <= most && strings.HasSuffix(name, "min_idle_conns") {
+		n, err := strconv.Atoi(text)
+		if err == nil && n > 0 && n <= most && strings.HasSuffix(name, "min_idle_conns") {
 			params[i] = url.QueryEscape(name) + "=0"
 		}
 	}

@@ -12,7 +12,6 @@
 package config
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -39,7 +38,8 @@ func Load(path string) (*Config, error) {
 	c, err := load(path)
 	if at, ok := errors.AsType[*lineError](err); ok {
 		return nil, fmt.Errorf("config: %s:%d: %w", path, at.line, at.err)
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, fmt.Errorf("config: %s: %w", path, err)
 	}
 	return c, nil
@@ -102,8 +102,11 @@ func read(data []byte, mustBeJSON bool) (*Config, error) {
 }
 
 func readCache(section value, opts cached.Options, backends *backends) (cached.Options, error) {
+	if err := checkName(section.key); err != nil {
+		return opts, section.wrap(err)
+	}
 	entries, err := section.entries(keyName)
-	if err = cmp.Or(section.wrap(checkName(section.key)), err); err != nil {
+	if err != nil {
 		return opts, err
 	}
 	err = readSection(entries, &opts, backends, fields{"name": func(v value) error {
@@ -145,7 +148,8 @@ func (c *Config) warnOfTypo(name string) {
 		return
 	}
 	if _, warned := c.warned.LoadOrStore(strings.Clone(name), true); !warned {
-		slog.Warn("config: the cache gets the top-level settings, but the file lists a similar name", "cache", name, "listed", listed)
+		slog.Warn("config: the cache gets the top-level settings, but the file lists a similar name",
+			"cache", name, "listed", listed)
 	}
 }
 

@@ -35,7 +35,8 @@ func parseJSON(text string) (*yaml.Node, error) {
 	if strings.TrimSpace(text) == "" {
 		return nil, errEmpty
 	}
-	if syntax, ok := errors.AsType[*json.SyntaxError](json.Unmarshal([]byte(text), new(json.RawMessage))); ok {
+	err := json.Unmarshal([]byte(text), new(json.RawMessage))
+	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
 		return nil, &lineError{lineAt(text, int(syntax.Offset)-1), fmt.Errorf("bad JSON: %w", syntax)}
 	}
 	r := &jsonReader{Decoder: json.NewDecoder(strings.NewReader(text)), text: text, line: 1}
@@ -57,7 +58,8 @@ type jsonReader struct {
 func (r *jsonReader) node() *yaml.Node {
 	token, _ := r.Token() // The text is valid.
 	end := int(r.InputOffset())
-	r.line, r.offset = r.line+strings.Count(r.text[r.offset:end], "\n"), end
+	r.line += strings.Count(r.text[r.offset:end], "\n")
+	r.offset = end
 	node := &yaml.Node{Kind: yaml.ScalarNode, Line: r.line}
 	switch token {
 	case nil:

@@ -39,9 +39,10 @@ func codecNamed(word string) (codec.Codec, error) {
 
 // mode also takes a boolean, which is what a YAML 1.1 tool makes of a bare off or on.
 func mode(text string) (cached.Mode, error) {
-	if on, err := boolean(text); err == nil && on {
-		return cached.ModeOn, nil
-	} else if err == nil {
+	if on, err := boolean(text); err == nil {
+		if on {
+			return cached.ModeOn, nil
+		}
 		return cached.ModeOff, nil
 	}
 	var m cached.Mode
@@ -132,7 +133,7 @@ func optionFields(o *cached.Options) fields {
 		"maxLoads":      into(&o.MaxLoads, count),
 		"softTimeout":   into(&o.SoftTimeout, seconds),
 		"standbyFor":    into(&o.StandbyFor, seconds),
-		"version":       into(&o.Version, func(text string) (string, error) { return text, nil }),
+		"version":       into(&o.Version, word),
 		"copy":          into(&o.Copy, boolean),
 		"compressAbove": into(&o.CompressAbove, count),
 		"lease":         into(&o.Lease, seconds),

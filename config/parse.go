@@ -28,7 +28,8 @@ func parse(data []byte, mustBeJSON bool) (value, error) {
 		return value{}, err
 	}
 	if strings.HasPrefix(strings.TrimSpace(text), "```") {
-		return value{}, &lineError{lineAt(text, strings.Index(text, "```")), errors.New("this is a Markdown fence: remove the lines of ```")}
+		line := lineAt(text, strings.Index(text, "```"))
+		return value{}, &lineError{line, errors.New("this is a Markdown fence: remove the lines of ```")}
 	}
 	text = maskVariables(text)
 	root, err := parseJSON(text)
@@ -46,7 +47,8 @@ func parse(data []byte, mustBeJSON bool) (value, error) {
 
 func parseYAML(text string) (*yaml.Node, error) {
 	var root *yaml.Node
-	for decoder := yaml.NewDecoder(strings.NewReader(text)); ; {
+	decoder := yaml.NewDecoder(strings.NewReader(text))
+	for {
 		var document yaml.Node
 		switch err := decoder.Decode(&document); {
 		case errors.Is(err, io.EOF) && root == nil:
@@ -67,7 +69,8 @@ func parseYAML(text string) (*yaml.Node, error) {
 func placeYAMLError(text string, err error) error {
 	if anchor := unknownAnchor.FindStringSubmatch(err.Error()); anchor != nil {
 		// The name is left out, since it may be a password that starts with a star.
-		return &lineError{lineAt(text, strings.Index(text, "*"+anchor[1])), errors.New("an alias names no anchor: quote a value that starts with *")}
+		line := lineAt(text, strings.Index(text, "*"+anchor[1]))
+		return &lineError{line, errors.New("an alias names no anchor: quote a value that starts with *")}
 	}
 	parts := yamlError.FindStringSubmatch(err.Error())
 	if parts == nil {

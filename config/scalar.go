@@ -77,9 +77,11 @@ func port(text string) (int, error) {
 
 // size returns a size as a URL takes it, or "" for zero.
 func size(text string) (string, error) {
-	if n, ok := number(text); ok && n == 0 {
+	n, ok := number(text)
+	if ok && n == 0 {
 		return "", nil
-	} else if ok && n == math.Trunc(n) && !strings.Contains(text, ".") {
+	}
+	if ok && n == math.Trunc(n) && !strings.Contains(text, ".") {
 		text = strconv.FormatFloat(n, 'f', 0, 64)
 	}
 	if _, ok := dsn.ParseBytes(text); !ok {
@@ -110,14 +112,18 @@ func boolean(text string) (bool, error) {
 func duration(bare time.Duration) func(string) (time.Duration, error) {
 	return func(text string) (time.Duration, error) {
 		nanos, ok := number(text)
-		if nanos *= float64(bare); !ok {
+		nanos *= float64(bare)
+		if !ok {
 			nanos, ok = sumOfUnits(text)
 		}
 		if !ok || math.Abs(nanos) >= math.MaxInt64 {
 			return 0, errors.New("want a duration of under 292 years, such as 250ms, 30s, 1h30m or 1d")
 		}
+		if d := time.Duration(math.Round(nanos)); d != 0 {
+			return d, nil
+		}
 		// Zero has a meaning of its own, so nothing else rounds to it.
-		return time.Duration(cmp.Or(math.Round(nanos), float64(cmp.Compare(nanos, 0)))), nil
+		return time.Duration(cmp.Compare(nanos, 0)), nil
 	}
 }
 

@@ -43,22 +43,27 @@ func choose(what, word string, names []string) (string, error) {
 	return "", fmt.Errorf("unknown %s %q: want one of %s", what, word, strings.Join(names, ", "))
 }
 
-// lookalike returns the one of names that name may be a slip for: one slip in
+// lookalike returns the one of names that name may be a typo for: one edit in
 // four letters, and two at most. Numbered names, as shard1 and shard2, are meant to differ.
 func lookalike(name string, names []string) (nearest string, ok bool) {
-	const maxSlips, maxLength = 2, 100
-	asked, least := fold(name), maxSlips+1
+	const maxEdits, maxLength = 2, 100
+	asked := fold(name)
+	least := maxEdits + 1
 	for _, other := range names {
 		listed := fold(other)
 		longer := max(len(asked), len(listed))
-		if longer > maxLength || (asked != listed && digits.ReplaceAllString(asked, "") == digits.ReplaceAllString(listed, "")) {
+		if longer > maxLength || differInNumbers(asked, listed) {
 			continue
 		}
-		if slips := editDistance(asked, listed); slips < least && slips <= longer/4 {
-			nearest, least = other, slips
+		if edits := editDistance(asked, listed); edits < least && edits <= longer/4 {
+			nearest, least = other, edits
 		}
 	}
-	return nearest, least <= maxSlips
+	return nearest, least <= maxEdits
+}
+
+func differInNumbers(a, b string) bool {
+	return a != b && digits.ReplaceAllString(a, "") == digits.ReplaceAllString(b, "")
 }
 
 // editDistance counts the bytes to insert, delete, replace or swap with the next, to turn a into b.

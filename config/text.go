@@ -19,7 +19,8 @@ func textOf(data []byte) (string, error) {
 	if len(data) > maxFile {
 		return "", errors.New("the file is over the limit of 1 MiB")
 	}
-	text := strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(strings.TrimLeft(decode(data), "\uFEFF"))
+	text := strings.TrimLeft(decode(data), "\uFEFF")
+	text = strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(text)
 	for i, r := range text {
 		if r == utf8.RuneError || r == 0 {
 			return "", &lineError{lineAt(text, i), errors.New("the text is not UTF-8 or UTF-16: save it as UTF-8")}

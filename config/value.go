@@ -24,14 +24,16 @@ func (v value) child(key string, line int, node *yaml.Node) value {
 	if node.Alias != nil {
 		node = node.Alias
 	}
-	return value{node: node, key: key, path: strings.TrimPrefix(v.path+"."+shown(key), "."), parent: v.path, line: line}
+	path := strings.TrimPrefix(v.path+"."+shown(key), ".")
+	return value{node: node, key: key, path: path, parent: v.path, line: line}
 }
 
 // wrap places an error, if there is one, at v.
 func (v value) wrap(err error) error {
 	if err == nil {
 		return nil
-	} else if v.path != "" {
+	}
+	if v.path != "" {
 		err = fmt.Errorf("%s: %w", v.path, err)
 	}
 	return &lineError{v.line, err}
@@ -48,6 +50,8 @@ func shown(text string) string {
 	return text
 }
 
+var scalarTags = []string{"!!str", "!!int", "!!float", "!!bool"}
+
 // text returns a single value with its variables expanded.
 func (v value) text() (string, error) { return v.expanded(asText) }
 
@@ -57,7 +61,7 @@ func (v value) expanded(as usage) (string, error) {
 		return "", v.wrap(errors.New("want a single value, not a list or an object"))
 	case isNull(v.node):
 		return "", v.wrap(errors.New("it has no value"))
-	case v.node.Style&yaml.TaggedStyle != 0 && !slices.Contains([]string{"!!str", "!!int", "!!float", "!!bool"}, v.node.Tag):
+	case v.node.Style&yaml.TaggedStyle != 0 && !slices.Contains(scalarTags, v.node.Tag):
 		return "", v.wrap(errors.New("quote a value that starts with an exclamation mark"))
 	}
 	text, err := expand(v.node.Value, as)

@@ -92,14 +92,16 @@ func expand(text string, as usage) (string, error) {
 	text = unmask(text)
 	if !strings.Contains(text, "${") {
 		return text, nil
-	} else if as == asURL {
+	}
+	if as == asURL {
 		text = dropUnsetParameters(text)
 	}
 	var (
 		out    strings.Builder
 		blanks []blank
 	)
-	done, references := 0, reference.FindAllStringSubmatchIndex(text, maxVariables+1)
+	done := 0
+	references := reference.FindAllStringSubmatchIndex(text, maxVariables+1)
 	if len(references) > maxVariables {
 		return "", fmt.Errorf("the value has over %d variables", maxVariables)
 	}
@@ -109,7 +111,8 @@ func expand(text string, as usage) (string, error) {
 		if text[at[0]:done] == "$${" {
 			out.WriteString("${")
 			continue
-		} else if at[2] < 0 {
+		}
+		if at[2] < 0 {
 			return "", errors.New("bad variable: want ${NAME} or ${NAME:-default}, or $${ for a plain ${")
 		}
 		name, hasDefault := text[at[2]:at[3]], at[4] >= 0
@@ -126,7 +129,8 @@ func expand(text string, as usage) (string, error) {
 		if as != asText && !isData && strings.TrimSpace(value) == "" {
 			blanks = append(blanks, blank{name, out.Len(), hasDefault})
 		}
-		if out.WriteString(value); out.Len() > maxFile {
+		out.WriteString(value)
+		if out.Len() > maxFile {
 			return "", errors.New("its variables make the value larger than 1 MiB")
 		}
 	}
@@ -153,7 +157,10 @@ func (b blank) isHost(text string, as usage) bool {
 	if as == asHosts {
 		before = "," + before
 	}
-	return beforeHost.MatchString(before) && (beforePort.MatchString(after) || (!b.hasDefault && afterHost.MatchString(after)))
+	if !beforeHost.MatchString(before) {
+		return false
+	}
+	return beforePort.MatchString(after) || (!b.hasDefault && afterHost.MatchString(after))
 }
 
 func isURLData(before, after string) bool {

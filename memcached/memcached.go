@@ -156,7 +156,9 @@ func get(c *memcache.Client, key string) (*memcache.Item, error) {
 
 // stored tells a write whose condition did not hold from one that failed.
 func stored(err error) (bool, error) {
-	if errors.Is(err, memcache.ErrNotStored) || errors.Is(err, memcache.ErrCASConflict) || errors.Is(err, memcache.ErrCacheMiss) {
+	if errors.Is(err, memcache.ErrNotStored) ||
+		errors.Is(err, memcache.ErrCASConflict) ||
+		errors.Is(err, memcache.ErrCacheMiss) {
 		return false, nil
 	}
 	return err == nil, err
@@ -192,7 +194,7 @@ func call[T any](ctx context.Context, b *Backend, s *server, op func(*memcache.C
 		}
 	})
 	if err != nil {
-		return value, fmt.Errorf("memcached: %w", typed(err))
+		return value, fmt.Errorf("memcached: %w", classify(err))
 	}
 	return value, nil
 }

@@ -29,8 +29,9 @@ func newRing(addresses []string) ring {
 
 	var r ring
 	for server, address := range addresses {
+		name := strings.TrimSuffix(address, ":11211")
 		for i := range digests {
-			sum := md5.Sum(fmt.Appendf(nil, "%s-%d", strings.TrimSuffix(address, ":11211"), i)) //nolint:gosec // See the import.
+			sum := md5.Sum(fmt.Appendf(nil, "%s-%d", name, i)) //nolint:gosec // See the import.
 			for word := range slices.Chunk(sum[:], 4) {
 				r = append(r, point{binary.LittleEndian.Uint32(word), server})
 			}

@@ -22,7 +22,7 @@ import (
 type server struct {
 	client *memcache.Client
 	slots  chan struct{} // bounds the connections in use, which gomemcache does not
-	cas    casProof
+	cas    casCheck
 
 	// These are set only on a client that this package made.
 	name   string
@@ -34,8 +34,15 @@ type server struct {
 func newServer(addr address, s settings) *server {
 	ctx, cancel := context.WithCancel(context.Background())
 	client := memcache.NewFromSelector(addr)
-	client.Timeout, client.MaxIdleConns = s.timeout, s.poolSize
-	srv := &server{client: client, slots: make(chan struct{}, s.poolSize), name: addr.name, cancel: cancel, conns: new(conns.Watcher)}
+	client.Timeout = s.timeout
+	client.MaxIdleConns = s.poolSize
+	srv := &server{
+		client: client,
+		slots:  make(chan struct{}, s.poolSize),
+		name:   addr.name,
+		cancel: cancel,
+		conns:  new(conns.Watcher),
+	}
 	client.DialContext = func(dialCtx context.Context, _, _ string) (net.Conn, error) {
 		return srv.dial(ctx, dialCtx, addr, s)
 	}
@@ -74,7 +81,7 @@ func (s *server) retry(err error, attempt int) bool {
 	if !broken && !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF) {
 		return false
 	}
-	s.cas.doubt()
+	s.cas.reset()
 	if s.conns == nil {
 		// The pool is the user's, so work through it.
 		return attempt <= max(s.client.MaxIdleConns, memcache.DefaultMaxIdleConns)
@@ -82,13 +89,14 @@ func (s *server) retry(err error, attempt int) bool {
 	return attempt <= 2 // The other idle connections are stale by now.
 }
 
-// typed gives gomemcache's untyped errors the types that a cache looks for.
-func typed(err error) error {
+// classify gives gomemcache's untyped errors the types that a cache looks for.
+func classify(err error) error {
 	var connect *memcache.ConnectTimeoutError
 	switch {
 	case errors.As(err, &connect):
 		return fmt.Errorf("%w: %w", err, os.ErrDeadlineExceeded)
-	case strings.Contains(err.Error(), "too large"), strings.Contains(err.Error(), "too big"): // Proxies have their own words.
+	case strings.Contains(err.Error(), "too large"), strings.Contains(err.Error(), "too big"):
+		// Proxies have their own words.
 		return fmt.Errorf("value is %w for the server's item limit (its -I option)", backend.ErrTooLarge)
 	}
 	return err

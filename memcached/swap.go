@@ -15,7 +15,9 @@ import (
 
 // Swap implements [backend.Swapper]. On a server that was started with -C it
 // stores nothing, and its error is [errors.ErrUnsupported].
-func (b *Backend) Swap(ctx context.Context, key string, old, value []byte, ttl time.Duration) (swapped bool, err error) {
+func (b *Backend) Swap(
+	ctx context.Context, key string, old, value []byte, ttl time.Duration,
+) (swapped bool, err error) {
 	old, value = detach.Own(ctx, old), detach.Own(ctx, value)
 	if value == nil {
 		ttl = -1 // memcached has no conditional delete, but a write can expire at once.
@@ -29,7 +31,7 @@ func (b *Backend) Swap(ctx context.Context, key string, old, value []byte, ttl t
 		case err != nil:
 			return false, err
 		case current != nil && current.CasID == 0:
-			s.cas.doubt()
+			s.cas.reset()
 			return false, noCASError{}
 		case holds(current, value):
 			return true, nil
@@ -62,19 +64,19 @@ func (noCASError) Error() string {
 
 func (noCASError) Unwrap() error { return errors.ErrUnsupported }
 
-// casProof remembers that a server has compare-and-swap, until it may have restarted.
-type casProof struct {
-	doubts atomic.Uint64
-	proven atomic.Uint64 // 1 + doubts, as it was when the last test that passed began
+// casCheck remembers that a server has compare-and-swap, until it may have restarted.
+type casCheck struct {
+	resets   atomic.Uint64
+	passedAt atomic.Uint64 // 1 + resets, as it was when the last test that passed began
 }
 
-func (p *casProof) doubt() { p.doubts.Add(1) }
+func (p *casCheck) reset() { p.resets.Add(1) }
 
 // require fails unless the server gives out CAS tokens. It looks at an item of
 // its own, because a proxy would not pass on a question about settings.
-func (p *casProof) require(c *memcache.Client) error {
-	now := p.doubts.Load() + 1
-	if p.proven.Load() == now {
+func (p *casCheck) require(c *memcache.Client) error {
+	now := p.resets.Load() + 1
+	if p.passedAt.Load() == now {
 		return nil
 	}
 	key := "::cas:" + rand.Text() // No cache's name is empty, so this is no key and no tag.
@@ -91,6 +93,6 @@ func (p *casProof) require(c *memcache.Client) error {
 	if item.CasID == 0 {
 		return noCASError{}
 	}
-	p.proven.Store(now)
+	p.passedAt.Store(now)
 	return nil
 }

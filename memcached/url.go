@@ -17,7 +17,10 @@ import (
 	"github.com/cached/cached/internal/tlsparams"
 )
 
-const defaultPoolSize = 64
+const (
+	defaultPoolSize = 64
+	knownParams     = "pool_size, timeout, long_keys, tls, tls_ca, tls_cert, tls_key, tls_server_name and skip_verify"
+)
 
 func init() { backend.Register("memcached", open) }
 
@@ -51,8 +54,10 @@ func open(rawURL string) (backend.Backend, error) {
 	b := &Backend{md5Keys: s.md5Keys}
 	var names []string
 	for _, addr := range s.addresses {
-		pooled, release := openServers.Acquire(serverKey{addr, s.clientSettings}, func() *server { return newServerWithSpare(addr, s) })
-		b.servers, names = append(b.servers, pooled), append(names, addr.name)
+		key := serverKey{addr, s.clientSettings}
+		pooled, release := openServers.Acquire(key, func() *server { return newServerWithSpare(addr, s) })
+		b.servers = append(b.servers, pooled)
+		names = append(names, addr.name)
 		b.releases = append(b.releases, func() {
 			if release() {
 				pooled.close()
@@ -66,7 +71,7 @@ func open(rawURL string) (backend.Backend, error) {
 
 func newServerWithSpare(addr address, s settings) *server {
 	pooled := newServer(addr, s)
-	pooled.spare = spareclient.New(func() backend.Backend { return newLone(addr, s) })
+	pooled.spare = spareclient.New(func() backend.Backend { return newSingleConn(addr, s) })
 	return pooled
 }
 
@@ -100,7 +105,7 @@ func parse(u *dsn.URL) (s settings, err error) {
 		}
 		s.addresses = append(s.addresses, addr)
 	}
-	return s, u.NoMoreParams("pool_size, timeout, long_keys, tls, tls_ca, tls_cert, tls_key, tls_server_name and skip_verify")
+	return s, u.NoMoreParams(knownParams)
 }
 
 func parseLogin(u *dsn.URL) (string, error) {

@@ -72,7 +72,11 @@ func New(opts Options) (*Backend, error) {
 
 func open(url string) (backend.Backend, error) {
 	opts, err := dsn.Parse(url, func(u *dsn.URL) (Options, error) {
-		opts := Options{MaxEntries: u.Count("max_entries", 0), MaxBytes: u.Bytes("max_bytes"), CleanupInterval: u.Duration("cleanup_interval", 0)}
+		opts := Options{
+			MaxEntries:      u.Count("max_entries", 0),
+			MaxBytes:        u.Bytes("max_bytes"),
+			CleanupInterval: u.Duration("cleanup_interval", 0),
+		}
 		if opts.MaxBytes > 0 {
 			opts.Size = estimate
 		}

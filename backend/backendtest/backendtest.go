@@ -77,7 +77,9 @@ func checksFor(b backend.Backend) []check {
 		ifCapable(b, "MultiSetter", setsMany),
 		ifCapable(b, "Swapper", swaps),
 		ifCapable(b, "SwapperHasOneWinner", func(s *suite, b backend.Swapper) { swapHasOneWinner(s, b, b) }),
-		ifCapable(b, "SwapperHasOneWinnerAcrossInstances", func(s *suite, b backend.Swapper) { swapHasOneWinner(s, b, as[backend.Swapper](s, s.peer())) }),
+		ifCapable(b, "SwapperHasOneWinnerAcrossInstances", func(s *suite, b backend.Swapper) {
+			swapHasOneWinner(s, b, as[backend.Swapper](s, s.peer()))
+		}),
 		ifCapable(b, "Locator", locates),
 		ifCapable(b, "PrefixDeleter", deletesPrefix),
 		ifCapable(b, "PrefixDeleterHasNoLimit", deletesAnyNumber),

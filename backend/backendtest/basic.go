@@ -29,7 +29,8 @@ func setGetDelete(s *suite) {
 
 func anyBytesAreAValue(s *suite) {
 	key := s.prefix + "key"
-	for _, value := range []string{"", "\x00\xff", "a\r\nEND\r\n", "{\n}", `{"b":0,"d":1}`, strings.Repeat("x", leastValue)} {
+	values := []string{"", "\x00\xff", "a\r\nEND\r\n", "{\n}", `{"b":0,"d":1}`, strings.Repeat("x", leastValue)}
+	for _, value := range values {
 		s.set(key, value, 0)
 		s.want(key, value)
 	}
@@ -96,7 +97,7 @@ func instancesShareWrites(s *suite) {
 	peer.wantMissing(key)
 	if b, ok := s.b.(backend.PrefixDeleter); ok {
 		peer.set(key+"2", "value", 0)
-		s.must(b.DeletePrefix(s.Context(), key, patience))
+		s.must(b.DeletePrefix(s.Context(), key, maxWait))
 		peer.wantMissing(key + "2")
 	}
 	if s.hooks.Peer != nil { // Otherwise the two may be one instance.

@@ -10,7 +10,8 @@ import (
 )
 
 func getsMany(s *suite, b backend.MultiGetter) {
-	keys, want := s.spreadKeys(crowd), map[string]string{}
+	keys := s.spreadKeys(manyKeys)
+	want := map[string]string{}
 	for i, key := range keys {
 		if i%3 != 0 {
 			want[key] = strconv.Itoa(i)
@@ -38,7 +39,7 @@ func getsMany(s *suite, b backend.MultiGetter) {
 func setsMany(s *suite, b backend.MultiSetter) {
 	// The expiries differ, so that one applied to the whole batch shows.
 	items := []backend.Item{{Key: s.prefix + "expired", Value: []byte("value"), TTL: -1}}
-	for i, key := range s.spreadKeys(crowd) {
+	for i, key := range s.spreadKeys(manyKeys) {
 		items = append(items, backend.Item{Key: key, Value: []byte(strconv.Itoa(i))})
 	}
 	errs := b.SetMany(s.Context(), items)
@@ -47,7 +48,8 @@ func setsMany(s *suite, b backend.MultiSetter) {
 	}
 	s.wantMissing(items[0].Key)
 	for i, item := range items {
-		if s.must(errs[i]); i > 0 && !s.Failed() {
+		s.must(errs[i])
+		if i > 0 && !s.Failed() {
 			s.want(item.Key, string(item.Value))
 		}
 	}
@@ -159,7 +161,7 @@ func deletesPrefix(s *suite, b backend.PrefixDeleter) {
 		for _, key := range keysOf(name) {
 			s.want(key, "value")
 		}
-		s.must(b.DeletePrefix(s.Context(), s.prefix+name+":", patience))
+		s.must(b.DeletePrefix(s.Context(), s.prefix+name+":", maxWait))
 		for _, key := range keysOf(name) {
 			s.wantMissing(key)
 		}
@@ -170,11 +172,9 @@ func deletesPrefix(s *suite, b backend.PrefixDeleter) {
 }
 
 func deletesAnyNumber(s *suite, b backend.PrefixDeleter) {
-	for i := range crowd {
-		s.set(fmt.Sprint(s.prefix, i), "value", 0)
-	}
+	s.fill(manyKeys)
 	s.must(b.DeletePrefix(s.Context(), s.prefix, 0))
-	for i := 0; i < crowd && !s.Failed(); i++ {
+	for i := 0; i < manyKeys && !s.Failed(); i++ {
 		s.wantMissing(fmt.Sprint(s.prefix, i))
 	}
 }

@@ -50,12 +50,15 @@ func expiresButNeverEarly(s *suite) {
 	for _, key := range kept {
 		s.want(key, "new")
 	}
-	if read := s.readers()["GetMany"]; read != nil && !until(func() bool {
-		r := read(s.Context(), s.prefix+"for GetMany")
-		s.must(r.Err)
-		return !r.Found
-	}) {
-		s.Error("GetMany returns a key that has expired")
+	if read := s.readers()["GetMany"]; read != nil {
+		gone := until(func() bool {
+			r := read(s.Context(), s.prefix+"for GetMany")
+			s.must(r.Err)
+			return !r.Found
+		})
+		if !gone {
+			s.Error("GetMany returns a key that has expired")
+		}
 	}
 	if b, ok := s.b.(backend.Swapper); ok {
 		swapSeesNoExpiredValue(s, b, expired[0], s.prefix+"for Swap")

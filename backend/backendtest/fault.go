@@ -36,7 +36,7 @@ func cancelledCallWorksOrFails(s *suite) {
 		s.wantMissing(key)
 	}
 	if b, ok := s.b.(backend.PrefixDeleter); ok {
-		if key := stored("prefix"); b.DeletePrefix(ctx, key, patience) == nil {
+		if key := stored("prefix"); b.DeletePrefix(ctx, key, maxWait) == nil {
 			s.wantMissing(key)
 		}
 	}
@@ -59,7 +59,7 @@ func failuresAreReported(s *suite) {
 
 	fail()
 	wantFailure := func(name string, call func(context.Context) error) {
-		ctx, cancel := context.WithTimeout(s.Context(), patience)
+		ctx, cancel := context.WithTimeout(s.Context(), maxWait)
 		defer cancel()
 		if err := call(ctx); err == nil || errors.Is(err, errNotSwapped) {
 			s.Errorf("%s gave no error on a store that fails", name)
@@ -75,7 +75,7 @@ func failuresAreReported(s *suite) {
 	}
 	wantFailure("Delete", func(ctx context.Context) error { return b.Delete(ctx, key) })
 	if b, ok := b.(backend.PrefixDeleter); ok {
-		wantFailure("DeletePrefix", func(ctx context.Context) error { return b.DeletePrefix(ctx, s.prefix, patience) })
+		wantFailure("DeletePrefix", func(ctx context.Context) error { return b.DeletePrefix(ctx, s.prefix, maxWait) })
 	}
 	if canBroadcast {
 		wantFailure("Publish", func(ctx context.Context) error { return broadcaster.Publish(ctx, key, "message") })

@@ -23,7 +23,8 @@ const (
 // largeValueIsStoredOrTooLarge finds the backend's limit to the byte, since a
 // check that is a little above the store's own lets an untyped error through.
 func largeValueIsStoredOrTooLarge(s *suite) {
-	fits, most := cmp.Or(s.hooks.MaxValue, leastValue), cmp.Or(2*s.hooks.MaxValue, mostValue)
+	fits := cmp.Or(s.hooks.MaxValue, leastValue)
+	most := cmp.Or(2*s.hooks.MaxValue, mostValue)
 	data := make([]byte, most)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(data) // It never fails, and gives bytes that do not compress.
 
@@ -33,7 +34,8 @@ func largeValueIsStoredOrTooLarge(s *suite) {
 			s.Fatalf("%s refuses a value of %d bytes as too large", w.name, fits)
 		}
 	}
-	set, refused := writers[0], 0
+	set := writers[0]
+	refused := 0
 	for size := fits; refused == 0 && size < most; {
 		size = min(4*size+1, most)
 		if s.tryValue(set, data[:size], true) {

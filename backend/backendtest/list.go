@@ -49,17 +49,17 @@ func listsKeys(s *suite, b backend.KeyLister) {
 	s.set("x"+s.prefix+"a:1", "value", 0)
 	s.set(s.prefix+"a:expired", "value", -1)
 	for prefix, keys := range byPrefix {
-		s.wantListed(b, prefix, patience, keys)
+		s.wantListed(b, prefix, maxWait, keys)
 	}
 }
 
-func listsAnyNumber(s *suite, b backend.KeyLister) { s.wantListed(b, s.prefix, 0, s.fill(crowd)) }
+func listsAnyNumber(s *suite, b backend.KeyLister) { s.wantListed(b, s.prefix, 0, s.fill(manyKeys)) }
 
 // stopsListing calls the list by hand, because a loop would panic where this reports.
 func stopsListing(s *suite, b backend.KeyLister) {
 	s.fill(100)
 	calls := 0
-	b.ListKeys(s.Context(), s.prefix, patience)(func(string, error) bool {
+	b.ListKeys(s.Context(), s.prefix, maxWait)(func(string, error) bool {
 		calls++
 		return false
 	})
@@ -70,7 +70,7 @@ func stopsListing(s *suite, b backend.KeyLister) {
 	ctx, cancel := context.WithCancel(s.Context())
 	cancel()
 	listed := 0
-	for _, err := range b.ListKeys(ctx, s.prefix, patience) {
+	for _, err := range b.ListKeys(ctx, s.prefix, maxWait) {
 		if err != nil {
 			return
 		}

@@ -13,12 +13,12 @@ import (
 )
 
 const (
-	// patience is how long the suite waits for something that must happen.
-	patience = 10 * time.Second
+	// maxWait is how long the suite waits for something that must happen.
+	maxWait = 10 * time.Second
 	// pause is the time between two looks at something that is to change.
 	pause = 10 * time.Millisecond
-	// crowd is more keys than fit in two of the usual pages of 1,000.
-	crowd = 2100
+	// manyKeys is more keys than fit in two of the usual pages of 1,000.
+	manyKeys = 2100
 )
 
 // suite is one subtest, with a backend and a prefix for its keys.
@@ -32,7 +32,9 @@ type suite struct {
 	prefix string
 }
 
-func newSuite(report testing.TB, t *testing.T, open func(*testing.T) backend.Backend, hooks Hooks, first backend.Backend) *suite {
+func newSuite(
+	report testing.TB, t *testing.T, open func(*testing.T) backend.Backend, hooks Hooks, first backend.Backend,
+) *suite {
 	s := &suite{TB: report, t: t, hooks: hooks, b: open(t), first: first, prefix: rand.Text() + ":"}
 	closeAtEnd(s, s.b)
 	return s
@@ -96,7 +98,7 @@ func (s *suite) wantMissing(key string) {
 // until waits for done, and reports whether that came.
 func until(done func() bool) bool {
 	for start := time.Now(); !done(); time.Sleep(pause) {
-		if time.Since(start) > patience {
+		if time.Since(start) > maxWait {
 			return false
 		}
 	}
@@ -107,7 +109,7 @@ func receive[T any](s *suite, c <-chan T, what string) (value T) {
 	s.Helper()
 	select {
 	case value = <-c:
-	case <-time.After(patience):
+	case <-time.After(maxWait):
 		s.Fatalf("timed out waiting for %s", what)
 	}
 	return value
@@ -146,16 +148,17 @@ type writer struct {
 func (s *suite) writers() []writer {
 	writers := []writer{{"Set", s.b.Set}}
 	if b, ok := s.b.(backend.MultiSetter); ok {
-		writers = append(writers, writer{"SetMany", func(ctx context.Context, key string, value []byte, ttl time.Duration) error {
+		setMany := func(ctx context.Context, key string, value []byte, ttl time.Duration) error {
 			errs := b.SetMany(ctx, []backend.Item{{Key: key, Value: value, TTL: ttl}})
 			if len(errs) != 1 {
 				s.Fatalf("SetMany gave %d results for 1 item", len(errs))
 			}
 			return errs[0]
-		}})
+		}
+		writers = append(writers, writer{"SetMany", setMany})
 	}
 	if b, ok := s.b.(backend.Swapper); ok {
-		writers = append(writers, writer{"Swap", func(ctx context.Context, key string, value []byte, ttl time.Duration) error {
+		swap := func(ctx context.Context, key string, value []byte, ttl time.Duration) error {
 			for range 2 { // The old value may expire after it is read.
 				old, found, _ := s.b.Get(s.Context(), key) // If the store has failed, Swap must say so itself.
 				if !found {
@@ -166,7 +169,8 @@ func (s *suite) writers() []writer {
 				}
 			}
 			return errNotSwapped
-		}})
+		}
+		writers = append(writers, writer{"Swap", swap})
 	}
 	return writers
 }
@@ -175,10 +179,11 @@ var errNotSwapped = errors.New("got false and no error from Swap, though nobody 
 
 // readers returns Get, and GetMany of one key if there is that, by name.
 func (s *suite) readers() map[string]func(ctx context.Context, key string) backend.Result {
-	readers := map[string]func(context.Context, string) backend.Result{"Get": func(ctx context.Context, key string) (r backend.Result) {
+	readers := map[string]func(context.Context, string) backend.Result{}
+	readers["Get"] = func(ctx context.Context, key string) (r backend.Result) {
 		r.Value, r.Found, r.Err = s.b.Get(ctx, key)
 		return r
-	}}
+	}
 	if b, ok := s.b.(backend.MultiGetter); ok {
 		readers["GetMany"] = func(ctx context.Context, key string) backend.Result {
 			results := b.GetMany(ctx, []string{key})

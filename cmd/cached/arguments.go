@@ -128,14 +128,16 @@ func (a *arguments) read(args []string) error {
 	args, err := afterFlags(flags, args)
 	if err != nil {
 		return err
-	} else if len(args) > 0 {
+	}
+	if len(args) > 0 {
 		a.verbName = args[0]
 	}
 	var known bool
 	a.verb, known = verbs[a.verbName]
 	if a.verbName == "help" {
 		return flag.ErrHelp
-	} else if !known {
+	}
+	if !known {
 		return fmt.Errorf("want one of the verbs %s", strings.Join(slices.Sorted(maps.Keys(verbs)), ", "))
 	}
 	if args, err = afterFlags(flags, args[1:]); err != nil {
@@ -148,7 +150,8 @@ func (a *arguments) read(args []string) error {
 		} else {
 			a.operands, err = operands(flags, args[1:])
 		}
-		a.name, words = args[0], 1+len(a.operands)
+		a.name = args[0]
+		words = 1 + len(a.operands)
 	}
 	switch {
 	case err != nil:

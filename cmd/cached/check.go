@@ -45,10 +45,16 @@ func (c *command) check(context.Context) (report, error) {
 			return nil, err
 		}
 		r.Caches = append(r.Caches, summary{
-			Name: s.name, Backend: withoutSecrets(s.service.URL), Codec: cmp.Or(s.service.Codec, codec.JSON).Name(),
-			FreshFor: unlessZero(s.service.FreshFor), Expire: unlessZero(s.service.Expire),
-			Mode: s.service.Mode.String(), Prefix: s.service.Prefix, Group: s.service.Group,
-			ReplicaLag: unlessZero(s.service.ReplicaLag), Audit: s.service.Audit,
+			Name:       s.name,
+			Backend:    withoutSecrets(s.service.URL),
+			Codec:      cmp.Or(s.service.Codec, codec.JSON).Name(),
+			FreshFor:   unlessZero(s.service.FreshFor),
+			Expire:     unlessZero(s.service.Expire),
+			Mode:       s.service.Mode.String(),
+			Prefix:     s.service.Prefix,
+			Group:      s.service.Group,
+			ReplicaLag: unlessZero(s.service.ReplicaLag),
+			Audit:      s.service.Audit,
 		})
 	}
 	return r, nil

@@ -54,7 +54,8 @@ func describe(codecName string, data []byte) string {
 }
 
 func cborText(data []byte) (string, error) {
-	mode, err := rfc8949.DiagOptions{MaxNestedLevels: 10_000, MaxArrayElements: math.MaxInt32, MaxMapPairs: math.MaxInt32}.DiagMode()
+	limits := rfc8949.DiagOptions{MaxNestedLevels: 10_000, MaxArrayElements: math.MaxInt32, MaxMapPairs: math.MaxInt32}
+	mode, err := limits.DiagMode()
 	if err != nil {
 		return "", err
 	}

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -35,13 +36,15 @@ func (c *command) keys(ctx context.Context) (report, error) {
 	}
 	defer t.close()
 	if _, ok := t.backend.(backend.KeyLister); !ok {
-		return nil, badInput(errors.New("memcached cannot list a cache's keys: ask for a key that you know with inspect"))
+		return nil, badInput(errors.New("memcached cannot list a cache's keys: " +
+			"ask for a key that you know with inspect"))
 	}
 	var prefix string
 	if len(c.operands) > 0 {
 		prefix = c.operands[0]
 	}
-	r, out := &listing{Cache: t.name, Keys: []string{}}, bufio.NewWriter(c.stdout)
+	r := &listing{Cache: t.name, Keys: []string{}}
+	out := bufio.NewWriter(c.stdout)
 	err = t.use(c.options(t), func(cache *cache) error {
 		for key, err := range cache.Keys(ctx, prefix) {
 			if err != nil {
@@ -55,10 +58,8 @@ func (c *command) keys(ctx context.Context) (report, error) {
 		}
 		return nil
 	})
-	if flushErr := out.Flush(); err == nil {
-		err = flushErr
-	}
-	return r, err
+	flushErr := out.Flush()
+	return r, cmp.Or(err, flushErr)
 }
 
 // plainOrQuoted quotes a key that could not be read back from a line as it is.

@@ -41,7 +41,8 @@ func (c *command) ping(ctx context.Context) (report, error) {
 		}
 		err = t.use(c.options(t), func(cache *cache) error { return cache.Ping(ctx) })
 		t.close()
-		r.Caches, failures = append(r.Caches, answer{s.name, t.server, err == nil}), append(failures, err)
+		r.Caches = append(r.Caches, answer{s.name, t.server, err == nil})
+		failures = append(failures, err)
 	}
 	if r.Caches == nil {
 		return nil, badInput(fmt.Errorf("the file %w", errNoServer))

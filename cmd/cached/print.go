@@ -60,7 +60,8 @@ func (c *command) print(stdout io.Writer, result report, err error) error {
 	if printErr == nil && out.Len() > 0 {
 		_, printErr = io.WriteString(stdout, out.String())
 	}
-	if c.sayNotes(); err == nil {
+	c.sayNotes()
+	if err == nil {
 		err = printErr
 	}
 	if err != nil {
@@ -75,7 +76,9 @@ func (c *command) sayNotes() {
 	}
 }
 
-func (c *command) say(line string) { _, _ = fmt.Fprintln(c.stderr, escape(line)) } // There is nowhere to report its failure.
+func (c *command) say(line string) {
+	_, _ = fmt.Fprintln(c.stderr, escape(line)) // There is nowhere to report its failure.
+}
 
 // escape replaces what a terminal would obey or hide. It uses JSON's escapes, so a line of JSON keeps its meaning.
 func escape(line string) string {

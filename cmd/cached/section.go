@@ -28,7 +28,8 @@ func (c *command) sections() ([]section, error) {
 	if err != nil {
 		return nil, badInput(err)
 	}
-	names, unlisted := file.Names(), "any other cache"
+	names := file.Names()
+	unlisted := "any other cache"
 	for slices.Contains(names, unlisted) {
 		unlisted += "?"
 	}

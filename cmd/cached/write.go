@@ -75,7 +75,8 @@ func (c *command) writeKeys(ctx context.Context, did string, write writer) (repo
 		return nil, err
 	}
 	defer t.close()
-	r, names := &change{Did: did, Keys: c.operands}, make([]string, len(c.operands))
+	r := &change{Did: did, Keys: c.operands}
+	names := make([]string, len(c.operands))
 	for i, key := range r.Keys {
 		names[i] = t.stored(key)
 	}
@@ -86,7 +87,8 @@ func (c *command) writeKeys(ctx context.Context, did string, write writer) (repo
 		}
 	}
 	if c.verbName == "stale" && c.file == "" {
-		c.note("Without -config, a marked entry is not kept past its expiry for StaleIfError, and one from Node.js loses its TTL.")
+		c.note("Without -config, a marked entry is not kept past its expiry for StaleIfError, " +
+			"and one from Node.js loses its TTL.")
 	}
 	return c.write(ctx, t, r, write)
 }
@@ -113,7 +115,8 @@ func (c *command) clear(ctx context.Context) (report, error) {
 	}
 	defer t.close()
 	if _, ok := t.backend.(backend.PrefixDeleter); !ok {
-		return nil, badInput(errors.New("memcached cannot list a cache's keys: invalidate a tag that is in the cache's Options.Tags"))
+		return nil, badInput(errors.New("memcached cannot list a cache's keys: " +
+			"invalidate a tag that is in the cache's Options.Tags"))
 	}
 	which := fmt.Sprintf("%q", t.name)
 	if t.service.Prefix != "" {
@@ -154,7 +157,8 @@ func (c *command) write(ctx context.Context, t *target, r *change, write writer)
 	err := t.use(opts, func(cache *cache) error { return write(cache, ctx, c.operands...) })
 	if exitCode(err) == exitBadInput {
 		return nil, err
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, fmt.Errorf("%s: the write may not have landed: %w", t.server, err)
 	}
 	r.Cache = t.name
@@ -168,7 +172,8 @@ func (c *command) write(ctx context.Context, t *target, r *change, write writer)
 		err = ctx.Err() // An eviction that is interrupted counts as no failure of the backend's.
 	}
 	if err != nil {
-		return r, exitError{fmt.Errorf("the write landed, but near copies may be served until Near.For: %w", err), exitNotEvicted}
+		err = fmt.Errorf("the write landed, but near copies may be served until Near.For: %w", err)
+		return r, exitError{err, exitNotEvicted}
 	}
 	r.Evicted = true
 	return r, nil

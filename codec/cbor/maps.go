@@ -6,7 +6,10 @@ import (
 	"github.com/cached/cached/internal/coder/layout"
 )
 
-var interfaces = layout.Search{Format: layout.CBOR, Match: func(t reflect.Type) bool { return t.Kind() == reflect.Interface }}
+var interfaces = layout.Search{
+	Format: layout.CBOR,
+	Match:  func(t reflect.Type) bool { return t.Kind() == reflect.Interface },
+}
 
 // nameKeysIn applies nameKeys to every interface in v. The library can
 // make map[string]any by itself, but then fails on every map with other keys.
@@ -30,7 +33,8 @@ func nameKeysIn(v reflect.Value) {
 			nameKeysIn(field.In(v))
 		}
 	case reflect.Map:
-		key, value := reflect.New(v.Type().Key()).Elem(), reflect.New(v.Type().Elem()).Elem()
+		key := reflect.New(v.Type().Key()).Elem()
+		value := reflect.New(v.Type().Elem()).Elem()
 		for entries := v.MapRange(); entries.Next(); {
 			key.SetIterKey(entries)
 			value.SetIterValue(entries)

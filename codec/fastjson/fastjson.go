@@ -22,7 +22,10 @@ var Codec codec.Codec = fastCodec{codec.JSON}
 type fastCodec struct{ codec.Codec }
 
 // goccy reads a float32 as a float64 and narrows it, which rounds some wrongly and overflows the largest.
-var misread = layout.Search{Format: layout.JSON, Match: func(t reflect.Type) bool { return t.Kind() == reflect.Float32 }}
+var misread = layout.Search{
+	Format: layout.JSON,
+	Match:  func(t reflect.Type) bool { return t.Kind() == reflect.Float32 },
+}
 
 func (c fastCodec) Unmarshal(data []byte, v any) error {
 	if v != nil && misread.Finds(reflect.TypeOf(v)) {

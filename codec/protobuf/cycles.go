@@ -18,7 +18,8 @@ type walk struct {
 
 func (w *walk) message(m protoreflect.Message, depth int) error {
 	descriptor := m.Descriptor()
-	fields, extensible := openEnded(descriptor), descriptor.ExtensionRanges().Len() > 0
+	fields := openEnded(descriptor)
+	extensible := descriptor.ExtensionRanges().Len() > 0
 	if len(fields) == 0 && !extensible {
 		return nil
 	}
@@ -101,8 +102,11 @@ func openEnded(d protoreflect.MessageDescriptor) []protoreflect.FieldDescriptor 
 
 // isBounded reports whether d, which may be nil, leads to no recursive or extensible message.
 func isBounded(d protoreflect.MessageDescriptor, known map[protoreflect.MessageDescriptor]bool) bool {
-	if bounded, met := known[d]; met || d == nil {
-		return bounded || d == nil
+	if d == nil {
+		return true
+	}
+	if bounded, met := known[d]; met {
+		return bounded
 	}
 	known[d] = false // That is the answer if it is met again from here.
 	if d.ExtensionRanges().Len() > 0 {

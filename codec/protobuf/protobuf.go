@@ -46,7 +46,8 @@ func (protoCodec) Marshal(v any) ([]byte, error) {
 	}
 	data, err := proto.Marshal(message)
 	if err != nil {
-		return nil, fmt.Errorf("%w: %T needs its required fields, and valid UTF-8 in its strings: %w", check.ErrAltered, message, err)
+		const why = "needs its required fields, and valid UTF-8 in its strings"
+		return nil, fmt.Errorf("%w: %T %s: %w", check.ErrAltered, message, why, err)
 	}
 	return data, nil
 }
@@ -79,5 +80,6 @@ func messageAt(v any) (proto.Message, reflect.Value, error) {
 			}
 		}
 	}
-	return nil, reflect.Value{}, fmt.Errorf("protobuf: the cache's type must be a pointer to a generated message, and the codec was given %T", v)
+	const rule = "the cache's type must be a pointer to a generated message"
+	return nil, reflect.Value{}, fmt.Errorf("protobuf: %s, and the codec was given %T", rule, v)
 }

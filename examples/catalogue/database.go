@@ -88,7 +88,8 @@ func (db database) byIDs(ctx context.Context, ids []int64) (map[int64]product, e
 	if err != nil {
 		return nil, err
 	}
-	found, err := db.query(ctx, `SELECT id, name, cents FROM products WHERE id IN (SELECT value FROM json_each(?))`, string(list))
+	const query = `SELECT id, name, cents FROM products WHERE id IN (SELECT value FROM json_each(?))`
+	found, err := db.query(ctx, query, string(list))
 	products := make(map[int64]product, len(found))
 	for _, p := range found {
 		products[p.ID] = p
@@ -97,7 +98,8 @@ func (db database) byIDs(ctx context.Context, ids []int64) (map[int64]product, e
 }
 
 func (db database) byWord(ctx context.Context, word string) ([]product, error) {
-	return db.query(ctx, `SELECT id, name, cents FROM products WHERE instr(words, ?) ORDER BY id LIMIT 50`, " "+word+" ")
+	const query = `SELECT id, name, cents FROM products WHERE instr(words, ?) ORDER BY id LIMIT 50`
+	return db.query(ctx, query, " "+word+" ")
 }
 
 func (db database) save(ctx context.Context, p product) error {

@@ -78,7 +78,8 @@ func run(s settings) (err error) {
 		return err
 	}
 	fmt.Println("listening on", listener.Addr())
-	server, failed := &http.Server{Handler: routes(c), ReadHeaderTimeout: 5 * time.Second}, make(chan error, 1)
+	server := &http.Server{Handler: routes(c), ReadHeaderTimeout: 5 * time.Second}
+	failed := make(chan error, 1)
 	go func() { failed <- server.Serve(listener) }()
 	select {
 	case err := <-failed:

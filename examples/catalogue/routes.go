@@ -55,7 +55,8 @@ func (c *catalogue) getProduct(r *http.Request) (product, error) {
 func (c *catalogue) putProduct(r *http.Request) (p product, err error) {
 	if err := json.NewDecoder(r.Body).Decode(&p); err != nil {
 		return p, fmt.Errorf("%w: %w", errBadRequest, err)
-	} else if len(p.words()) == 0 || len(p.Name) > maxName || p.Cents < 0 {
+	}
+	if len(p.words()) == 0 || len(p.Name) > maxName || p.Cents < 0 {
 		return p, fmt.Errorf("%w: a product needs a name of up to %d bytes, and cents of 0 or more", errBadRequest, maxName)
 	}
 	if p.ID, err = parseID(r.PathValue("id")); err != nil {

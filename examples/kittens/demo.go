@@ -80,7 +80,8 @@ func (d *demo) burst(ctx context.Context, phase string, fleet []*cache, keys ...
 		latencies [requests]time.Duration
 		start     = make(chan struct{})
 	)
-	calls, before := d.origin.calls.Load(), total(fleet)
+	calls := d.origin.calls.Load()
+	before := total(fleet)
 	for i := range requests {
 		wg.Go(func() {
 			<-start
@@ -107,7 +108,8 @@ func (d *demo) burst(ctx context.Context, phase string, fleet []*cache, keys ...
 	slices.Sort(latencies[:])
 	ms := func(percentile int) float64 { return latencies[requests*percentile/100].Seconds() * 1000 }
 	d.header.Do(func() {
-		_, _ = fmt.Fprintln(d.table, "phase\trequests\torigin calls\terrors\tnear hits\tfallbacks\torigin peak\tp50 ms\tp99 ms")
+		const columns = "phase\trequests\torigin calls\terrors\tnear hits\tfallbacks\torigin peak\tp50 ms\tp99 ms"
+		_, _ = fmt.Fprintln(d.table, columns)
 	})
 	_, _ = fmt.Fprintf(d.table, "%s\t%d\t%d\t%d\t%d\t%d\t%d\t%.3f\t%.3f\n", // The table's Flush reports a failure.
 		phase, requests, d.origin.calls.Load()-calls, failures.Load(),

@@ -48,8 +48,10 @@ func run(ctx context.Context, url, file string, out io.Writer) error {
 
 func options(url, file string) (cached.Options, error) {
 	if file == "" {
-		return cached.Options{URL: cmp.Or(url, "memory://"), FreshFor: time.Minute, Expire: time.Hour, Timeout: time.Second}, nil
-	} else if url != "" {
+		url = cmp.Or(url, "memory://")
+		return cached.Options{URL: url, FreshFor: time.Minute, Expire: time.Hour, Timeout: time.Second}, nil
+	}
+	if url != "" {
 		return cached.Options{}, errors.New("give -backend or -config, not both")
 	}
 	c, err := config.Load(file)

@@ -89,7 +89,8 @@ func (d *demo) together(ctx context.Context) error {
 		}
 		if errors.Is(err, errors.ErrUnsupported) {
 			continue // memcached has no Clear.
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
 		for _, c := range fleet {

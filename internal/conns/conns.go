@@ -7,7 +7,6 @@
 package conns
 
 import (
-	"context"
 	"errors"
 	"net"
 	"sync"
@@ -18,7 +17,7 @@ import (
 	"github.com/cached/cached/internal/clock"
 )
 
-// minOverdue keeps a caller who leaves at once from discrediting a server that is close by.
+// minOverdue keeps a caller who leaves at once from making the connections to a nearby server stale.
 const minOverdue = 5 * time.Millisecond
 
 // ErrStale is the error of a write to an idle connection that is no longer trusted.
@@ -39,7 +38,7 @@ type server struct {
 	conns       map[*conn]struct{}
 	trimmer     *time.Timer  // set while a trim is due
 	fastest     atomic.Int64 // the shortest wait for a reply, or 0
-	staleBefore atomic.Int64 // a connection that was last heard before it is stale
+	staleBefore atomic.Int64 // a connection that was last read before it is stale
 }
 
 // now is the time in nanoseconds, as the fields of s and its connections hold it. It is above 0.
@@ -66,7 +65,7 @@ func (w *Watcher) WatchUntil(c net.Conn, addr string, retired func() bool) net.C
 		w.servers[addr] = s
 	}
 	watched := &conn{Conn: c, watcher: w, addr: addr, server: s, retired: retired}
-	watched.heard.Store(s.now())
+	watched.lastRead.Store(s.now())
 	s.conns[watched] = struct{}{}
 	w.planTrimLocked(s)
 	if raw, ok := c.(syscall.Conn); ok {
@@ -83,109 +82,19 @@ func (w *Watcher) CallerLeft() {
 	for _, s := range w.servers {
 		overdueSince := s.now() - max(2*s.fastest.Load(), int64(minOverdue))
 		for c := range s.conns {
-			if asked := c.asked.Load(); asked > 0 && asked <= overdueSince {
-				s.distrust(asked)
+			if sentAt := c.sentAt.Load(); sentAt > 0 && sentAt <= overdueSince {
+				s.markStale(sentAt)
 			}
 		}
 	}
 }
 
-// distrust makes stale the connections that have been quiet since a request that got no reply.
-func (s *server) distrust(asked int64) {
-	for old := s.staleBefore.Load(); old < asked && !s.staleBefore.CompareAndSwap(old, asked); {
-		old = s.staleBefore.Load()
-	}
-}
-
-type conn struct {
-	net.Conn
-	watcher *Watcher
-	addr    string
-	server  *server
-	retired func() bool // or nil
-
-	heard   atomic.Int64 // the dial, or the last bytes from the server
-	asked   atomic.Int64 // the start of a request that has no reply yet, or 0, or trimmed
-	reading atomic.Bool  // it is not idle: a subscription reads while it writes
-}
-
-// socket lets go-redis go on checking, before it uses a connection, that the server has not hung up.
-type socket struct {
-	*conn
-	raw syscall.Conn
-}
-
-func (s socket) SyscallConn() (syscall.RawConn, error) { return s.raw.SyscallConn() }
-
-func (c *conn) Write(p []byte) (int, error) {
-	if c.asked.Load() <= 0 {
-		distrusted := c.heard.Load() < c.server.staleBefore.Load() || (c.retired != nil && c.retired())
-		if (distrusted && !c.reading.Load()) || !c.asked.CompareAndSwap(0, c.server.now()) {
-			return 0, ErrStale
+// markStale gives up the connections that have been quiet since a request that got no reply.
+func (s *server) markStale(sentAt int64) {
+	for {
+		old := s.staleBefore.Load()
+		if old >= sentAt || s.staleBefore.CompareAndSwap(old, sentAt) {
+			return
 		}
 	}
-	n, err := c.Conn.Write(p)
-	return n, c.failed(err)
 }
-
-func (c *conn) SetDeadline(t time.Time) error { return c.unlessTrimmed(c.Conn.SetDeadline(t)) }
-func (c *conn) SetWriteDeadline(t time.Time) error {
-	return c.unlessTrimmed(c.Conn.SetWriteDeadline(t))
-}
-
-// unlessTrimmed hides that a connection was closed under its client, which learns of it from Write.
-func (c *conn) unlessTrimmed(err error) error {
-	if c.asked.Load() == trimmed {
-		return nil
-	}
-	return err
-}
-
-func (c *conn) Read(p []byte) (int, error) {
-	c.reading.Store(true)
-	defer c.reading.Store(false)
-	n, err := c.Conn.Read(p)
-	if n > 0 {
-		now := c.server.now()
-		c.heard.Store(now)
-		if asked := c.asked.Swap(0); asked > 0 {
-			if fastest := c.server.fastest.Load(); fastest == 0 || now-asked < fastest {
-				c.server.fastest.Store(max(now-asked, 1))
-			}
-		}
-	}
-	return n, c.failed(err)
-}
-
-func (c *conn) failed(err error) error {
-	if err == nil || errors.Is(err, net.ErrClosed) {
-		return err
-	}
-	c.server.distrust(c.asked.Load())
-	if cause, ok := errors.AsType[net.Error](err); ok && cause.Timeout() {
-		return timeoutError{cause}
-	}
-	return err
-}
-
-func (c *conn) Close() error {
-	w := c.watcher
-	w.mu.Lock()
-	if delete(c.server.conns, c); len(c.server.conns) == 0 && w.servers[c.addr] == c.server {
-		delete(w.servers, c.addr)
-		if c.server.trimmer != nil {
-			c.server.trimmer.Stop()
-		}
-	}
-	w.mu.Unlock()
-	return c.unlessTrimmed(c.Conn.Close())
-}
-
-type timeoutError struct{ cause net.Error }
-
-func (e timeoutError) Error() string { return e.cause.Error() }
-func (timeoutError) Timeout() bool   { return true }
-func (timeoutError) Temporary() bool { return true }
-
-// Unwrap returns a list, which [errors.Unwrap] leaves alone: go-redis calls that on a handshake's error.
-func (e timeoutError) Unwrap() []error { return []error{e.cause, context.DeadlineExceeded} }

@@ -98,7 +98,7 @@ func TestSubscriptionIsNeverIdle(t *testing.T) {
 }
 
 func TestPoolShrinksAfterABurst(t *testing.T) {
-	for keepIdle, want := range map[bool]int{false: keep, true: 10} {
+	for keepIdle, want := range map[bool]int{false: minIdle, true: 10} {
 		bubble(t, func(t *testing.T, w *Watcher) {
 			w.KeepIdle = keepIdle
 			var pool []net.Conn

@@ -7,12 +7,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"maps"
 	"net/url"
-	"slices"
-	"strconv"
 	"strings"
-	"time"
 )
 
 var (
@@ -97,9 +93,12 @@ func split(raw string) (*URL, error) {
 	if i := strings.LastIndexByte(u.Hosts, '@'); i >= 0 {
 		u.User, u.Hosts = u.Hosts[:i], u.Hosts[i+1:]
 	}
-	u.secret = strings.Contains(u.Path+query, "@") || strings.Contains(strings.ToLower(u.Hosts+u.Path), "password=") || hasStrayPassword(query)
-	u.secret = u.secret || strings.Contains(u.Path, "=")
-	if u.Params, err = url.ParseQuery(query); err != nil || strings.Contains(raw, "#") {
+	u.secret = strings.Contains(u.Path+query, "@") ||
+		strings.Contains(u.Path, "=") ||
+		strings.Contains(strings.ToLower(u.Hosts+u.Path), "password=") ||
+		hasStrayPassword(query)
+	u.Params, err = url.ParseQuery(query)
+	if err != nil || strings.Contains(raw, "#") {
 		return nil, errEscaping
 	}
 	if u.Params.Has("password") {
@@ -111,60 +110,6 @@ func split(raw string) (*URL, error) {
 		}
 	}
 	return u, nil
-}
-
-// take removes a parameter and parses it; want says what a good value is.
-func take[T any](u *URL, name string, fallback T, want string, parse func(string) (T, bool)) T {
-	values, ok := u.Params[name]
-	if !ok {
-		return fallback
-	}
-	delete(u.Params, name)
-	value, ok := parse(values[0])
-	switch {
-	case u.err != nil:
-	case len(values) > 1:
-		u.err = fmt.Errorf("parameter %s is given %d times", name, len(values))
-	case !ok:
-		u.err = fmt.Errorf("parameter %s is %q: want %s", name, values[0], want)
-	}
-	return value
-}
-
-// Text takes a parameter, or returns "" if it is absent.
-func (u *URL) Text(name string) string {
-	return take(u, name, "", "a value", func(s string) (string, bool) { return s, s != "" })
-}
-
-// Choice takes a parameter that is one of choices, of which the first is the default.
-func (u *URL) Choice(name string, choices ...string) string {
-	return take(u, name, choices[0], strings.Join(choices, " or "), func(s string) (string, bool) {
-		return s, slices.Contains(choices, s)
-	})
-}
-
-// Bool takes a parameter that is false by default.
-func (u *URL) Bool(name string) bool {
-	return take(u, name, false, "true or false", func(s string) (bool, bool) {
-		b, err := strconv.ParseBool(s)
-		return b, err == nil
-	})
-}
-
-// Count takes a parameter that is a positive whole number.
-func (u *URL) Count(name string, fallback int) int {
-	return take(u, name, fallback, "a whole number above 0", func(s string) (int, bool) {
-		n, err := strconv.Atoi(s)
-		return n, err == nil && n > 0
-	})
-}
-
-// Duration takes a parameter that is a positive duration.
-func (u *URL) Duration(name string, fallback time.Duration) time.Duration {
-	return take(u, name, fallback, "a duration above 0, such as 30s", func(s string) (time.Duration, bool) {
-		d, err := time.ParseDuration(s)
-		return d, err == nil && d > 0
-	})
 }
 
 // Credentials returns the user and the password, unescaped.
@@ -184,14 +129,6 @@ func SocketPath(escaped string) (string, error) {
 		return "", errEscaping // It may be a password that starts with a slash.
 	}
 	return url.PathUnescape(escaped)
-}
-
-// NoMoreParams fails if a parameter was not taken; known lists the valid ones.
-func (u *URL) NoMoreParams(known string) error {
-	if len(u.Params) == 0 {
-		return nil
-	}
-	return fmt.Errorf("unknown parameter %q: %s:// takes %s", slices.Min(slices.Collect(maps.Keys(u.Params))), u.Scheme, known)
 }
 
 // NoAddress fails if the URL has anything between its scheme and its parameters.

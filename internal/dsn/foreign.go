@@ -37,7 +37,8 @@ func ConnectionString(text string) error {
 	if has("defaultdatabase=") {
 		database = "/DATABASE"
 	}
-	return fmt.Errorf("that is a connection string, not a URL: write %s://%s%s%s%s", scheme, login, shownHost(host), database, hint)
+	url := scheme + "://" + login + shownHost(host) + database
+	return fmt.Errorf("that is a connection string, not a URL: write %s%s", url, hint)
 }
 
 // Outline returns u up to its parameters, for an error, with another scheme and with nothing that may be a password.

@@ -16,8 +16,9 @@ func Complete(address string, defaultPort int) (string, error) {
 	if err != nil {
 		host, port, err = net.SplitHostPort(address + ":" + strconv.Itoa(defaultPort))
 	}
-	// Only the host is quoted: in "user:secret" with no @host the port is a password.
-	if ip, _, _ := strings.Cut(host, "%"); err != nil || (!isHostName(host) && net.ParseIP(ip) == nil) {
+	ip, _, _ := strings.Cut(host, "%")
+	if err != nil || (!isHostName(host) && net.ParseIP(ip) == nil) {
+		// Only the host is quoted: in "user:secret" with no @host the port is a password.
 		name := address[:strings.IndexAny(address+":", ":=")]
 		return "", fmt.Errorf("bad host %q: want host, host:port or [IPv6]:port", name)
 	}

@@ -47,7 +47,8 @@ func formOf(t reflect.Type) form {
 func marshalsItself(t reflect.Type) bool {
 	if t.Kind() == reflect.Struct {
 		for field := range t.Fields() {
-			if field.Anonymous && (field.Type.Implements(marshaler) || reflect.PointerTo(field.Type).Implements(marshaler)) {
+			marshals := field.Type.Implements(marshaler) || reflect.PointerTo(field.Type).Implements(marshaler)
+			if field.Anonymous && marshals {
 				return false
 			}
 		}
@@ -61,7 +62,8 @@ func Check(t reflect.Type) error {
 	if bad == nil {
 		return nil
 	}
-	const want = "want a string, an integer, a bool, an array of bytes, a type with MarshalText, or a struct or array of those"
+	const want = "want a string, an integer, a bool, an array of bytes, " +
+		"a type with MarshalText, or a struct or array of those"
 	if path == "" {
 		return fmt.Errorf("%v cannot be a key: %s", t, want)
 	}
@@ -102,7 +104,8 @@ func Spell(pointer any) (string, error) {
 func appendParts(parts []string, v reflect.Value) (_ []string, err error) {
 	switch formOf(v.Type()) {
 	case text:
-		spelled, err := v.Addr().Interface().(encoding.TextMarshaler).MarshalText() //nolint:forcetypeassert // See formOf.
+		key := v.Addr().Interface().(encoding.TextMarshaler) //nolint:forcetypeassert // See formOf.
+		spelled, err := key.MarshalText()
 		return append(parts, string(spelled)), err
 	case bytes:
 		return append(parts, hex.EncodeToString(v.Bytes())), nil
@@ -122,8 +125,10 @@ func appendParts(parts []string, v reflect.Value) (_ []string, err error) {
 func partsOf(v reflect.Value) iter.Seq[reflect.Value] {
 	return func(yield func(reflect.Value) bool) {
 		if v.Kind() == reflect.Array {
-			for i := 0; i < v.Len() && yield(v.Index(i)); {
-				i++
+			for i := range v.Len() {
+				if !yield(v.Index(i)) {
+					return
+				}
 			}
 			return
 		}

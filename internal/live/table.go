@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"iter"
 	"math"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -51,8 +50,8 @@ type Table struct {
 
 	listeners *listeners // apart from the table, so that otter does not keep that alive
 
-	armed  atomic.Bool
-	mu     sync.Mutex
+	armed  atomic.Bool // a sweep is due
+	mu     sync.Mutex  // guards timer and closed
 	timer  *time.Timer
 	closed bool
 }
@@ -68,43 +67,21 @@ func New(opts Options) *Table {
 		if opts.MaxEntries > 0 {
 			least = (opts.MaxBytes-1)/int64(opts.MaxEntries) + 1
 		}
-		config.MaximumSize, config.MaximumWeight = 0, uint64(opts.MaxBytes)
+		config.MaximumSize = 0
+		config.MaximumWeight = uint64(opts.MaxBytes)
 		config.Weigher = func(key string, item any) uint32 {
-			return uint32(min(max(t.size(key, itemOf(item)), least), math.MaxUint32)) //nolint:gosec // Clamped.
+			size := max(t.size(key, itemOf(item)), least)
+			return uint32(min(size, math.MaxUint32)) //nolint:gosec // Clamped.
 		}
 	}
 	if opts.Weight != nil {
-		config.MaximumSize, config.MaximumWeight = 0, uint64(opts.MaxEntries) //nolint:gosec // It is not negative.
+		config.MaximumSize = 0
+		config.MaximumWeight = uint64(opts.MaxEntries) //nolint:gosec // It is not negative.
 		config.Weigher = func(_ string, item any) uint32 { return opts.Weight(itemOf(item)) }
 	}
 	config.OnAtomicDeletion = t.listeners.deleted
 	t.items = otter.Must(config)
 	return t
-}
-
-type listeners struct{ sync.Map } // a set of *listener
-
-type listener struct {
-	prefix  string
-	evicted func()
-}
-
-// Listen has evicted called, under a lock, for each item with a key under prefix that is dropped for room before its time.
-func (t *Table) Listen(prefix string, evicted func()) (stop func()) {
-	l := &listener{prefix: prefix, evicted: evicted}
-	t.listeners.Store(l, nil)
-	return func() { t.listeners.Delete(l) }
-}
-
-func (all *listeners) deleted(e otter.DeletionEvent[string, any]) {
-	if e.Cause != otter.CauseOverflow || itemOf(e.Value).Deadline() <= clock.Now() {
-		return
-	}
-	for known := range all.Range {
-		if l, ok := known.(*listener); ok && strings.HasPrefix(e.Key, l.prefix) {
-			l.evicted()
-		}
-	}
 }
 
 // Len returns the number of items, dead or alive, once evictions have caught up.
@@ -155,11 +132,13 @@ func (t *Table) Get(key string) any {
 
 var buffers = sync.Pool{New: func() any { return new([]byte) }}
 
-// GetJoined is Get for prefix+key, and allocates nothing.
+// GetJoined is Get for prefix+key. Joining them as strings would allocate, which a hit in memory must not.
 func (t *Table) GetJoined(prefix, key string) any {
 	buffer := buffers.Get().(*[]byte) //nolint:forcetypeassert // Nothing else is pooled.
-	*buffer = append(append((*buffer)[:0], prefix...), key...)
-	item := t.Get(unsafe.String(unsafe.SliceData(*buffer), len(*buffer))) //nolint:gosec // A read keeps no reference to its key.
+	*buffer = append((*buffer)[:0], prefix...)
+	*buffer = append(*buffer, key...)
+	//nolint:gosec // A read keeps no reference to its key.
+	item := t.Get(unsafe.String(unsafe.SliceData(*buffer), len(*buffer)))
 	buffers.Put(buffer)
 	return item
 }
@@ -188,7 +167,8 @@ func (t *Table) Swap(key string, want func(current Item) bool, item Item) (swapp
 		defer t.arm(item.Deadline())
 	}
 	t.items.Compute(key, func(current any, _ bool) (any, otter.ComputeOp) {
-		switch swapped = want(itemOf(current)); {
+		swapped = want(itemOf(current))
+		switch {
 		case !swapped:
 			return current, otter.CancelOp
 		case item == nil:

@@ -32,7 +32,8 @@ func (g *Group) Go(f func()) {
 func (g *Group) done() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.running--; g.running == 0 && g.idle != nil {
+	g.running--
+	if g.running == 0 && g.idle != nil {
 		close(g.idle)
 		g.idle = nil
 	}
@@ -64,7 +65,11 @@ func EachAtMost(limit, n int, f func(i int)) {
 		wg   sync.WaitGroup
 	)
 	work := func() {
-		for i := int(next.Add(1)) - 1; i < n; i = int(next.Add(1)) - 1 {
+		for {
+			i := int(next.Add(1)) - 1
+			if i >= n {
+				return
+			}
 			f(i)
 		}
 	}

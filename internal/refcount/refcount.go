@@ -36,7 +36,8 @@ func (t *Table[K, V]) Acquire(key K, open func() V) (value V, release func() (la
 			return false
 		}
 		released = true
-		if e.users--; e.users == 0 && t.entries[key] == e {
+		e.users--
+		if e.users == 0 && t.entries[key] == e {
 			delete(t.entries, key)
 		}
 		return e.users == 0

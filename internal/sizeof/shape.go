@@ -37,7 +37,8 @@ func shapeOf(t reflect.Type) *shape {
 				continue // Its index is made under a reader.
 			}
 			if !isShared(t) && shapeOf(field).refers {
-				s.refers, s.fields = true, append(s.fields, i)
+				s.refers = true
+				s.fields = append(s.fields, i)
 			}
 		}
 	}

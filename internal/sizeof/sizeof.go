@@ -61,7 +61,8 @@ type visit struct {
 func (w *walker) isNew(at visit) bool {
 	if w.seen[at] {
 		return false
-	} else if w.seen == nil {
+	}
+	if w.seen == nil {
 		w.seen = map[visit]bool{}
 	}
 	w.seen[at] = true
@@ -70,7 +71,8 @@ func (w *walker) isNew(at visit) bool {
 
 // walk adds what v refers to. Whatever holds v has counted v's own bytes.
 func (w *walker) walk(v reflect.Value, depth int) {
-	if depth++; depth > maxDepth {
+	depth++
+	if depth > maxDepth {
 		w.pending = append(w.pending, v)
 		return
 	}
@@ -94,7 +96,7 @@ func (w *walker) walk(v reflect.Value, depth int) {
 		}
 	case reflect.Slice:
 		w.array(v)
-		fallthrough
+		w.elements(v, depth)
 	case reflect.Array:
 		w.elements(v, depth)
 	case reflect.Map:
@@ -164,7 +166,12 @@ func (w *walker) elements(v reflect.Value, depth int) {
 // entries counts a map as the runtime lays it out: a power of two of slots, at
 // most 7/8 full once there are more than 8, each with a control byte.
 func (w *walker) entries(m reflect.Value, depth int) {
-	const header, group, largestInline, pointer = 48, 8, 128, bits.UintSize / 8
+	const (
+		header        = 48
+		group         = 8
+		largestInline = 128
+		pointer       = bits.UintSize / 8
+	)
 	w.total += header
 	if m.Len() == 0 {
 		return
@@ -183,7 +190,10 @@ func (w *walker) entries(m reflect.Value, depth int) {
 		}
 	}
 	inKeys, inElems := shapeOf(key).refers, shapeOf(elem).refers
-	for entry := m.MapRange(); (inKeys || inElems) && entry.Next(); {
+	if !inKeys && !inElems {
+		return
+	}
+	for entry := m.MapRange(); entry.Next(); {
 		if inKeys {
 			w.walk(entry.Key(), depth)
 		}

@@ -36,7 +36,8 @@ func Root() string {
 // ReadCaptures decodes a file of testdata/node-cached.
 func ReadCaptures[T any](t testing.TB, name string) (captures T) {
 	t.Helper()
-	data, err := os.ReadFile(filepath.Join(Root(), "testdata", "node-cached", name)) //nolint:gosec // A test names the file.
+	path := filepath.Join(Root(), "testdata", "node-cached", name)
+	data, err := os.ReadFile(path) //nolint:gosec // A test names the file.
 	require.NoError(t, err)
 	require.NoError(t, json.Unmarshal(data, &captures))
 	return captures

@@ -168,11 +168,12 @@ func (f Format) parse(declared reflect.StructField) (field Field, named bool) {
 	if f == JSON && strings.ContainsFunc(name, badInName) {
 		name = ""
 	}
+	omitZero := slices.Contains(options, "omitzero")
 	field = Field{
 		StructField: declared,
 		Key:         strconv.Quote(cmp.Or(name, declared.Name)),
-		Optional:    slices.Contains(options, "omitzero") || slices.Contains(options, "omitempty") && omitsEmpty(declared.Type),
-		OmitZero:    slices.Contains(options, "omitzero"),
+		Optional:    omitZero || slices.Contains(options, "omitempty") && omitsEmpty(declared.Type),
+		OmitZero:    omitZero,
 		Quoted:      f == JSON && slices.Contains(options, "string"),
 		tagged:      name != "" || f == CBOR && tag != "",
 	}

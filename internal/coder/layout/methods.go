@@ -19,14 +19,19 @@ var (
 	cborOut   = reflect.TypeFor[interface{ MarshalCBOR() ([]byte, error) }]()
 	gobOut    = reflect.TypeFor[interface{ GobEncode() ([]byte, error) }]()
 
+	jsonIn   = reflect.TypeFor[json.Unmarshaler]()
+	textIn   = reflect.TypeFor[encoding.TextUnmarshaler]()
+	binaryIn = reflect.TypeFor[encoding.BinaryUnmarshaler]()
+	cborIn   = reflect.TypeFor[interface{ UnmarshalCBOR([]byte) error }]()
+
 	marshalers = [formats][]reflect.Type{
 		JSON:    {jsonOut, textOut},
 		CBOR:    {cborOut, binaryOut},
 		Unknown: {jsonOut, textOut, cborOut, binaryOut, gobOut},
 	}
 	unmarshalers = [formats][]reflect.Type{
-		JSON: {reflect.TypeFor[json.Unmarshaler](), reflect.TypeFor[encoding.TextUnmarshaler]()},
-		CBOR: {reflect.TypeFor[interface{ UnmarshalCBOR([]byte) error }](), reflect.TypeFor[encoding.BinaryUnmarshaler]()},
+		JSON: {jsonIn, textIn},
+		CBOR: {cborIn, binaryIn},
 	}
 )
 
