@@ -52,7 +52,8 @@ func isPublic(headers ...http.Header) bool {
 
 var securityPolicies = []string{"Content-Security-Policy", "Content-Security-Policy-Report-Only"}
 
-// varyOf returns the request headers that a response varies on, by its own header and those that outer middleware gave it.
+// varyOf returns the request headers that a response varies on,
+// by its own header and those that outer middleware gave it.
 func varyOf(own http.Header, outer ...http.Header) []string {
 	vary := tokens(own, "Vary")
 	for _, header := range outer {

@@ -12,7 +12,8 @@ import (
 	"time"
 )
 
-// maxUnsizedRead is how long a body of unknown length may take and still be stored. Little but time tells it from a stream.
+// maxUnsizedRead is how long a body of unknown length may take and still be stored.
+// Little but time tells it from a stream.
 const maxUnsizedRead = time.Second
 
 var errTooLong = errors.New("the body is too long to store")
@@ -63,7 +64,8 @@ type readAhead struct {
 	stopped bool  // the read under way is to be the last
 }
 
-// gather reads until source ends, or the buffer has more than limit. size is what source should have, if that is positive.
+// gather reads until source ends, or the buffer has more than limit.
+// size is what source should have, if that is positive.
 func (b *readAhead) gather(limit int, size int64) {
 	defer close(b.done)
 	chunk := make([]byte, 16<<10)

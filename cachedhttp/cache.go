@@ -16,7 +16,8 @@ const recordSpan = 10 * time.Minute
 
 // Cache stores HTTP responses, as a shared cache by RFC 9111. Its methods are safe for concurrent use.
 //
-// It is stricter than the RFC, to keep one user's response from another. It stores nothing that [OnDemand] would not share.
+// It is stricter than the RFC, to keep one user's response from another.
+// It stores nothing that [OnDemand] would not share.
 // Unless a response says public or s-maxage, it is reused only for a request that OnDemand would merge with its own.
 type Cache struct {
 	entries      *cached.Cache[*entry]

@@ -221,7 +221,9 @@ func TestBadRulesOptionsAndURLsAreRefused(t *testing.T) {
 			require.Error(t, err, url)
 			assert.NotContains(t, err.Error(), "secret")
 		}
-		for name, opts := range map[string]cached.Options{"": {}, "a:b": {}, "a": {Expire: -1}, "b": {StaleIfError: -1}} {
+		for name, opts := range map[string]cached.Options{
+			"": {}, "a:b": {}, "a": {Expire: -1}, "b": {StaleIfError: -1},
+		} {
 			_, err := cachedhttp.New(name, opts)
 			assert.Error(t, err, name)
 		}

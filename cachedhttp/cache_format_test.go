@@ -31,8 +31,10 @@ func (g *rig) storeOne() (key, value string) {
 
 // goldenResponse is the value in that entry. Running instances read it, so other bytes need another codec name.
 const goldenResponse = "\x90\x03\x08" + // the status and the flags
-	"\x80\x80\x98\xa4\xea\xb3\xa6\xa3\x1a\x00\x80\xe0\xba\x84\xbf\x03\x00\x00" + // when it came, its age, and its three lifetimes
-	"Pa68c523b9336bf807c92545db5982dab8d508efb\x02\x0caccept\x02\x08Vary" + // its variant, what it varies on, and what it adds to
+	// when it came, its age, and its three lifetimes
+	"\x80\x80\x98\xa4\xea\xb3\xa6\xa3\x1a\x00\x80\xe0\xba\x84\xbf\x03\x00\x00" +
+	// its variant, what it varies on, and what it adds to
+	"Pa68c523b9336bf807c92545db5982dab8d508efb\x02\x0caccept\x02\x08Vary" +
 	"\x0a\x1aCache-Control\x02$public, max-age=60\x18Content-Type\x02\x12image/png" +
 	"\x08Date\x02:Sat, 01 Jan 2000 00:00:00 GMT\x08Etag\x02\x06\"a\"\x08Vary\x02\x0cAccept" +
 	"\x0c" + binaryBody

@@ -22,7 +22,8 @@ func TestSimultaneousMissesAreMerged(t *testing.T) {
 		release := g.hold()
 		first, whole, part, none := g.start(""), g.start(""), g.start("Range: bytes=1-"), g.start(`If-None-Match: "a"`)
 		release()
-		assert.Equal(g, []string{"200 v1", "200 v1", "206 1", "304"}, []string{first.text(), whole.text(), part.text(), none.text()})
+		assert.Equal(g, []string{"200 v1", "200 v1", "206 1", "304"},
+			[]string{first.text(), whole.text(), part.text(), none.text()})
 		hasFields(g, whole.header, "Cache-Status: pages; fwd=uri-miss; collapsed")
 		assert.Equal(g, 1, g.calls())
 	})
@@ -184,7 +185,8 @@ func TestAtMostOneRequestWaitsForARefresh(t *testing.T) {
 					assert.Equal(g, "200 v1", other.text())
 				}
 				release()
-				assert.Equal(g, map[string]string{asMiddleware: "200 v2", asTransport: "200 v1"}[g.frontend], first.text())
+				want := map[string]string{asMiddleware: "200 v2", asTransport: "200 v1"}
+				assert.Equal(g, want[g.frontend], first.text())
 				g.gets("", "200 v2")
 				assert.Equal(g, 2, g.calls())
 				time.Sleep(90 * sec)
@@ -247,7 +249,8 @@ func TestAnUnsafeRequestRemovesWhatItHasChanged(t *testing.T) {
 		"its group":            elsewhere("/form", `Cache-Group-Invalidation: "x", "sport"`, removed),
 		"another group":        elsewhere("/form", `Cache-Group-Invalidation: "News"`, kept),
 		"another host's group": elsewhere("http://other.test/", `Cache-Group-Invalidation: "news"`, kept),
-		"a group after a GET":  after(step{ask: "GET /b", says: `Cache-Group-Invalidation: "news"`, want: "fwd 200 v2"}, kept),
+		"a group after a GET": after(
+			step{ask: "GET /b", says: `Cache-Group-Invalidation: "news"`, want: "fwd 200 v2"}, kept),
 	}.run(t, cachedhttp.Rules{IgnoreParams: []string{"utm_*"}})
 }
 

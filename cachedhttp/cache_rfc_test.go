@@ -14,7 +14,9 @@ const sec = time.Second
 
 // lasts is the script of a response that is fresh for d.
 func lasts(header string, d time.Duration) []step {
-	return []step{{says: header, want: "fwd 200 v1"}, {after: d - sec, want: "hit 200 v1"}, {after: sec, want: "fwd 200 v2"}}
+	return []step{
+		{says: header, want: "fwd 200 v1"}, {after: d - sec, want: "hit 200 v1"}, {after: sec, want: "fwd 200 v2"},
+	}
 }
 
 // neverReused is the script of a response that answers no other request.
@@ -24,24 +26,25 @@ func neverReused(header string) []step {
 
 func TestAResponseIsServedForItsLifetime(t *testing.T) {
 	scripts{
-		"max-age":                 lasts(forMinute, 60*sec),
-		"quoted and upper case":   lasts(`Cache-Control: MAX-AGE="10"`, 10*sec),
-		"s-maxage first":          lasts("Cache-Control: max-age=5, s-maxage=20", 20*sec),
-		"Expires":                 lasts("Expires: "+httpDate(30*sec), 30*sec),
-		"max-age over Expires":    lasts(forMinute+" | Expires: "+httpDate(-sec), 60*sec),
-		"an origin that is ahead": lasts("Date: "+httpDate(time.Hour)+" | Expires: "+httpDate(time.Hour+10*sec), 10*sec),
-		"an old Date":             lasts(forMinute+" | Date: "+httpDate(-20*sec), 40*sec),
-		"an Age":                  lasts(forMinute+" | Age: 45", 15*sec),
-		"CDN-Cache-Control":       lasts(forMinute+" | CDN-Cache-Control: max-age=10", 10*sec),
-		"a malformed CDN field":   lasts(forMinute+" | CDN-Cache-Control: max-age=ten", 60*sec),
-		"CDN over no-store":       lasts("Cache-Control: no-store | CDN-Cache-Control: max-age=10", 10*sec),
-		"longer than a day":       lasts("Cache-Control: max-age=200000", 200000*sec),
-		"no lifetime":             neverReused("Last-Modified: " + httpDate(-1000*time.Hour)),
-		"max-age=0":               neverReused("Cache-Control: max-age=0"),
-		"a negative max-age":      neverReused("Cache-Control: max-age=-1"),
-		"a malformed Expires":     neverReused("Expires: 0"),
-		"older than its life":     neverReused(forMinute + " | Age: 99999999999999999999"),
-		"no-cache":                neverReused(forMinute + ", no-cache"),
+		"max-age":               lasts(forMinute, 60*sec),
+		"quoted and upper case": lasts(`Cache-Control: MAX-AGE="10"`, 10*sec),
+		"s-maxage first":        lasts("Cache-Control: max-age=5, s-maxage=20", 20*sec),
+		"Expires":               lasts("Expires: "+httpDate(30*sec), 30*sec),
+		"max-age over Expires":  lasts(forMinute+" | Expires: "+httpDate(-sec), 60*sec),
+		"an origin that is ahead": lasts(
+			"Date: "+httpDate(time.Hour)+" | Expires: "+httpDate(time.Hour+10*sec), 10*sec),
+		"an old Date":           lasts(forMinute+" | Date: "+httpDate(-20*sec), 40*sec),
+		"an Age":                lasts(forMinute+" | Age: 45", 15*sec),
+		"CDN-Cache-Control":     lasts(forMinute+" | CDN-Cache-Control: max-age=10", 10*sec),
+		"a malformed CDN field": lasts(forMinute+" | CDN-Cache-Control: max-age=ten", 60*sec),
+		"CDN over no-store":     lasts("Cache-Control: no-store | CDN-Cache-Control: max-age=10", 10*sec),
+		"longer than a day":     lasts("Cache-Control: max-age=200000", 200000*sec),
+		"no lifetime":           neverReused("Last-Modified: " + httpDate(-1000*time.Hour)),
+		"max-age=0":             neverReused("Cache-Control: max-age=0"),
+		"a negative max-age":    neverReused("Cache-Control: max-age=-1"),
+		"a malformed Expires":   neverReused("Expires: 0"),
+		"older than its life":   neverReused(forMinute + " | Age: 99999999999999999999"),
+		"no-cache":              neverReused(forMinute + ", no-cache"),
 		"Age grows": {
 			{says: forMinute + " | Age: 5", want: "fwd 200 v1"},
 			{after: 10 * sec, want: "hit 200 v1", has: "Age: 15 | Date: " + httpDate(0)},
@@ -86,7 +89,10 @@ func TestVaryChoosesAResponse(t *testing.T) {
 	scripts{
 		"each has its own": {
 			{says: varies, with: "Accept-Language: en", want: "fwd 200 v1"},
-			{with: "Accept-Language: de", want: "fwd 200 v2", has: "Cache-Status: pages; fwd=vary-miss; fwd-status=200; stored"},
+			{
+				with: "Accept-Language: de", want: "fwd 200 v2",
+				has: "Cache-Status: pages; fwd=vary-miss; fwd-status=200; stored",
+			},
 			{want: "fwd 200 v3"},
 			{with: "Accept-Language: en | X-Theme: dark", want: "fwd 200 v4"},
 			{with: "Accept-Language: en | X-Other: 1", want: "hit 200 v1"},
@@ -131,7 +137,10 @@ func TestAStaleResponseIsValidated(t *testing.T) {
 		},
 		"by Last-Modified": {
 			{says: forMinute + " | Last-Modified: " + httpDate(-time.Hour), want: "fwd 200 v1"},
-			{after: 60 * sec, status: 304, want: "fwd 200 v1", sent: "If-None-Match: | If-Modified-Since: " + httpDate(-time.Hour)},
+			{
+				after: 60 * sec, status: 304, want: "fwd 200 v1",
+				sent: "If-None-Match: | If-Modified-Since: " + httpDate(-time.Hour),
+			},
 		},
 		"no-cache each time": {
 			{says: `Cache-Control: no-cache | Etag: "a"`, want: "fwd 200 v1"},
@@ -202,7 +211,10 @@ func TestConditionsHeadAndRangesAreAnsweredFromAStoredResponse(t *testing.T) {
 			{want: "hit 200 v1", has: "Content-Range:"},
 		},
 		"a range on a miss": {
-			{says: says + " | Content-Length: 2", with: `Range: bytes=1- | If-Range: "a"`, want: "fwd 206 1", sent: "Range: | If-Range:"},
+			{
+				says: says + " | Content-Length: 2", with: `Range: bytes=1- | If-Range: "a"`,
+				want: "fwd 206 1", sent: "Range: | If-Range:",
+			},
 			{want: "hit 200 v1", has: "Content-Range:"},
 		},
 		"an error has neither": {
@@ -215,7 +227,10 @@ func TestConditionsHeadAndRangesAreAnsweredFromAStoredResponse(t *testing.T) {
 func TestAStaleResponseStandsInForAnError(t *testing.T) {
 	forbids := func(directive string) []step {
 		return []step{
-			{says: forMinute + `, stale-if-error=99, stale-while-revalidate=99, ` + directive + ` | Etag: "a"`, want: "fwd 200 v1"},
+			{
+				says: forMinute + `, stale-if-error=99, stale-while-revalidate=99, ` + directive + ` | Etag: "a"`,
+				want: "fwd 200 v1",
+			},
 			{after: 61 * sec, with: "Cache-Control: max-stale", status: 500, says: "X-A: 1", want: "fwd 500 v2"},
 		}
 	}
@@ -262,7 +277,10 @@ func TestARequestsDirectivesCount(t *testing.T) {
 	refreshes := func(header string) []step {
 		return []step{
 			first,
-			{after: 20 * sec, with: header, want: "fwd 200 v2", has: "Cache-Status: pages; fwd=request; fwd-status=200; stored"},
+			{
+				after: 20 * sec, with: header, want: "fwd 200 v2",
+				has: "Cache-Status: pages; fwd=request; fwd-status=200; stored",
+			},
 			{want: "hit 200 v2"},
 		}
 	}
@@ -271,7 +289,10 @@ func TestARequestsDirectivesCount(t *testing.T) {
 		"Pragma":    refreshes("Pragma: no-cache"),
 		"max-age":   refreshes("Cache-Control: max-age=10"),
 		"min-fresh": refreshes("Cache-Control: min-fresh=50"),
-		"satisfied": {first, {after: 20 * sec, with: "Cache-Control: max-age=30, min-fresh=30 | Pragma: no-cache", want: "hit 200 v1"}},
+		"satisfied": {
+			first,
+			{after: 20 * sec, with: "Cache-Control: max-age=30, min-fresh=30 | Pragma: no-cache", want: "hit 200 v1"},
+		},
 		"max-stale": {
 			first,
 			{
@@ -301,7 +322,10 @@ func TestTheHeaderOfAStoredResponse(t *testing.T) {
 			{after: 10 * sec, want: "hit 200 v1", has: "Cache-Status: pages; hit; ttl=50"},
 			{ask: "OPTIONS", want: "fwd 200 v2", has: "Cache-Status: pages; fwd=method"},
 			{with: "Upgrade: websocket", want: "fwd 200 v3", has: "Cache-Status: pages; fwd=bypass"},
-			{ask: "GET /b", says: "X-A: 1", want: "fwd 200 v4", has: "Cache-Status: pages; fwd=uri-miss; fwd-status=200"},
+			{
+				ask: "GET /b", says: "X-A: 1", want: "fwd 200 v4",
+				has: "Cache-Status: pages; fwd=uri-miss; fwd-status=200",
+			},
 		},
 		"an inner cache comes first": {
 			{says: forMinute + " | Cache-Status: inner; hit", want: "fwd 200 v1"},
@@ -310,7 +334,8 @@ func TestTheHeaderOfAStoredResponse(t *testing.T) {
 		},
 		"hop-by-hop fields are left out": {
 			{
-				says: forMinute + " | Connection: x-hop | X-Hop: 1 | Keep-Alive: timeout=5 | Proxy-Authenticate: Basic | Link: a | Link: b",
+				says: forMinute + " | Connection: x-hop | X-Hop: 1 | Keep-Alive: timeout=5" +
+					" | Proxy-Authenticate: Basic | Link: a | Link: b",
 				want: "fwd 200 v1",
 			},
 			{want: "hit 200 v1", has: "Connection: | X-Hop: | Keep-Alive: | Proxy-Authenticate: | Link: a | Link: b"},

@@ -301,7 +301,9 @@ func overPipe(h http.Handler) http.RoundTripper {
 		inner.RequestURI = r.URL.RequestURI()
 		inner.URL.Scheme, inner.URL.Host = "", ""
 		body, pipe := io.Pipe()
-		w := &pipeWriter{header: http.Header{}, pipe: pipe, isHead: r.Method == http.MethodHead, head: make(chan *http.Response, 1)}
+		w := &pipeWriter{
+			header: http.Header{}, pipe: pipe, isHead: r.Method == http.MethodHead, head: make(chan *http.Response, 1),
+		}
 		go func() {
 			defer cancel()
 			defer close(w.head)

@@ -24,7 +24,9 @@ func echoing(name, header string) http.HandlerFunc {
 }
 
 func TestRequestsThatDifferNeverShareAResponseThatIsNotPublic(t *testing.T) {
-	for _, name := range []string{"Cookie", "Authorization", "Proxy-Authorization", "X-Api-Key", "X-Tenant", "X-Forwarded-Host"} {
+	for _, name := range []string{
+		"Cookie", "Authorization", "Proxy-Authorization", "X-Api-Key", "X-Tenant", "X-Forwarded-Host",
+	} {
 		for lifetime, header := range map[string]string{"max-age": forMinute, "FreshFor": ""} {
 			t.Run(name+"/"+lifetime, func(t *testing.T) {
 				onRigs(t, func(g *rig) {
@@ -33,7 +35,8 @@ func TestRequestsThatDifferNeverShareAResponseThatIsNotPublic(t *testing.T) {
 					release := g.hold()
 					ann, bob, nobody := g.start(name+": ann"), g.start(name+": bob"), g.start("")
 					release()
-					require.Equal(g, []string{"200 ann", "200 bob", "200"}, []string{ann.text(), bob.text(), nobody.text()})
+					require.Equal(g, []string{"200 ann", "200 bob", "200"},
+						[]string{ann.text(), bob.text(), nobody.text()})
 					for range 2 {
 						g.gets("", "200")
 						g.gets(name+": bob", "200 bob")
@@ -75,11 +78,12 @@ func TestWhatMayBeReusedForAnotherRequest(t *testing.T) {
 	}
 	const same, apart = "hit 200 v1", "fwd 200 v2"
 	scripts{
-		"public":            pair(forAnyone, "Authorization: ann", "Cookie: id=bob", same),
-		"s-maxage":          pair("Cache-Control: s-maxage=60", "X-Tenant: a", "X-Tenant: b", same),
-		"a forwarded host":  pair(forAnyone, "X-Forwarded-Host: other.test", "", apart),
-		"Forwarded":         pair(forAnyone, "Forwarded: host=other.test", "Forwarded: host=shop.test", apart),
-		"tracing":           pair(forMinute, "X-Request-Id: 1 | User-Agent: a", "X-Request-Id: 2 | User-Agent: b", same),
+		"public":           pair(forAnyone, "Authorization: ann", "Cookie: id=bob", same),
+		"s-maxage":         pair("Cache-Control: s-maxage=60", "X-Tenant: a", "X-Tenant: b", same),
+		"a forwarded host": pair(forAnyone, "X-Forwarded-Host: other.test", "", apart),
+		"Forwarded":        pair(forAnyone, "Forwarded: host=other.test", "Forwarded: host=shop.test", apart),
+		"tracing": pair(forMinute, "X-Request-Id: 1 | User-Agent: a",
+			"X-Request-Id: 2 | User-Agent: b", same),
 		"one tenant":        pair(forMinute, "X-Tenant: a", "X-Tenant: a", same),
 		"one credential":    pair(forMinute, "Authorization: ann", "Authorization: ann", apart),
 		"an ignored header": pair(forMinute, "X-Trace-A: 1", "X-Trace-A: 2", same),
@@ -95,11 +99,16 @@ func TestWhatMayBeReusedForAnotherRequest(t *testing.T) {
 			{ask: "GET /page?q=2", want: apart},
 		},
 		"another's stale response is no fallback": {
-			{says: forMinute + ", stale-if-error=99, stale-while-revalidate=99", with: "X-Tenant: a", want: "fwd 200 v1"},
+			{
+				says: forMinute + ", stale-if-error=99, stale-while-revalidate=99",
+				with: "X-Tenant: a", want: "fwd 200 v1",
+			},
 			{after: 61 * sec, with: "X-Tenant: b", status: 500, says: "X-A: 1", want: "fwd 500 v2"},
 			{with: "Cookie: id=bob", status: 500, want: "fwd 500 v3"},
 		},
-	}.run(t, cachedhttp.Rules{IgnoreHeaders: []string{"X-Trace-*"}, IgnoreCookies: []string{"_ga"}, IgnoreParams: []string{"utm_*"}})
+	}.run(t, cachedhttp.Rules{
+		IgnoreHeaders: []string{"X-Trace-*"}, IgnoreCookies: []string{"_ga"}, IgnoreParams: []string{"utm_*"},
+	})
 }
 
 func TestTheOriginDoesNotSeeIgnoredParameters(t *testing.T) {
@@ -114,7 +123,9 @@ func TestTheOriginDoesNotSeeIgnoredParameters(t *testing.T) {
 func TestOuterMiddlewareKeepsItsOwnHeaders(t *testing.T) {
 	behind := func(g *rig, outer func(http.ResponseWriter, *http.Request) http.ResponseWriter) {
 		inner := g.cache.Middleware(cachedhttp.Rules{})(g)
-		g.front = overPipe(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { inner.ServeHTTP(outer(w, r), r) }))
+		g.front = overPipe(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			inner.ServeHTTP(outer(w, r), r)
+		}))
 	}
 	t.Run("CORS", func(t *testing.T) {
 		onRigs(t, func(g *rig) {
@@ -229,7 +240,8 @@ func TestATokenThatAnInnerTransportAddsKeepsAResponseFromBeingStored(t *testing.
 			release := g.hold()
 			ann, bob := as("ann"), as("bob")
 			release()
-			require.Equal(g, []string{"200 ann", "200 bob", "200 eve"}, []string{ann.text(), bob.text(), as("eve").text()})
+			require.Equal(g, []string{"200 ann", "200 bob", "200 eve"},
+				[]string{ann.text(), bob.text(), as("eve").text()})
 		}, asTransport)
 	}
 }

@@ -167,10 +167,12 @@ var handlers = map[string]struct {
 	shared bool
 	serve  http.HandlerFunc
 }{
-	"body":     {true, func(w http.ResponseWriter, _ *http.Request) { say(w, "<html>"); say(w, "kittens") }},
-	"nothing":  {true, func(w http.ResponseWriter, _ *http.Request) { w.Header().Set("Empty", "yes") }},
-	"error":    {true, func(w http.ResponseWriter, _ *http.Request) { http.Error(w, "no", http.StatusBadGateway) }},
-	"redirect": {true, func(w http.ResponseWriter, r *http.Request) { http.Redirect(w, r, "/there", http.StatusFound) }},
+	"body":    {true, func(w http.ResponseWriter, _ *http.Request) { say(w, "<html>"); say(w, "kittens") }},
+	"nothing": {true, func(w http.ResponseWriter, _ *http.Request) { w.Header().Set("Empty", "yes") }},
+	"error":   {true, func(w http.ResponseWriter, _ *http.Request) { http.Error(w, "no", http.StatusBadGateway) }},
+	"redirect": {true, func(w http.ResponseWriter, r *http.Request) {
+		http.Redirect(w, r, "/there", http.StatusFound)
+	}},
 	"204": {true, func(w http.ResponseWriter, _ *http.Request) {
 		w.WriteHeader(http.StatusEarlyHints)
 		w.WriteHeader(http.StatusNoContent)
@@ -260,9 +262,11 @@ func TestClientsGetWhatTheyWouldWithoutIt(t *testing.T) {
 		for name, h := range handlers {
 			t.Run(name, func(t *testing.T) {
 				ask := func(s *site) []reply {
-					return s.together(s.get("User", "ann", "Accept-Encoding", "gzip"), s.get("User", "bob"), s.get("User", "cy"))
+					return s.together(s.get("User", "ann", "Accept-Encoding", "gzip"),
+						s.get("User", "bob"), s.get("User", "cy"))
 				}
-				s := newSite(t, http2, merging(cachedhttp.Options{MaxBuffer: 100, IgnoreHeaders: []string{"Accept-Encoding"}}), h.serve)
+				opts := cachedhttp.Options{MaxBuffer: 100, IgnoreHeaders: []string{"Accept-Encoding"}}
+				s := newSite(t, http2, merging(opts), h.serve)
 				assert.Equal(t, ask(newSite(t, http2, plain, h.serve)), ask(s))
 				assert.Equal(t, h.shared, s.runs.Load() == 1, "runs: %d", s.runs.Load())
 			})
@@ -291,10 +295,15 @@ func TestOnlyLikePublicRequestsMerge(t *testing.T) {
 	s, ctx := newSite(t, false, cachedhttp.OnDemand(cachedhttp.Options{}), personal("Any", "")), t.Context()
 	elsewhere := s.get()
 	elsewhere.Host = "other.test"
-	requests := []*http.Request{s.get(), elsewhere, s.request(ctx, http.MethodGet, "/?a"), s.request(ctx, http.MethodHead, "/")}
+	requests := []*http.Request{
+		s.get(), elsewhere, s.request(ctx, http.MethodGet, "/?a"), s.request(ctx, http.MethodHead, "/"),
+	}
 	for range 2 {
 		requests = append(requests, s.request(ctx, http.MethodPost, "/"))
-		for _, name := range []string{"Authorization", "Proxy-Authorization", "Cookie", "Range", "Upgrade", "If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since", "If-Range"} {
+		for _, name := range []string{
+			"Authorization", "Proxy-Authorization", "Cookie", "Range", "Upgrade", "If-Match",
+			"If-None-Match", "If-Modified-Since", "If-Unmodified-Since", "If-Range",
+		} {
 			requests = append(requests, s.get(name, "x"))
 		}
 	}
@@ -304,11 +313,15 @@ func TestOnlyLikePublicRequestsMerge(t *testing.T) {
 
 func TestKeyFunctionDecides(t *testing.T) {
 	byUser := func(r *http.Request) (string, bool) { return r.Header.Get("Cookie"), r.Header.Get("Cookie") != "" }
-	s := newSite(t, false, cachedhttp.OnDemand(cachedhttp.Options{Key: byUser}), func(w http.ResponseWriter, r *http.Request) {
+	merge := cachedhttp.OnDemand(cachedhttp.Options{Key: byUser})
+	s := newSite(t, false, merge, func(w http.ResponseWriter, r *http.Request) {
 		http.ServeContent(w, r, "", time.Time{}, strings.NewReader(r.Header.Get("Cookie")))
 	})
 	var bodies []string
-	for _, reply := range s.together(s.get("Cookie", "ann", "Range", "bytes=0-0"), s.get("Cookie", "ann"), s.get("Cookie", "bob"), s.get("Cookie", "bob"), s.get(), s.get()) {
+	replies := s.together(
+		s.get("Cookie", "ann", "Range", "bytes=0-0"), s.get("Cookie", "ann"),
+		s.get("Cookie", "bob"), s.get("Cookie", "bob"), s.get(), s.get())
+	for _, reply := range replies {
 		bodies = append(bodies, reply.Body)
 	}
 	assert.Equal(t, []string{"a", "ann", "bob", "bob", "", ""}, bodies)
@@ -366,7 +379,8 @@ func TestOuterMiddlewareSeesTheRoute(t *testing.T) {
 
 func TestHandlerThatMovesTheServersDeadlineRunsForEachRequest(t *testing.T) {
 	s := newSite(t, false, outside(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
-		next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), http.ServerContextKey, &http.Server{WriteTimeout: time.Hour})))
+		ctx := context.WithValue(r.Context(), http.ServerContextKey, &http.Server{WriteTimeout: time.Hour})
+		next.ServeHTTP(w, r.WithContext(ctx))
 	}), handlers["controller"].serve)
 	s.together(s.get(), s.get())
 	assert.EqualValues(t, 2, s.runs.Load())

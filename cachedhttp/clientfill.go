@@ -11,7 +11,8 @@ import (
 	"github.com/cached/cached/internal/rfc9111"
 )
 
-// clientFill has the next transport fill an entry, on the producer's goroutine. So the fill goes on if its request leaves.
+// clientFill has the next transport fill an entry, on the producer's goroutine.
+// So the fill goes on if its request leaves.
 type clientFill struct {
 	x    *exchange
 	next http.RoundTripper

@@ -12,7 +12,8 @@ import (
 	"github.com/cached/cached/internal/rfc9111"
 )
 
-// entryCodec writes an entry as docs/format.md says: numbers are varints, and each string and list has its length before it.
+// entryCodec writes an entry as docs/format.md says:
+// numbers are varints, and each string and list has its length before it.
 type entryCodec struct{}
 
 var errMalformed = errors.New("malformed stored response")
@@ -98,7 +99,8 @@ func (entryCodec) Unmarshal(data []byte, v any) error {
 		name := string(d.bytes())
 		e.Header[name] = d.strings()
 	}
-	// Unlike a codec for any use, this one may keep data: a cache gives each read bytes of its own, and never changes them.
+	// Unlike a codec for any use, this one may keep data:
+	// a cache gives each read bytes of its own, and never changes them.
 	e.Body = slices.Clip(d.bytes())
 	if d.failed || len(d.rest) > 0 || e.Status < 200 || e.Status > 999 {
 		return errMalformed

@@ -100,7 +100,8 @@ func forSharedCache(header http.Header) http.Header {
 // alwaysStored are the fields that are stored even if outer middleware has set them, since the entry goes by them.
 var alwaysStored = []string{"Cache-Control", "Cache-Groups"}
 
-// changes cuts header down to what a handler has done to outer. It returns that, and the names that it has only added values to.
+// changes cuts header down to what a handler has done to outer.
+// It returns that, and the names that it has only added values to.
 func changes(outer, header http.Header) (changed http.Header, adds []string) {
 	for name, given := range outer {
 		switch values, kept := header[name]; {

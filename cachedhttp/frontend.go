@@ -20,7 +20,8 @@ type Rules struct {
 	Private bool
 	// IgnoreHeaders and IgnoreCookies are as in [Options].
 	IgnoreHeaders, IgnoreCookies []string
-	// IgnoreParams names query parameters to take out of GET and HEAD requests. A trailing * matches a prefix, as in utm_*.
+	// IgnoreParams names query parameters to take out of GET and HEAD requests.
+	// A trailing * matches a prefix, as in utm_*.
 	IgnoreParams []string
 }
 

@@ -44,12 +44,16 @@ func TestHandlersOfOneMiddlewareNeverMix(t *testing.T) {
 		}},
 		"a new closure for each request": {4, func(merge middleware, p pages) http.Handler {
 			return byAgent(func(agent string) http.Handler {
-				return merge(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { p[agent].ServeHTTP(w, r) }))
+				return merge(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+					p[agent].ServeHTTP(w, r)
+				}))
 			})
 		}},
 		"one handler behind different middleware": {2, func(merge middleware, p pages) http.Handler {
 			type role struct{}
-			page := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { p[r.Context().Value(role{}).(string)].ServeHTTP(w, r) })
+			page := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				p[r.Context().Value(role{}).(string)].ServeHTTP(w, r)
+			})
 			stacks := pages{}
 			for name := range p {
 				next := merge(page)

@@ -88,5 +88,7 @@ func relevantValues(name string, values []string) []string {
 			return values
 		}
 	}
-	return slices.DeleteFunc(items, func(item string) bool { return ignore.match(strings.ToLower(strings.TrimSpace(item))) })
+	return slices.DeleteFunc(items, func(item string) bool {
+		return ignore.match(strings.ToLower(strings.TrimSpace(item)))
+	})
 }

@@ -15,11 +15,16 @@ import (
 )
 
 func TestAnUnknownHeaderKeepsRequestsApart(t *testing.T) {
-	for _, name := range []string{"X-API-Key", "X-Tenant", "Accept-Language", "X-Forwarded-Proto", "X-Forwarded-Host", "X-Forwarded-User", "Origin"} {
+	for _, name := range []string{
+		"X-API-Key", "X-Tenant", "Accept-Language", "X-Forwarded-Proto",
+		"X-Forwarded-Host", "X-Forwarded-User", "Origin",
+	} {
 		inCrowd(t, func(t *testing.T, c *crowd) {
 			h := cachedhttp.OnDemand(cachedhttp.Options{})(c.slow(showing(name)))
 			assert.Equal(t, []string{"ann", "bob", "", "ann", "ann|bob", `ann" "bob`},
-				c.bodies(h, c.get(name, "ann"), c.get(name, "bob"), c.get(), c.get(name, "ann"), c.get(name, "ann", name, "bob"), c.get(name, `ann" "bob`)), name)
+				c.bodies(h, c.get(name, "ann"), c.get(name, "bob"), c.get(), c.get(name, "ann"),
+					c.get(name, "ann", name, "bob"), c.get(name, `ann" "bob`)),
+				name)
 			assert.EqualValues(t, 5, c.runs.Load(), name)
 		})
 	}
@@ -58,7 +63,8 @@ func TestOnlyAPartOfForwardedAndConnectionIsIgnored(t *testing.T) {
 		{"Connection", "close", "close, X-Tenant", 2},
 	} {
 		inCrowd(t, func(t *testing.T, c *crowd) {
-			c.bodies(cachedhttp.OnDemand(cachedhttp.Options{})(c.slow(saying("kittens"))), c.get(row.name, row.a), c.get(row.name, row.b))
+			c.bodies(cachedhttp.OnDemand(cachedhttp.Options{})(c.slow(saying("kittens"))),
+				c.get(row.name, row.a), c.get(row.name, row.b))
 			assert.Equal(t, row.runs, c.runs.Load(), row)
 		})
 	}
@@ -66,9 +72,11 @@ func TestOnlyAPartOfForwardedAndConnectionIsIgnored(t *testing.T) {
 
 func TestIgnoreHeadersTakesNamesAndPrefixesInAnyCase(t *testing.T) {
 	inCrowd(t, func(t *testing.T, c *crowd) {
-		h := cachedhttp.OnDemand(cachedhttp.Options{IgnoreHeaders: []string{"x-edge", "X-CDN-*"}})(c.slow(showing("X-Edge-User")))
+		merge := cachedhttp.OnDemand(cachedhttp.Options{IgnoreHeaders: []string{"x-edge", "X-CDN-*"}})
+		h := merge(c.slow(showing("X-Edge-User")))
 		assert.Equal(t, []string{"", "", "", "ann"},
-			c.bodies(h, c.get("X-Edge", "1"), c.get("X-Cdn-Pop", "2"), c.get("User-Agent", "3"), c.get("X-Edge-User", "ann")))
+			c.bodies(h, c.get("X-Edge", "1"), c.get("X-Cdn-Pop", "2"),
+				c.get("User-Agent", "3"), c.get("X-Edge-User", "ann")))
 		assert.EqualValues(t, 2, c.runs.Load())
 	})
 }
@@ -84,15 +92,19 @@ func TestCredentialsCannotBeIgnored(t *testing.T) {
 
 func TestIgnoredCookiesAreTakenOutAndTheRestKeepTheirBytes(t *testing.T) {
 	inCrowd(t, func(t *testing.T, c *crowd) {
-		h := cachedhttp.OnDemand(cachedhttp.Options{IgnoreCookies: []string{"_ga*", "theme"}})(c.slow(showing("Cookie")))
+		merge := cachedhttp.OnDemand(cachedhttp.Options{IgnoreCookies: []string{"_ga*", "theme"}})
+		h := merge(c.slow(showing("Cookie")))
 		first := c.get("Cookie", "_ga=1; _ga_X=2")
-		assert.Equal(t, []string{"", "", ""}, c.bodies(h, first, c.get("Cookie", "theme=dark;", "Cookie", "_gat=3"), c.get()))
+		assert.Equal(t, []string{"", "", ""},
+			c.bodies(h, first, c.get("Cookie", "theme=dark;", "Cookie", "_gat=3"), c.get()))
 		assert.EqualValues(t, 1, c.runs.Swap(0))
 		assert.Equal(t, "_ga=1; _ga_X=2", first.Header.Get("Cookie"), "outer middleware still sees them")
 
-		assert.Equal(t, []string{`id="a\é"; bare`, `id="a\é"; bare`, "Theme=1", "themes=1", "id=_ga", "_ga=1"}, c.bodies(h,
+		want := []string{`id="a\é"; bare`, `id="a\é"; bare`, "Theme=1", "themes=1", "id=_ga", "_ga=1"}
+		assert.Equal(t, want, c.bodies(h,
 			c.get("Cookie", `id="a\é"; _ga=1; bare`), c.get("Cookie", `id="a\é"`, "Cookie", "_ga=1;bare"),
-			c.get("Cookie", "Theme=1"), c.get("Cookie", "themes=1"), c.get("Cookie", "id=_ga"), c.request(http.MethodPost, "/", "Cookie", "_ga=1")))
+			c.get("Cookie", "Theme=1"), c.get("Cookie", "themes=1"),
+			c.get("Cookie", "id=_ga"), c.request(http.MethodPost, "/", "Cookie", "_ga=1")))
 		assert.EqualValues(t, 6, c.runs.Load())
 	})
 }
@@ -100,8 +112,10 @@ func TestIgnoredCookiesAreTakenOutAndTheRestKeepTheirBytes(t *testing.T) {
 func TestKeyDoesNotSeeIgnoredCookies(t *testing.T) {
 	inCrowd(t, func(t *testing.T, c *crowd) {
 		byCookie := func(r *http.Request) (string, bool) { return r.Header.Get("Cookie"), true }
-		h := cachedhttp.OnDemand(cachedhttp.Options{Key: byCookie, IgnoreCookies: []string{"_ga"}})(c.slow(showing("Cookie")))
-		assert.Equal(t, []string{"id=ann", "id=ann"}, c.bodies(h, c.get("Cookie", "id=ann; _ga=1"), c.get("Cookie", "_ga=2; id=ann")))
+		merge := cachedhttp.OnDemand(cachedhttp.Options{Key: byCookie, IgnoreCookies: []string{"_ga"}})
+		h := merge(c.slow(showing("Cookie")))
+		assert.Equal(t, []string{"id=ann", "id=ann"},
+			c.bodies(h, c.get("Cookie", "id=ann; _ga=1"), c.get("Cookie", "_ga=2; id=ann")))
 		assert.EqualValues(t, 1, c.runs.Load())
 	})
 }
@@ -109,8 +123,12 @@ func TestKeyDoesNotSeeIgnoredCookies(t *testing.T) {
 func TestANameThatCannotMatchPanics(t *testing.T) {
 	for _, name := range []string{"", "*_ga", "a, b", "a=1", "a**"} {
 		want := ` has "` + name + `": want one name, or a prefix with a * at its end`
-		assert.PanicsWithError(t, "cachedhttp: IgnoreHeaders"+want, func() { cachedhttp.OnDemand(cachedhttp.Options{IgnoreHeaders: []string{name}}) })
-		assert.PanicsWithError(t, "cachedhttp: IgnoreCookies"+want, func() { cachedhttp.OnDemand(cachedhttp.Options{IgnoreCookies: []string{name}}) })
+		assert.PanicsWithError(t, "cachedhttp: IgnoreHeaders"+want, func() {
+			cachedhttp.OnDemand(cachedhttp.Options{IgnoreHeaders: []string{name}})
+		})
+		assert.PanicsWithError(t, "cachedhttp: IgnoreCookies"+want, func() {
+			cachedhttp.OnDemand(cachedhttp.Options{IgnoreCookies: []string{name}})
+		})
 	}
 }
 
@@ -136,7 +154,8 @@ func TestASchemeFromOuterMiddlewareCounts(t *testing.T) {
 func TestRequestsThatDifferStayApartWhenTimeoutHandlerHidesTheMark(t *testing.T) {
 	for name, value := range map[string]string{"Vary": "X-Tenant", "Cache-Control": "private"} {
 		inCrowd(t, func(t *testing.T, c *crowd) {
-			inner := http.TimeoutHandler(cachedhttp.OnDemand(cachedhttp.Options{})(c.slow(showing("X-Tenant"))), time.Minute, "")
+			inner := http.TimeoutHandler(cachedhttp.OnDemand(cachedhttp.Options{})(c.slow(showing("X-Tenant"))),
+				time.Minute, "")
 			h := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 				w.Header().Set(name, value)
 				inner.ServeHTTP(w, r)
@@ -175,7 +194,8 @@ func TestAVariantMayVaryFurther(t *testing.T) {
 			}
 		}))
 		phone := func(from string) *http.Request { return c.get("User-Agent", "phone", "Referer", from) }
-		assert.Equal(t, []string{"", "a", "b", "a", "b"}, c.bodies(h, c.get(), phone("a"), phone("b"), phone("a"), phone("b")))
+		assert.Equal(t, []string{"", "a", "b", "a", "b"},
+			c.bodies(h, c.get(), phone("a"), phone("b"), phone("a"), phone("b")))
 		assert.EqualValues(t, 3, c.runs.Load())
 	})
 }

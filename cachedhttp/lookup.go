@@ -16,9 +16,9 @@ import (
 	"github.com/cached/cached/internal/store"
 )
 
-// A URL's first variant is under its key. Any other is in one of a fixed number of slots, which its request finds from what
-// the first varies on. A request tries a few slots, and takes the last from whatever is there. So a URL
-// has a bounded number of entries, and a request makes a bounded number of reads, however many variants are asked for.
+// A URL's first variant is under its key. Any other is in one of a fixed number of slots, which its request finds
+// from what the first varies on. A request tries a few slots, and takes the last from whatever is there. So a URL has
+// a bounded number of entries, and a request makes a bounded number of reads, however many variants are asked for.
 const (
 	slots  = 64
 	probes = 6
@@ -26,7 +26,8 @@ const (
 
 // filler is how a frontend gets one response from the origin.
 type filler interface {
-	// fill runs in a producer. old is the entry to validate, or nil. why is the reason for the fill, in the words of Cache-Status.
+	// fill runs in a producer. old is the entry to validate, or nil.
+	// why is the reason for the fill, in the words of Cache-Status.
 	fill(ctx context.Context, old *entry, why string) fetched
 	// attend is load.View.Attend, or nil.
 	attend() func(wait func())

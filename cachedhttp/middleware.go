@@ -10,9 +10,10 @@ import (
 
 // Middleware returns middleware that stores the responses of the handler behind it.
 //
-// The handler always runs on a request's own goroutine, and never after that request has ended. So when a response
-// may be served stale, the one request that refreshes it waits for the handler, and the others get the stale one at once.
-// The handler's context is a producer's: in a group, a response gets the tags of the cached values that were read with it.
+// The handler always runs on a request's own goroutine, and never after that request has ended.
+// So when a response may be served stale, the one request that refreshes it waits for the handler,
+// and the others get the stale one at once. The handler's context is a producer's: in a group,
+// a response gets the tags of the cached values that were read with it.
 //
 // Middleware panics on rules that are Private or malformed.
 func (c *Cache) Middleware(rules Rules) func(http.Handler) http.Handler {

@@ -77,7 +77,8 @@ func (p passes) forget(x *exchange) {
 
 func passKey(x *exchange) string { return x.key + "/" + x.mergeKey() }
 
-// passed takes the response to a request that was passed straight on. If that could have been stored, the next is looked up.
+// passed takes the response to a request that was passed straight on.
+// If that could have been stored, the next is looked up.
 func (x *exchange) passed(status int, header http.Header) {
 	if x.method != http.MethodGet || x.passes.of(x) != unstoredTwice {
 		return

@@ -35,7 +35,8 @@ type relay struct {
 
 func newRelay() relay { return relay{turns: make(chan *turn), done: make(chan struct{})} }
 
-// offer is the producer's side. It returns the turn once that has been taken and published, or nil if the request has ended.
+// offer is the producer's side.
+// It returns the turn once that has been taken and published, or nil if the request has ended.
 func (r relay) offer(wanted context.Context) (*turn, *response) {
 	wanted, cancel := context.WithCancel(wanted)
 	defer cancel()

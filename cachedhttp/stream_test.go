@@ -53,7 +53,10 @@ func TestFlushesReachTheFirstClientAtOnceAndAStreamSoonReachesTheRest(t *testing
 				for _, want := range []time.Duration{time.Second, time.Second + row.late} {
 					c.wg.Go(func() {
 						var flushes []time.Duration
-						w := client{httptest.NewRecorder(), func() error { flushes = append(flushes, time.Since(start)); return nil }}
+						w := client{httptest.NewRecorder(), func() error {
+							flushes = append(flushes, time.Since(start))
+							return nil
+						}}
 						h.ServeHTTP(w, c.get())
 						assert.Equal(t, "onetwo", w.Body.String())
 						assert.Equal(t, want, flushes[0])
@@ -91,14 +94,21 @@ func TestAFlushToALostOrStuckFirstClientHarmsNobody(t *testing.T) {
 	}{"lost": {0, 1}, "stuck": {time.Hour, 2}} {
 		t.Run(name, func(t *testing.T) {
 			inCrowd(t, func(t *testing.T, c *crowd) {
-				h, start := cachedhttp.OnDemand(cachedhttp.Options{})(c.slow(chunks("text/html", time.Millisecond))), time.Now()
+				h := cachedhttp.OnDemand(cachedhttp.Options{})(c.slow(chunks("text/html", time.Millisecond)))
+				start := time.Now()
 				ctx, leave := context.WithCancel(t.Context())
 				defer leave()
-				first := client{httptest.NewRecorder(), func() error { leave(); time.Sleep(row.stuck); return net.ErrClosed }}
+				first := client{httptest.NewRecorder(), func() error {
+					leave()
+					time.Sleep(row.stuck)
+					return net.ErrClosed
+				}}
 				c.wg.Go(func() { h.ServeHTTP(first, c.get().WithContext(ctx)) })
 				synctest.Wait()
 
-				assert.Equal(t, "onetwo", assert.HTTPBody(func(w http.ResponseWriter, _ *http.Request) { h.ServeHTTP(w, c.get()) }, http.MethodGet, "/", nil))
+				assert.Equal(t, "onetwo", assert.HTTPBody(func(w http.ResponseWriter, _ *http.Request) {
+					h.ServeHTTP(w, c.get())
+				}, http.MethodGet, "/", nil))
 				assert.Less(t, time.Since(start), 3*time.Second)
 				assert.Equal(t, row.runs, c.runs.Load())
 			})

@@ -23,7 +23,9 @@ func ExampleObserver() {
 	defer kittens.Close()
 
 	for range 3 {
-		_, _ = kittens.GetOrElse(context.Background(), "tom", func(context.Context) (string, error) { return "Tom", nil })
+		_, _ = kittens.GetOrElse(context.Background(), "tom", func(context.Context) (string, error) {
+			return "Tom", nil
+		})
 	}
 	fmt.Println("hits:", kittens.Stats().FreshHits)
 	// Output:
@@ -38,7 +40,9 @@ type (
 
 func (printingProvider) Tracer(string, ...trace.TracerOption) trace.Tracer { return printingTracer{} }
 
-func (t printingTracer) Start(ctx context.Context, name string, opts ...trace.SpanStartOption) (context.Context, trace.Span) {
+func (t printingTracer) Start(
+	ctx context.Context, name string, opts ...trace.SpanStartOption,
+) (context.Context, trace.Span) {
 	fmt.Println("span:", name)
 	return t.Tracer.Start(ctx, name, opts...)
 }

@@ -50,7 +50,9 @@ func TestFastJSONEqualsJSON(t *testing.T) {
 }
 
 func TestFastJSONRefusesWhatJSONRefuses(t *testing.T) {
-	for _, data := range []string{"", "{", `{"name":1}`, `{"small":256}`, `{"ID":1.5}`, `{} {}`, `[]`, `{"name":"a",}`, "nul"} {
+	for _, data := range []string{
+		"", "{", `{"name":1}`, `{"small":256}`, `{"ID":1.5}`, `{} {}`, `[]`, `{"name":"a",}`, "nul",
+	} {
 		require.Error(t, codec.JSON.Unmarshal([]byte(data), &record{}), data)
 		assert.Error(t, fastjson.Codec.Unmarshal([]byte(data), &record{}), data)
 	}
@@ -93,8 +95,12 @@ func TestCBORBytesAreThoseOfEarlierReleases(t *testing.T) {
 		Raw   json.RawMessage
 		Extra any
 	}
-	value := stored{3, time.Date(2030, 1, 2, 3, 4, 5, 6, time.UTC), net.IP{192, 0, 2, 1}, json.RawMessage("{}"), map[any]any{uint64(1): "a"}}
-	released, err := hex.DecodeString("a5654c6576656c03624174c0781e323033302d30312d30325430333a30343a30352e3030303030303030365a62495044c000020163526177427b7d654578747261a1016161")
+	value := stored{
+		3, time.Date(2030, 1, 2, 3, 4, 5, 6, time.UTC), net.IP{192, 0, 2, 1},
+		json.RawMessage("{}"), map[any]any{uint64(1): "a"},
+	}
+	released, err := hex.DecodeString("a5654c6576656c03624174c0781e323033302d30312d30325430333a30343a30352e3030303030303030365a" +
+		"62495044c000020163526177427b7d654578747261a1016161")
 	require.NoError(t, err)
 	data, err := cbor.Codec.Marshal(&value)
 	require.NoError(t, err)

@@ -21,6 +21,8 @@ func Example_unexportedFields() {
 	}
 	defer prices.Close()
 
-	fmt.Println(prices.GetOrElse(context.Background(), "milk", func(context.Context) (Money, error) { return Money{500}, nil }))
+	fmt.Println(prices.GetOrElse(context.Background(), "milk", func(context.Context) (Money, error) {
+		return Money{500}, nil
+	}))
 	// Output: {500} <nil>
 }

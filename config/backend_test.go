@@ -94,10 +94,13 @@ func TestEmptyVariableIsNeverTakenForLoopback(t *testing.T) {
 	t.Setenv("H", "")
 	t.Setenv("SPACE", " ")
 	for _, backend := range []string{
-		`{type: redis, hosts: "${H}:7000"}`, `{type: redis, hosts: "${H:-}:7000"}`, `{type: redis, hosts: "${SPACE}:7000"}`,
-		`{type: redis, hosts: "[${H}]:7000"}`, `{type: redis, hosts: "${H}${H}:7000"}`, `{type: redis, host: ${H}, port: 7000}`,
+		`{type: redis, hosts: "${H}:7000"}`, `{type: redis, hosts: "${H:-}:7000"}`,
+		`{type: redis, hosts: "${SPACE}:7000"}`,
+		`{type: redis, hosts: "[${H}]:7000"}`, `{type: redis, hosts: "${H}${H}:7000"}`,
+		`{type: redis, host: ${H}, port: 7000}`,
 		`{type: memcached, hosts: "a:1, ${H}:7000"}`, `{type: memcached, hosts: [a, "${H}:7000"]}`,
-		`redis://${H}`, `redis://${H}/1`, `redis://:p@${H:-}:7000`, `memcached://a,${H}:7000`, `${SCHEME:-redis://}${H}:7000`,
+		`redis://${H}`, `redis://${H}/1`, `redis://:p@${H:-}:7000`,
+		`memcached://a,${H}:7000`, `${SCHEME:-redis://}${H}:7000`,
 	} {
 		refuses(t, map[string]string{"backend: " + backend: "is empty, where a host should be"})
 	}
@@ -126,9 +129,11 @@ func TestLoadDialsNothing(t *testing.T) {
 	var text strings.Builder
 	text.WriteString("caches:\n")
 	for i, url := range []string{
-		"memcached://%s?timeout=1s", "redis://%s?min_idle_conns=8", "REDIS://%s?min%%5Fidle_conns=%%2B8", "rediss://%s?pipeline_min_idle_conns=8",
+		"memcached://%s?timeout=1s", "redis://%s?min_idle_conns=8",
+		"REDIS://%s?min%%5Fidle_conns=%%2B8", "rediss://%s?pipeline_min_idle_conns=8",
 		"redis+cluster://%s?min_idle_conns=8&route_by_latency=true",
-		"redis+sentinel://%s?master_name=m&min_idle_conns=8", "redis+sentinel://%s?master_name=m&min_idle_conns=8&route_randomly=true",
+		"redis+sentinel://%s?master_name=m&min_idle_conns=8",
+		"redis+sentinel://%s?master_name=m&min_idle_conns=8&route_randomly=true",
 	} {
 		for n := range 20 { // A client that is closed at once does not always get to dial.
 			fmt.Fprintf(&text, "  c%d-%d: {backend: '%s&pool_size=%d'}\n", i, n, fmt.Sprintf(url, server.Addr()), n+10)
@@ -159,7 +164,9 @@ func TestBackendThatManyCachesNameIsPaidForOnce(t *testing.T) {
 	for i := range 200 {
 		hosts = append(hosts, fmt.Sprint("cache", i, ".test"))
 	}
-	for _, backend := range []string{"{type: memcached, hosts: [" + strings.Join(hosts, ",") + "]}", "{type: redis, host: h, poolSize: 65536}"} {
+	for _, backend := range []string{
+		"{type: memcached, hosts: [" + strings.Join(hosts, ",") + "]}", "{type: redis, host: h, poolSize: 65536}",
+	} {
 		for _, alias := range []string{"*b", "{<<: *b}"} {
 			var text strings.Builder
 			text.WriteString("x-backend: &b " + backend + "\ncaches:\n")

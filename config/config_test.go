@@ -69,10 +69,12 @@ func TestFilesAsPeopleSaveThemGiveTheSameResult(t *testing.T) {
 	for _, text := range []string{sample, sampleJSON, "---\n# ${UNSET} é\n" + sample + "...\n"} {
 		for _, saved := range []string{
 			text, "\uFEFF" + text, strings.ReplaceAll(text, "\n", "\r\n"), strings.ReplaceAll(text, "\n", "\r"),
-			inUTF16("\uFEFF"+text, binary.LittleEndian), inUTF16("\uFEFF"+text, binary.BigEndian), inUTF16(text, binary.LittleEndian),
+			inUTF16("\uFEFF"+text, binary.LittleEndian),
+			inUTF16("\uFEFF"+text, binary.BigEndian), inUTF16(text, binary.LittleEndian),
 		} {
 			assert.Equal(t, cached.Options{
-				URL: "memcached://cache.test:11211?pool_size=15", FreshFor: 10 * time.Second, Expire: time.Hour, Timeout: 50 * time.Millisecond,
+				URL: "memcached://cache.test:11211?pool_size=15", FreshFor: 10 * time.Second,
+				Expire: time.Hour, Timeout: 50 * time.Millisecond,
 			}, optionsOf(t, saved, "kittens"))
 			assert.Equal(t, cached.Options{
 				URL: "memory://", FreshFor: 30 * time.Second, Expire: time.Hour, Timeout: 100 * time.Millisecond,
@@ -116,9 +118,12 @@ caches:
 `, "kittens")
 	assert.Equal(t, cached.Options{
 		URL: "noop://", FreshFor: 1500 * time.Millisecond, Expire: 36 * time.Hour, Timeout: 1500 * time.Microsecond,
-		StaleIfError: 168 * time.Hour, NotFoundFor: 2 * time.Second, Jitter: 0.1, LoadTimeout: -time.Second, RetryAfter: -time.Second,
-		MaxRefreshes: 1000, Tags: []string{"b"}, Hold: cached.Hold{Max: -1, Fetches: 2, OwnResult: true, OwnError: true}, Copy: true,
-		Codec: cbor.Codec, CompressAbove: 1000, Lease: 5 * time.Second, Near: cached.Near{MaxEntries: 10, For: 3 * time.Second},
+		StaleIfError: 168 * time.Hour, NotFoundFor: 2 * time.Second,
+		Jitter: 0.1, LoadTimeout: -time.Second, RetryAfter: -time.Second,
+		MaxRefreshes: 1000, Tags: []string{"b"},
+		Hold: cached.Hold{Max: -1, Fetches: 2, OwnResult: true, OwnError: true}, Copy: true,
+		Codec: cbor.Codec, CompressAbove: 1000, Lease: 5 * time.Second,
+		Near:     cached.Near{MaxEntries: 10, For: 3 * time.Second},
 		MaxLoads: 8, SoftTimeout: 250 * time.Millisecond, StandbyFor: 30 * time.Second, Version: "1.10",
 		Prefix: "app:", Group: "pets", ReplicaLag: 2 * time.Second, Audit: 0.01, Mode: cached.ModeShadow,
 	}, opts)
@@ -152,7 +157,10 @@ func TestBackendsBecomeURLs(t *testing.T) {
 func TestVariableStaysOneValue(t *testing.T) {
 	const nasty = "a\", b]\nbackend: noop # ${OTHER} *x {"
 	t.Setenv("TAG", nasty)
-	for _, text := range []string{`tags: [${TAG}, "$${TAG}", $TAG, ${NO_SUCH:-a, b: #c}]`, `{"tags": ["${TAG}", "$${TAG}", "$TAG", "${NO_SUCH:-a, b: #c}"]}`} {
+	for _, text := range []string{
+		`tags: [${TAG}, "$${TAG}", $TAG, ${NO_SUCH:-a, b: #c}]`,
+		`{"tags": ["${TAG}", "$${TAG}", "$TAG", "${NO_SUCH:-a, b: #c}"]}`,
+	} {
 		assert.Equal(t, cached.Options{Tags: []string{nasty, "${TAG}", "$TAG", "a, b: #c"}}, optionsOf(t, text, "any"))
 	}
 }
@@ -250,7 +258,9 @@ func TestHugeAndExplodingFilesAreRefused(t *testing.T) {
 
 // FuzzLoad checks that a file is refused by its name, or gives options that a cache takes.
 func FuzzLoad(f *testing.F) {
-	for _, seed := range []string{sample, sampleJSON, "a: &a {<<: [*a]}", "? [a]\n: b", "near: {for: 1d 2h}\ntags: [${A:-b}]", "\xff\xfea\x00"} {
+	for _, seed := range []string{
+		sample, sampleJSON, "a: &a {<<: [*a]}", "? [a]\n: b", "near: {for: 1d 2h}\ntags: [${A:-b}]", "\xff\xfea\x00",
+	} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
@@ -317,18 +327,22 @@ func TestNamesAreTheListedCaches(t *testing.T) {
 }
 
 func TestOptionsOfNodeAreAFile(t *testing.T) {
-	const text = `{"name": "kittens", "backend": {"type": "memcached", "host": "cache.test", "port": 11212}, "defaults": {"freshFor": 10}}`
-	assert.Equal(t, cached.Options{URL: "memcached://cache.test:11212", FreshFor: 10 * time.Second}, optionsOf(t, text, "kittens"))
+	const text = `{"name": "kittens", "backend": {"type": "memcached", "host": "cache.test", "port": 11212},` +
+		` "defaults": {"freshFor": 10}}`
+	assert.Equal(t, cached.Options{URL: "memcached://cache.test:11212", FreshFor: 10 * time.Second},
+		optionsOf(t, text, "kittens"))
 }
 
 func TestNearlyListedNameIsLoggedOnce(t *testing.T) {
 	var logs strings.Builder
 	defer slog.SetDefault(slog.Default())
 	slog.SetDefault(slog.New(slog.NewTextHandler(&logs, nil)))
-	c, err := Parse([]byte("expire: 1\ncaches: {products: {expire: 2}, users: {}, userProfiles: {}, shard1: {}, a: {}}"))
+	const text = "expire: 1\ncaches: {products: {expire: 2}, users: {}, userProfiles: {}, shard1: {}, a: {}}"
+	c, err := Parse([]byte(text))
 	require.NoError(t, err)
 	for asked, listed := range map[string]string{
-		"prodcts": "products", "product": "products", "Products": "products", "porducs": "products", "usres": "users", "user_profiles": "userProfiles",
+		"prodcts": "products", "product": "products", "Products": "products",
+		"porducs": "products", "usres": "users", "user_profiles": "userProfiles",
 		"orders": "", "posts": "", "shard2": "", "shard10": "", "b": "", strings.Repeat("products", 1000): "",
 	} {
 		logs.Reset()

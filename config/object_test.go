@@ -72,8 +72,11 @@ caches:
 	t.Setenv("URL", "")
 	t.Setenv("NUMBER", "")
 	near := cached.Near{For: time.Second}
-	assert.Equal(t, cached.Options{URL: "memory://", Expire: time.Second, Jitter: 0.5, Tags: []string{"top"}, Near: near}, optionsOf(t, text, "kittens"))
-	assert.Equal(t, cached.Options{Tags: []string{"a"}}, optionsOf(t, `{"tags": ["a", "${URL:-}"], "expire": ${NUMBER:-}}`, "kittens"))
+	assert.Equal(t, cached.Options{
+		URL: "memory://", Expire: time.Second, Jitter: 0.5, Tags: []string{"top"}, Near: near,
+	}, optionsOf(t, text, "kittens"))
+	assert.Equal(t, cached.Options{Tags: []string{"a"}},
+		optionsOf(t, `{"tags": ["a", "${URL:-}"], "expire": ${NUMBER:-}}`, "kittens"))
 	refuses(t, map[string]string{
 		"expier: ${NUMBER:-}":       `did you mean "expire"?`,
 		"expire: ${NUMBER}":         `bad value ""`,

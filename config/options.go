@@ -23,7 +23,9 @@ var (
 	count         = notNegative(integer)
 )
 
-var codecs = map[string]codec.Codec{"json": codec.JSON, "fastjson": fastjson.Codec, "cbor": cbor.Codec, "raw": codec.Raw}
+var codecs = map[string]codec.Codec{
+	"json": codec.JSON, "fastjson": fastjson.Codec, "cbor": cbor.Codec, "raw": codec.Raw,
+}
 
 // codecNamed finds protobuf only in a program that imports it, so that no other links its module.
 func codecNamed(word string) (codec.Codec, error) {

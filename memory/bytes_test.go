@@ -25,9 +25,13 @@ func TestBurstOfLargeValuesStaysWithinTwiceMaxBytes(t *testing.T) {
 		"Set":       func(c *photos, key string) error { return c.Set(t.Context(), key, make([]byte, mib)) },
 		"GetOrElse": func(c *photos, key string) error { _, err := c.GetOrElse(t.Context(), key, photo); return err },
 	} {
-		shared, err := memory.New(memory.Options{MaxBytes: bound, Size: func(_ string, value any) int { return len(value.([]byte)) }})
+		shared, err := memory.New(memory.Options{MaxBytes: bound, Size: func(_ string, value any) int {
+			return len(value.([]byte))
+		}})
 		require.NoError(t, err)
-		for store, opts := range map[string]cached.Options{"URL": {URL: "memory://?max_bytes=8MiB"}, "Backend": {Backend: shared}} {
+		for store, opts := range map[string]cached.Options{
+			"URL": {URL: "memory://?max_bytes=8MiB"}, "Backend": {Backend: shared},
+		} {
 			t.Run(writer+" by "+store, func(t *testing.T) {
 				c, before := cachetest.Open[[]byte](t, "photos", opts), testkit.HeapInUse()
 				for burst := range 3 {

@@ -14,7 +14,9 @@ import (
 func size(string, any) int { return 1 }
 
 func TestConformance(t *testing.T) {
-	for name, opts := range map[string]memory.Options{"entries": {}, "bytes": {MaxBytes: 1 << 20 * 15 / 8, Size: size}} {
+	for name, opts := range map[string]memory.Options{
+		"entries": {}, "bytes": {MaxBytes: 1 << 20 * 15 / 8, Size: size},
+	} {
 		t.Run(name, func(t *testing.T) {
 			backendtest.Run(t, func(t *testing.T) backend.Backend {
 				b, err := memory.New(opts)

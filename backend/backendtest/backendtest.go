@@ -87,7 +87,9 @@ func checksFor(b backend.Backend) []check {
 		ifCapable(b, "KeyListerHasNoLimit", listsAnyNumber),
 		ifCapable(b, "KeyListerStops", stopsListing),
 		ifCapable(b, "Broadcaster", func(s *suite, b backend.Broadcaster) { broadcasts(s, b, b) }),
-		ifCapable(b, "BroadcasterReachesOtherInstances", func(s *suite, b backend.Broadcaster) { broadcasts(s, b, as[backend.Broadcaster](s, s.peer())) }),
+		ifCapable(b, "BroadcasterReachesOtherInstances", func(s *suite, b backend.Broadcaster) {
+			broadcasts(s, b, as[backend.Broadcaster](s, s.peer()))
+		}),
 	)
 }
 

@@ -95,7 +95,8 @@ func TestBugsAreCaughtWithNoHooks(t *testing.T) {
 	for name, bugs := range map[string][]string{
 		"KeepsNoCallersSlice": {"Set keeps the slice", "SetMany keeps the slice", "Swap keeps the slice"},
 		"ExpiresButNeverEarly": {
-			"Set rounds down to seconds", "SetMany rounds down to seconds", "Swap rounds down to seconds", "deadlines are cut to seconds",
+			"Set rounds down to seconds", "SetMany rounds down to seconds",
+			"Swap rounds down to seconds", "deadlines are cut to seconds",
 			"Set ignores the ttl", "SetMany ignores the ttl", "Swap ignores the ttl",
 			"Set keeps the old expiry", "SetMany keeps the old expiry", "Swap keeps the old expiry",
 			"Get sees expired rows", "GetMany sees expired rows", "Swap sees expired rows",
@@ -139,8 +140,10 @@ func TestBugsAreCaughtThroughHooks(t *testing.T) {
 		"SwapperHasOneWinnerAcrossInstances": {"Swap locks one instance"},
 		"BroadcasterReachesOtherInstances":   {"Publish reaches its own instance"},
 		"FailuresAreReported": {
-			"Get swallows an outage", "Set swallows an outage", "Delete swallows an outage", "GetMany swallows an outage",
-			"SetMany swallows an outage", "Swap swallows an outage", "DeletePrefix swallows an outage", "Publish swallows an outage",
+			"Get swallows an outage", "Set swallows an outage",
+			"Delete swallows an outage", "GetMany swallows an outage",
+			"SetMany swallows an outage", "Swap swallows an outage",
+			"DeletePrefix swallows an outage", "Publish swallows an outage",
 			"Subscribe hides an outage", "an outage is ErrTooLarge",
 		},
 	} {
@@ -158,5 +161,6 @@ func TestLimitIsCheckedWhereverItIs(t *testing.T) {
 	}
 	assert.Empty(t, judge(t, name, oneStore("", leastValue), Hooks{}).findings)
 	assert.NotEmpty(t, judge(t, name, oneStore(bug, 17<<20), Hooks{MaxValue: 9 << 20}).findings)
-	assert.Equal(t, []string{"Set refuses a value of 300001 bytes as too large"}, judge(t, name, oneStore("", limit), Hooks{MaxValue: limit + 1}).findings)
+	assert.Equal(t, []string{"Set refuses a value of 300001 bytes as too large"},
+		judge(t, name, oneStore("", limit), Hooks{MaxValue: limit + 1}).findings)
 }

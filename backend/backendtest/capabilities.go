@@ -28,7 +28,8 @@ func getsMany(s *suite, b backend.MultiGetter) {
 	}
 	for i, r := range results {
 		if value, found := want[keys[i]]; r.Err != nil || r.Found != found || string(r.Value) != value {
-			s.Fatalf("key %d of %d, %.60q: got %q, %v, %v; want %q, %v", i+1, len(keys), keys[i], r.Value, r.Found, r.Err, value, found)
+			s.Fatalf("key %d of %d, %.60q: got %q, %v, %v; want %q, %v",
+				i+1, len(keys), keys[i], r.Value, r.Found, r.Err, value, found)
 		}
 	}
 	if results := b.GetMany(s.Context(), nil); len(results) != 0 {
@@ -138,8 +139,11 @@ func locates(s *suite, b backend.Locator) {
 	}
 }
 
-// patternNames mean more than themselves in some pattern. The plain names are last, so that a pattern that matched them would show.
-var patternNames = []string{"*", "?", "[ab]", `\a`, `\`, "%", "_", ".", "a+", "'", "{a}", "\xff", "é", "a\x00", "A", "ab", "a"}
+// patternNames mean more than themselves in some pattern.
+// The plain names are last, so that a pattern that matched them would show.
+var patternNames = []string{
+	"*", "?", "[ab]", `\a`, `\`, "%", "_", ".", "a+", "'", "{a}", "\xff", "é", "a\x00", "A", "ab", "a",
+}
 
 func deletesPrefix(s *suite, b backend.PrefixDeleter) {
 	keysOf := func(name string) (keys []string) {

@@ -14,7 +14,9 @@ const day = 24 * time.Hour
 
 var (
 	// The last two are half a second apart, so one shows a deadline that is cut to whole seconds.
-	brief   = []time.Duration{time.Nanosecond, 300*time.Millisecond + 900*time.Microsecond, 1400 * time.Millisecond, 1900 * time.Millisecond}
+	brief = []time.Duration{
+		time.Nanosecond, 300*time.Millisecond + 900*time.Microsecond, 1400 * time.Millisecond, 1900 * time.Millisecond,
+	}
 	lasting = []time.Duration{0, 30*day - time.Second, 30 * day, 31 * day, 50 * 365 * day, math.MaxInt64}
 )
 

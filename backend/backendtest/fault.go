@@ -79,6 +79,8 @@ func failuresAreReported(s *suite) {
 	}
 	if canBroadcast {
 		wantFailure("Publish", func(ctx context.Context) error { return broadcaster.Publish(ctx, key, "message") })
-		wantFailure("Subscribe", func(context.Context) error { return receive(s, sub.ended, "Subscribe to end on a store that fails") })
+		wantFailure("Subscribe", func(context.Context) error {
+			return receive(s, sub.ended, "Subscribe to end on a store that fails")
+		})
 	}
 }

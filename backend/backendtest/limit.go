@@ -67,7 +67,8 @@ func (s *suite) tryValue(w writer, value []byte, mustStay bool) (taken bool) {
 		if len(value) > slowValue && isTimeout(err) {
 			s.Skipf("%s of %d bytes timed out, so the limit was not found: %v", call, len(value), err)
 		} else if err != nil {
-			s.Fatalf("%s of %d bytes: %v; want success, or an error that wraps backend.ErrTooLarge", call, len(value), err)
+			s.Fatalf("%s of %d bytes: %v; want success, or an error that wraps backend.ErrTooLarge",
+				call, len(value), err)
 		}
 	}
 	s.set(key, "small", 0)
@@ -78,7 +79,8 @@ func (s *suite) tryValue(w writer, value []byte, mustStay bool) (taken bool) {
 		got, found, err := s.b.Get(s.Context(), key)
 		check("Get", err)
 		if (found || mustStay) && !bytes.Equal(got, value) {
-			s.Fatalf("%s took a value of %d bytes, but Get gives %d other bytes (found: %v)", w.name, len(value), len(got), found)
+			s.Fatalf("%s took a value of %d bytes, but Get gives %d other bytes (found: %v)",
+				w.name, len(value), len(got), found)
 		}
 	}
 	s.set(key, "small", 0)

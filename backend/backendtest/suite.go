@@ -120,7 +120,8 @@ func (s *suite) awkwardKeys() []string {
 	keys := []string{""}
 	long := strings.Repeat("k", 64<<10)
 	for _, key := range []string{
-		"", " ", "a", "A", "a b", "a_b", "a%20b", "a\r\nflush_all\r\n", "\x00", "\x7f", "\xff", "\xfe", "ключ😀", "{a}1", "{a}2", "*", "a:b",
+		"", " ", "a", "A", "a b", "a_b", "a%20b", "a\r\nflush_all\r\n",
+		"\x00", "\x7f", "\xff", "\xfe", "ключ😀", "{a}1", "{a}2", "*", "a:b",
 		"a ", "a\x00b", "a\x00c", "é", "e\u0301", "'", "../a",
 		long[:250-len(s.prefix)], long[:251-len(s.prefix)], long + "1", long + "2",
 	} {

@@ -50,7 +50,9 @@ func collect(t *testing.T, reader sdkmetric.Reader) collection {
 	require.NoError(t, reader.Collect(t.Context(), &data))
 	kind := func(set attribute.Set) string {
 		event, _ := set.Value("cache.event")
-		assert.Equal(t, []attribute.KeyValue{{Key: "cache.event", Value: event}, attribute.String("cache.name", "kittens")}, set.ToSlice())
+		assert.Equal(t, []attribute.KeyValue{
+			{Key: "cache.event", Value: event}, attribute.String("cache.name", "kittens"),
+		}, set.ToSlice())
 		return event.AsString()
 	}
 	c, seen := collection{byKind{}, byKind{}, byKind{}, nil}, map[string]bool{}
@@ -90,10 +92,14 @@ func TestMetricsAreByCacheAndKindWithDurations(t *testing.T) {
 		provider, reader := metered()
 		c := kittens(t, observer(t, cachedotel.Options{MeterProvider: provider}))
 		for _, key := range []string{"tom", "tom", "tom", "tim"} {
-			Ask(t.Context(), c, key, func(context.Context) (string, error) { time.Sleep(time.Second); return "v", nil }).Ends(t, nil)
+			Ask(t.Context(), c, key, func(context.Context) (string, error) {
+				time.Sleep(time.Second)
+				return "v", nil
+			}).Ends(t, nil)
 		}
 		counts := byKind{"miss": 2, "load": 2, "fresh_hit": 2}
-		assert.Equal(t, collection{counts, counts, byKind{"miss": 0, "load": 2, "fresh_hit": 0}, nil}, collect(t, reader))
+		assert.Equal(t, collection{counts, counts, byKind{"miss": 0, "load": 2, "fresh_hit": 0}, nil},
+			collect(t, reader))
 	})
 }
 
@@ -153,9 +159,10 @@ func hit(t *testing.T, c *Cache, times int) {
 
 func TestCountsAreExactForEveryReaderWhileHitsGoOn(t *testing.T) {
 	timedOrNot(t, func(t *testing.T, untimed bool) {
-		deltas := sdkmetric.NewManualReader(sdkmetric.WithTemporalitySelector(func(sdkmetric.InstrumentKind) metricdata.Temporality {
+		alwaysDelta := func(sdkmetric.InstrumentKind) metricdata.Temporality {
 			return metricdata.DeltaTemporality
-		}))
+		}
+		deltas := sdkmetric.NewManualReader(sdkmetric.WithTemporalitySelector(alwaysDelta))
 		provider, totals := metered(sdkmetric.WithReader(deltas))
 		var callers sync.WaitGroup
 		for range 2 {

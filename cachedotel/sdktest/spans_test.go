@@ -58,12 +58,14 @@ func TestSpansTellOfFailureWithoutKeysOrTheErrorsText(t *testing.T) {
 	for want, produce := range map[string]cached.Producer[string]{
 		"":                    Failure(cached.ErrNotFound),
 		"*errors.errorString": Failure(errors.New("hunter2")),
-		"*fs.PathError":       Failure(fmt.Errorf("hunter2: %w", fmt.Errorf("read: %w", &fs.PathError{Err: ErrOrigin}))),
-		"*net.DNSError":       Failure(errors.Join(fmt.Errorf("%w, then %w", &net.DNSError{Name: "hunter2"}, ErrOrigin), ErrOrigin)),
-		"*fmt.wrapError":      Failure(fmt.Errorf("hunter2: %w", error(nil))),
-		"cancelled":           Failure(context.Canceled),
-		"panic":               func(context.Context) (string, error) { panic("hunter2") },
-		"timeout":             func(ctx context.Context) (string, error) { <-ctx.Done(); return "", ctx.Err() },
+		"*fs.PathError": Failure(
+			fmt.Errorf("hunter2: %w", fmt.Errorf("read: %w", &fs.PathError{Err: ErrOrigin}))),
+		"*net.DNSError": Failure(
+			errors.Join(fmt.Errorf("%w, then %w", &net.DNSError{Name: "hunter2"}, ErrOrigin), ErrOrigin)),
+		"*fmt.wrapError": Failure(fmt.Errorf("hunter2: %w", error(nil))),
+		"cancelled":      Failure(context.Canceled),
+		"panic":          func(context.Context) (string, error) { panic("hunter2") },
+		"timeout":        func(ctx context.Context) (string, error) { <-ctx.Done(); return "", ctx.Err() },
 	} {
 		traced(t, func(t *testing.T, ctx context.Context, c *Cache, spans *tracetest.SpanRecorder) {
 			_, err := c.GetOrElse(ctx, "hunter2", produce)

@@ -25,7 +25,8 @@ func TestKeysOnMemcachedSaysWhyNot(t *testing.T) {
 }
 
 func TestVersionNeedsNoServer(t *testing.T) {
-	assert.Equal(t, result{exitOK, "cached " + thisBuild().Version + " " + runtime.Version() + "\n", ""}, execute(t, "-version"))
+	assert.Equal(t, result{exitOK, "cached " + thisBuild().Version + " " + runtime.Version() + "\n", ""},
+		execute(t, "-version"))
 	assert.Contains(t, execute(t, "-json", "-version").stdout, `{"version":"`)
 }
 

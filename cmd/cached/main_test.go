@@ -50,7 +50,9 @@ func rudeServer(t *testing.T) (addr string, dials *atomic.Int64) {
 	return listener.Addr().String(), dials
 }
 
-var serverVerbs = []string{"inspect n k", "get n k", "unset n k", "stale n k", "stale -tags n t", "invalidate n t", "clear -yes n", "ping"}
+var serverVerbs = []string{
+	"inspect n k", "get n k", "unset n k", "stale n k", "stale -tags n t", "invalidate n t", "clear -yes n", "ping",
+}
 
 func TestHelpNamesEveryVerb(t *testing.T) {
 	for _, args := range []string{"-h", "--help", "help", "unset -h", "clear n -h"} {
@@ -136,7 +138,9 @@ func TestWithNoServerNamedNothingIsDialled(t *testing.T) {
 	assert.Zero(t, dials.Load())
 
 	// These would stand for a default port, so they are only checked.
-	for _, url := range []string{"redis://", "redis:///3", "redis://:secret@", "memcached://", "redis+sentinel://?master_name=m"} {
+	for _, url := range []string{
+		"redis://", "redis:///3", "redis://:secret@", "memcached://", "redis+sentinel://?master_name=m",
+	} {
 		assert.ErrorContains(t, checkNamesServer(url), "lacks a host", url)
 	}
 	assert.NoError(t, checkNamesServer("redis:///run/redis.sock"))
@@ -158,12 +162,17 @@ func TestNoPasswordIsPrinted(t *testing.T) {
 			}
 		}
 		check(exitOK, "check", configFile(t, "backend: "+url))
-		for _, misplaced := range [][]string{{url, "ping"}, {"ping", url}, {"check", url}, {"-timeout", url}, {"-" + url}, {"-config", url, "ping"}} {
+		for _, misplaced := range [][]string{
+			{url, "ping"}, {"ping", url}, {"check", url}, {"-timeout", url}, {"-" + url}, {"-config", url, "ping"},
+		} {
 			check(exitBadInput, misplaced...)
 		}
 	}
 	check(exitOK, "check", configFile(t, "backend: redis+sentinel://"+addr+"?master_name=m&password=s3cret"))
-	for _, url := range []string{"redis://u:s3cr/et@ADDR", "redis://u:s3cr#et@ADDR", "redis://u:s3cr%et@ADDR", "u:s3cret@ADDR", "memcached://u:s3cr?et@ADDR"} {
+	for _, url := range []string{
+		"redis://u:s3cr/et@ADDR", "redis://u:s3cr#et@ADDR",
+		"redis://u:s3cr%et@ADDR", "u:s3cret@ADDR", "memcached://u:s3cr?et@ADDR",
+	} {
 		url = strings.ReplaceAll(url, "ADDR", addr)
 		check(exitBadInput, "-backend", url, "ping")
 		check(exitBadInput, "check", configFile(t, "backend: '"+url+"'"))
@@ -176,7 +185,8 @@ func TestCheckListsEachCacheAndDialsNothing(t *testing.T) {
 backend: redis://`+addr+`?db=2&min_idle_conns=2
 expire: 1h
 caches:
-  kittens: { freshFor: 30s, codec: protobuf, lease: 1s, near: { maxEntries: 10 }, group: pets, replica_lag: 2, audit: 0.01 }
+  kittens: { freshFor: 30s, codec: protobuf, lease: 1s, near: { maxEntries: 10 },
+    group: pets, replica_lag: 2, audit: 0.01 }
   "off": { backend: noop, mode: off }`)
 
 	r := execute(t, "check", file)
@@ -189,8 +199,11 @@ caches:
 	r = execute(t, "-json", "-config", file, "check", "kitens")
 	var got checked
 	require.NoError(t, json.Unmarshal([]byte(r.stdout), &got))
-	assert.Equal(t, []summary{{Name: "kitens", Backend: "redis://" + addr + "?db=2", Codec: "json", Expire: "1h0m0s", Mode: "on"}}, got.Caches)
-	assert.Equal(t, []string{`The file lists ["kittens" "off"] but not "kitens", which gets the top-level settings.`}, got.Notes)
+	assert.Equal(t, []summary{
+		{Name: "kitens", Backend: "redis://" + addr + "?db=2", Codec: "json", Expire: "1h0m0s", Mode: "on"},
+	}, got.Caches)
+	assert.Equal(t, []string{`The file lists ["kittens" "off"] but not "kitens", which gets the top-level settings.`},
+		got.Notes)
 	assert.Zero(t, dials.Load())
 }
 
@@ -212,7 +225,11 @@ func TestCheckRefusesWhatAServiceWould(t *testing.T) {
 func TestClearAsksBeforeItDials(t *testing.T) {
 	addr, dials := rudeServer(t)
 	r := execute(t, "-backend", "redis://u:s3cret@"+addr+"/3", "clear", "a\x1b[2J")
-	assert.Equal(t, result{exitFailed, "", `Remove every key of "a\x1b[2J" on redis://` + addr + "/3? [y/N] \ncached: nothing was cleared: answer y, or give -yes\n"}, r)
+	assert.Equal(t, result{
+		exitFailed, "",
+		`Remove every key of "a\x1b[2J" on redis://` + addr + "/3? [y/N] \n" +
+			"cached: nothing was cleared: answer y, or give -yes\n",
+	}, r)
 	assert.Zero(t, dials.Load())
 }
 
@@ -238,6 +255,7 @@ func (fullDisk) Write([]byte) (int, error) { return 0, errors.New("disk is full"
 
 func TestOutputThatIsLostIsAFailure(t *testing.T) {
 	var stderr strings.Builder
-	assert.Equal(t, exitFailed, run(t.Context(), []string{"check", configFile(t, "expire: 1h")}, nil, fullDisk{}, &stderr))
+	assert.Equal(t, exitFailed,
+		run(t.Context(), []string{"check", configFile(t, "expire: 1h")}, nil, fullDisk{}, &stderr))
 	assert.Equal(t, "cached: disk is full\n", stderr.String())
 }

@@ -13,7 +13,8 @@ import (
 
 func Example() {
 	// A server always gets its values through the codec. Memory does with Copy.
-	settings, err := cached.New[*structpb.Value]("settings", cached.Options{URL: "memory://", Copy: true, Codec: protobuf.Codec})
+	opts := cached.Options{URL: "memory://", Copy: true, Codec: protobuf.Codec}
+	settings, err := cached.New[*structpb.Value]("settings", opts)
 	if err != nil {
 		log.Fatal(err)
 	}

@@ -60,7 +60,12 @@ extension { name: "extra" number: 100 label: LABEL_OPTIONAL type: TYPE_MESSAGE t
 
 var (
 	nodeInfo  = make([]protoimpl.MessageInfo, 2)
-	nodeExtra = []protoimpl.ExtensionInfo{{ExtendedType: (*node)(nil), ExtensionType: (*node)(nil), Field: 100, Name: "extra", Tag: "bytes,100,opt,name=extra"}}
+	nodeExtra = []protoimpl.ExtensionInfo{
+		{
+			ExtendedType: (*node)(nil), ExtensionType: (*node)(nil),
+			Field: 100, Name: "extra", Tag: "bytes,100,opt,name=extra",
+		},
+	}
 )
 
 func init() {
@@ -145,7 +150,8 @@ func TestOpaqueMessageWithACycleIsRefused(t *testing.T) {
 }
 
 func TestDynamicMessageIsRefusedWhereItCouldNotBeRead(t *testing.T) {
-	file, err := protodesc.NewFile(protodesc.ToFileDescriptorProto(structpb.File_google_protobuf_struct_proto), new(protoregistry.Files))
+	file, err := protodesc.NewFile(protodesc.ToFileDescriptorProto(structpb.File_google_protobuf_struct_proto),
+		new(protoregistry.Files))
 	require.NoError(t, err)
 	message := dynamicpb.NewMessage(file.Messages().ByName("Value"))
 	_, err = through(protobuf.Codec, message)

@@ -35,9 +35,11 @@ func drawValue(t *rapid.T, depth int) *structpb.Value {
 	text := rapid.OneOf(rapid.String(), rapid.String(), rapid.Just("caf\xe9"))
 	switch kind := rapid.IntRange(0, 5).Draw(t, "kind"); {
 	case kind == 0 && depth > 0:
-		return structpb.NewStructValue(&structpb.Struct{Fields: map[string]*structpb.Value{text.Draw(t, "key"): drawValue(t, depth-1)}})
+		fields := map[string]*structpb.Value{text.Draw(t, "key"): drawValue(t, depth-1)}
+		return structpb.NewStructValue(&structpb.Struct{Fields: fields})
 	case kind == 1 && depth > 0:
-		return structpb.NewListValue(&structpb.ListValue{Values: []*structpb.Value{drawValue(t, depth-1), drawValue(t, depth-1)}})
+		values := []*structpb.Value{drawValue(t, depth-1), drawValue(t, depth-1)}
+		return structpb.NewListValue(&structpb.ListValue{Values: values})
 	case kind == 2:
 		return structpb.NewStringValue(text.Draw(t, "text"))
 	case kind == 3:

@@ -38,11 +38,13 @@ func main() {
 	var s settings
 	flag.StringVar(&s.addr, "addr", "127.0.0.1:8080", "where to listen")
 	flag.StringVar(&s.file, "db", "catalogue.db", "the SQLite file, which is made if it is missing")
-	flag.StringVar(&s.replicaFile, "replica", "", "a copy of that file to read from, which something else keeps up to date")
+	flag.StringVar(&s.replicaFile, "replica", "",
+		"a copy of that file to read from, which something else keeps up to date")
 	flag.DurationVar(&s.replicaLag, "replica-lag", 0, "how far that copy can trail")
 	flag.StringVar(&s.cacheURL, "cache", "memory://", "the cache's backend; several processes need a redis:// URL")
 	flag.Float64Var(&s.audit, "audit", 0.01, "the share of hits to check against the database")
-	flag.StringVar(&s.modeFile, "mode-file", "", "a feature flag: a file that says on, shadow or off, read every second")
+	flag.StringVar(&s.modeFile, "mode-file", "",
+		"a feature flag: a file that says on, shadow or off, read every second")
 	flag.Parse()
 	if err := run(s); err != nil {
 		log.Fatal(err)

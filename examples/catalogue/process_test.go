@@ -114,7 +114,9 @@ func (p process) put(products ...product) {
 func (p process) awaits(path, want string) {
 	p.t.Helper()
 	// The wait is shorter than the life of a copy, so only an eviction can end it.
-	require.EventuallyWithT(p.t, func(t *assert.CollectT) { assert.Equal(t, want, p.get(path)) }, 5*time.Second, 5*time.Millisecond)
+	require.EventuallyWithT(p.t, func(t *assert.CollectT) {
+		assert.Equal(t, want, p.get(path))
+	}, 5*time.Second, 5*time.Millisecond)
 }
 
 // queries counts the times that the processes have asked the database for the named cache.

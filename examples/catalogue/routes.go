@@ -57,7 +57,8 @@ func (c *catalogue) putProduct(r *http.Request) (p product, err error) {
 		return p, fmt.Errorf("%w: %w", errBadRequest, err)
 	}
 	if len(p.words()) == 0 || len(p.Name) > maxName || p.Cents < 0 {
-		return p, fmt.Errorf("%w: a product needs a name of up to %d bytes, and cents of 0 or more", errBadRequest, maxName)
+		return p, fmt.Errorf("%w: a product needs a name of up to %d bytes, and cents of 0 or more",
+			errBadRequest, maxName)
 	}
 	if p.ID, err = parseID(r.PathValue("id")); err != nil {
 		return p, err

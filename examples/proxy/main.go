@@ -28,7 +28,8 @@ func main() {
 	addr := flag.String("addr", "127.0.0.1:8080", "where to listen")
 	origin := flag.String("origin", "", "the `URL` of the server to cache (default: a built-in one)")
 	backend := flag.String("cache", "memory://", "the `URL` of the backend, such as redis://127.0.0.1:6379")
-	ignore := flag.String("ignore-headers", "", "request headers that no response depends on, with commas between the `names`")
+	ignore := flag.String("ignore-headers", "",
+		"request headers that no response depends on, with commas between the `names`")
 	flag.Parse()
 
 	if *origin == "" {

@@ -9,7 +9,9 @@ import (
 // WantBytes says, for an error, what [ParseBytes] takes.
 const WantBytes = "a size above 0, in bytes or with KB, MB, GB, KiB, MiB or GiB, such as 256MB"
 
-var sizeUnits = map[string]float64{"": 1, "b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "kib": 1 << 10, "mib": 1 << 20, "gib": 1 << 30}
+var sizeUnits = map[string]float64{
+	"": 1, "b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "kib": 1 << 10, "mib": 1 << 20, "gib": 1 << 30,
+}
 
 // Bytes takes a parameter that is a positive size, or returns 0 if it is absent.
 func (u *URL) Bytes(name string) int64 { return take(u, name, 0, WantBytes, ParseBytes) }

@@ -9,12 +9,15 @@ import (
 )
 
 func maxBytes(query string) (int64, error) {
-	return Parse("memory://?"+query, func(u *URL) (int64, error) { return u.Bytes("max_bytes"), u.NoMoreParams("max_bytes") })
+	return Parse("memory://?"+query, func(u *URL) (int64, error) {
+		return u.Bytes("max_bytes"), u.NoMoreParams("max_bytes")
+	})
 }
 
 func TestSizesAreReadInTheirUnits(t *testing.T) {
 	for text, want := range map[string]int64{
-		"1": 1, "4096": 4096, "010": 10, "512B": 512, "2kB": 2000, "256MB": 256e6, "256mb": 256e6, "256%20MB": 256e6, "8GB": 8e9,
+		"1": 1, "4096": 4096, "010": 10, "512B": 512, "2kB": 2000,
+		"256MB": 256e6, "256mb": 256e6, "256%20MB": 256e6, "8GB": 8e9,
 		"2KiB": 2048, "256MIB": 256 << 20, "8gib": 8 << 30, "1.5GiB": 3 << 29, "0.1MB": 1e5, "8.2MB": 8_200_000,
 	} {
 		got, err := maxBytes("max_bytes=" + text)
@@ -31,7 +34,8 @@ func TestAbsentSizeIsZero(t *testing.T) {
 
 func TestBadSizeSaysWhatIsWanted(t *testing.T) {
 	for _, text := range []string{
-		"", "0", "0MB", "0.0001KB", "-1", "MB", "256M", "256Mi", "256MBs", "1,000", "1.000", "1.5", "1e6", "0x10", "NaN",
+		"", "0", "0MB", "0.0001KB", "-1", "MB", "256M", "256Mi",
+		"256MBs", "1,000", "1.000", "1.5", "1e6", "0x10", "NaN",
 		"9223372036854775808", "9000000000GiB", strings.Repeat("9", 400), strings.Repeat("9", 400) + "XB",
 	} {
 		_, err := maxBytes("max_bytes=" + text)

@@ -20,7 +20,9 @@ func TestParsingLinksNothingHeavy(t *testing.T) {
 }
 
 func TestSchemeIsALetterThenLettersDigitsOrSigns(t *testing.T) {
-	for scheme, want := range map[string]bool{"a": true, "Redis+x.1-": true, "": false, "1a": false, "a:b": false, "a b": false, "é": false} {
+	for scheme, want := range map[string]bool{
+		"a": true, "Redis+x.1-": true, "": false, "1a": false, "a:b": false, "a b": false, "é": false,
+	} {
 		_, _, err := CutScheme(scheme + "://")
 		assert.Equal(t, want, err == nil, scheme)
 	}

@@ -140,7 +140,8 @@ func (c comparison) equalElements(a, b reflect.Value) bool {
 	return true
 }
 
-// equalEntries takes maps of one length. A key that only content can match, such as a time or a pointer, is searched for.
+// equalEntries takes maps of one length.
+// A key that only content can match, such as a time or a pointer, is searched for.
 func (c comparison) equalEntries(a, b reflect.Value) bool {
 	type entry struct{ key, value reflect.Value }
 	var unmatched []entry

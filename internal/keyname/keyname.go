@@ -43,7 +43,8 @@ func formOf(t reflect.Type) form {
 	return refused
 }
 
-// marshalsItself is false for a struct that may have its MarshalText from one of its fields, which would leave out the others.
+// marshalsItself is false for a struct that may have its MarshalText from one of its fields,
+// which would leave out the others.
 func marshalsItself(t reflect.Type) bool {
 	if t.Kind() == reflect.Struct {
 		for field := range t.Fields() {
@@ -121,7 +122,8 @@ func appendParts(parts []string, v reflect.Value) (_ []string, err error) {
 	}
 }
 
-// partsOf yields the fields or elements of v, which is addressable. Unexported fields tell keys apart too, so it opens them.
+// partsOf yields the fields or elements of v, which is addressable.
+// Unexported fields tell keys apart too, so it opens them.
 func partsOf(v reflect.Value) iter.Seq[reflect.Value] {
 	return func(yield func(reflect.Value) bool) {
 		if v.Kind() == reflect.Array {

@@ -16,7 +16,7 @@ type listener struct {
 	evicted func()
 }
 
-// Listen has evicted called, under a lock, for each item with a key under prefix that is dropped for room before its time.
+// Listen calls evicted for each item under prefix that is dropped for room before its time. It does so under a lock.
 func (t *Table) Listen(prefix string, evicted func()) (stop func()) {
 	l := &listener{prefix: prefix, evicted: evicted}
 	t.listeners.Store(l, nil)

@@ -99,7 +99,8 @@ func (p *Policy) Age(now time.Time) time.Duration { return p.InitialAge + max(no
 func (p *Policy) FreshFor(now time.Time) time.Duration { return p.Lifetime - p.Age(now) }
 
 const (
-	// disconnectedFor is how long a stale response stands in for an origin that cannot be reached, unless it forbids that.
+	// disconnectedFor is how long a stale response stands in for an origin that cannot be reached,
+	// unless it forbids that.
 	disconnectedFor = time.Minute
 	// validatedFor is how long a stale response is kept to be validated.
 	validatedFor = 24 * time.Hour

@@ -15,10 +15,14 @@ import (
 
 func FuzzPolicy(f *testing.F) {
 	f.Add("max-age=60, stale-if-error=9", "", "5", date(0), date(time.Hour), "max-stale=5", false)
-	f.Add(`no-cache="a, b", s-maxage="99999999999"`, "max-age=1;a=(1 2)", "1, 2", "Sunday, 06-Nov-94 08:49:37 GMT", "0", "min-fresh=1", true)
+	f.Add(`no-cache="a, b", s-maxage="99999999999"`, "max-age=1;a=(1 2)",
+		"1, 2", "Sunday, 06-Nov-94 08:49:37 GMT", "0", "min-fresh=1", true)
 	f.Add("public", "", "99999999999", "Mon, 01 Jan 0001 00:00:00 GMT", "Fri Dec 31 23:59:59 9999", "max-age=0", false)
 	f.Fuzz(func(t *testing.T, control, targeted, age, dated, expires, wishes string, private bool) {
-		header := http.Header{"Cache-Control": {control}, "Cdn-Cache-Control": {targeted}, "Age": {age}, "Date": {dated}, "Expires": {expires}}
+		header := http.Header{
+			"Cache-Control": {control}, "Cdn-Cache-Control": {targeted},
+			"Age": {age}, "Date": {dated}, "Expires": {expires},
+		}
 		config := rfc9111.Config{Private: private}
 		p, _ := config.PolicyOf(http.StatusOK, header, now, now)
 		for _, d := range []time.Duration{p.InitialAge, p.Lifetime, p.WhileRefresh, p.OnError} {
@@ -33,7 +37,8 @@ func FuzzPolicy(f *testing.F) {
 		}
 
 		_, storable := config.PolicyOf(http.StatusOK, http.Header{"Cache-Control": {control, "no-store"}}, now, now)
-		require.True(t, !storable || strings.Contains(strings.ToLower(control), "must-understand"), "no-store is hidden")
+		require.True(t, !storable || strings.Contains(strings.ToLower(control), "must-understand"),
+			"no-store is hidden")
 	})
 }
 
@@ -42,7 +47,9 @@ func FuzzSelect(f *testing.F) {
 	f.Add("bytes=-99999999999999999999", date(-time.Hour), "", "", uint16(1))
 	f.Fuzz(func(t *testing.T, wanted, ifRange, ifNoneMatch, since string, size uint16) {
 		request := http.Header{}
-		for name, value := range map[string]string{"Range": wanted, "If-Range": ifRange, "If-None-Match": ifNoneMatch, "If-Modified-Since": since} {
+		for name, value := range map[string]string{
+			"Range": wanted, "If-Range": ifRange, "If-None-Match": ifNoneMatch, "If-Modified-Since": since,
+		} {
 			if value != "" {
 				request.Set(name, value)
 			}
@@ -56,7 +63,8 @@ func FuzzSelect(f *testing.F) {
 		case http.StatusPartialContent:
 			require.Positive(t, got)
 			require.Equal(t, strconv.Itoa(got), header.Get("Content-Length"))
-			require.Equal(t, fmt.Sprintf("bytes %d-%d/%d", part.From, part.From+int64(got)-1, size), header.Get("Content-Range"))
+			require.Equal(t, fmt.Sprintf("bytes %d-%d/%d", part.From, part.From+int64(got)-1, size),
+				header.Get("Content-Range"))
 		default:
 			require.Contains(t, []int{http.StatusNotModified, http.StatusRequestedRangeNotSatisfiable}, part.Status)
 			require.Zero(t, got)

@@ -22,7 +22,8 @@ func Trim(header http.Header) {
 	}
 }
 
-// Conditions returns the fields that ask whether a response with this header is still current. It is nil if there are none.
+// Conditions returns the fields that ask whether a response with this header is still current.
+// It is nil if there are none.
 func Conditions(header http.Header) (conditions http.Header) {
 	conditionOf := map[string]string{"Etag": "If-None-Match", "Last-Modified": "If-Modified-Since"}
 	for validator, condition := range conditionOf {

@@ -83,9 +83,11 @@ func TestWhichStatusesAreStored(t *testing.T) {
 		want    bool
 	}{
 		{200, "", true}, {410, "", true}, {302, "", false}, {302, "max-age=1", true}, {599, "max-age=1", true},
-		{599, "max-age=1, must-understand", false}, {103, "max-age=1", false}, {206, "max-age=1", false}, {304, "max-age=1", false},
+		{599, "max-age=1, must-understand", false}, {103, "max-age=1", false},
+		{206, "max-age=1", false}, {304, "max-age=1", false},
 	} {
-		_, got := rfc9111.Config{FreshFor: time.Minute}.PolicyOf(c.status, fields("Cache-Control: "+c.control), now, now)
+		config := rfc9111.Config{FreshFor: time.Minute}
+		_, got := config.PolicyOf(c.status, fields("Cache-Control: "+c.control), now, now)
 		assert.Equal(t, c.want, got, "%+v", c)
 	}
 }
@@ -126,7 +128,9 @@ func TestGroupsAreTheStringsOfAWellFormedList(t *testing.T) {
 }
 
 func TestANameThatIsNoTokenIsQuoted(t *testing.T) {
-	for name, want := range map[string]string{"pages": "pages", "my pages": `"my pages"`, "7": `"7"`, "a\n\"": `"a__"`} {
+	for name, want := range map[string]string{
+		"pages": "pages", "my pages": `"my pages"`, "7": `"7"`, "a\n\"": `"a__"`,
+	} {
 		assert.Equal(t, want, rfc9111.Identifier(name))
 	}
 }

@@ -50,7 +50,8 @@ func parseTargeted(lines []string) (d directives) {
 	return d
 }
 
-// TargetsCaches reports whether header has a CDN-Cache-Control that names a lifetime, and so replaces its Cache-Control.
+// TargetsCaches reports whether header has a CDN-Cache-Control that names a lifetime,
+// and so replaces its Cache-Control.
 func TargetsCaches(header http.Header) bool {
 	return parseTargeted(header["Cdn-Cache-Control"]).has("max-age")
 }

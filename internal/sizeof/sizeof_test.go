@@ -52,7 +52,8 @@ func TestEstimateIsCloseToTheHeap(t *testing.T) {
 		"map of big ones": func(int) any { return filled(20, func(int) (big [512]byte) { return big }) },
 		"array":           func(i int) any { return &[2]*kitten{newKitten(i), newKitten(-i)} },
 		"decoded JSON": func(int) (v any) {
-			require.NoError(t, json.Unmarshal([]byte(`[{"name":"Tom, a tabby","age":3.5,"toys":["ball","mouse"]},{"a":{"b":null}}]`), &v))
+			const text = `[{"name":"Tom, a tabby","age":3.5,"toys":["ball","mouse"]},{"a":{"b":null}}]`
+			require.NoError(t, json.Unmarshal([]byte(text), &v))
 			return v
 		},
 	} {
@@ -130,7 +131,8 @@ func TestWhatTheProcessSharesIsLeftOut(t *testing.T) {
 		address netip.Addr
 	}
 	zone := time.FixedZone("far away", 3600)
-	assert.Equal(t, Value(record{}), Value(record{time.Now().In(zone), reflect.TypeFor[kitten](), netip.MustParseAddr("fe80::1%zone")}))
+	assert.Equal(t, Value(record{}),
+		Value(record{time.Now().In(zone), reflect.TypeFor[kitten](), netip.MustParseAddr("fe80::1%zone")}))
 	assert.Zero(t, Value(zone))
 }
 

@@ -30,7 +30,9 @@ func (s *Search) search(t reflect.Type, seen map[reflect.Type]bool) bool {
 	case reflect.Pointer, reflect.Slice, reflect.Array, reflect.Map:
 		return s.search(t.Elem(), seen)
 	case reflect.Struct:
-		return slices.ContainsFunc(s.Format.Struct(t).Written, func(field Field) bool { return s.search(field.Type, seen) })
+		return slices.ContainsFunc(s.Format.Struct(t).Written, func(field Field) bool {
+			return s.search(field.Type, seen)
+		})
 	}
 	return false
 }
