@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/cached/cached"
-	"github.com/cached/cached/internal/rfc9111"
+	"github.com/cached/cached/cachedhttp/internal/rfc9111"
 )
 
 // recordSpan is the Expire of the cache underneath, and so about how long the record of a URL's tag lasts.

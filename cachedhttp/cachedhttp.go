@@ -11,7 +11,7 @@ import (
 	"net/http"
 	"sync"
 
-	"github.com/cached/cached/internal/handlerid"
+	"github.com/cached/cached/cachedhttp/internal/handlerid"
 )
 
 // Options configure [OnDemand]. The zero value is ready to use.

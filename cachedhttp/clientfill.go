@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/cached/cached/internal/rfc9111"
+	"github.com/cached/cached/cachedhttp/internal/rfc9111"
 )
 
 // clientFill has the next transport fill an entry, on the producer's goroutine.

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/cached/cached/internal/rfc9111"
+	"github.com/cached/cached/cachedhttp/internal/rfc9111"
 )
 
 // entryCodec writes an entry as docs/format.md says:

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/cached/cached/internal/rfc9111"
+	"github.com/cached/cached/cachedhttp/internal/rfc9111"
 )
 
 // head is a response from the origin, but for its body.

@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/cached/cached/internal/rfc9111"
+	"github.com/cached/cached/cachedhttp/internal/rfc9111"
 )
 
 // credentials are the request headers that Rules.Private keeps responses apart by.

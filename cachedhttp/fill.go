@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/cached/cached"
-	"github.com/cached/cached/internal/rfc9111"
+	"github.com/cached/cached/cachedhttp/internal/rfc9111"
 )
 
 // maxGroups bounds the Cache-Groups of a response that is stored, since each hit reads their records.

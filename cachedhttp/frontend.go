@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/cached/cached/internal/rfc9111"
+	"github.com/cached/cached/cachedhttp/internal/rfc9111"
 )
 
 // Rules say what one use of a [Cache] stores. The zero value is ready to use.

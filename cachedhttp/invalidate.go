@@ -10,7 +10,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/cached/cached/internal/rfc9111"
+	"github.com/cached/cached/cachedhttp/internal/rfc9111"
 )
 
 // write serves an unsafe request, and removes what it has changed.

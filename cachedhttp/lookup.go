@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/cached/cached"
+	"github.com/cached/cached/cachedhttp/internal/rfc9111"
 	"github.com/cached/cached/internal/load"
-	"github.com/cached/cached/internal/rfc9111"
 	"github.com/cached/cached/internal/store"
 )
 

@@ -11,7 +11,7 @@ import (
 	"sync"
 
 	"github.com/cached/cached"
-	"github.com/cached/cached/internal/handlerid"
+	"github.com/cached/cached/cachedhttp/internal/handlerid"
 )
 
 // middleware is what the handlers that one OnDemand value wraps have in common.

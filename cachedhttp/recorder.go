@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/cached/cached/internal/rfc9111"
+	"github.com/cached/cached/cachedhttp/internal/rfc9111"
 )
 
 // bufferedBody is as much of a body as net/http takes without waiting for the client.

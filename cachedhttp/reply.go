@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/cached/cached/internal/rfc9111"
+	"github.com/cached/cached/cachedhttp/internal/rfc9111"
 )
 
 // forwarded returns the Cache-Status of a request whose own fill has had a response.

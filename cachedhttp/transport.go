@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/cached/cached/internal/rfc9111"
+	"github.com/cached/cached/cachedhttp/internal/rfc9111"
 )
 
 // Transport returns a transport that stores what it gets from next. Nil means [http.DefaultTransport].

@@ -10,7 +10,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/cached/cached/internal/rfc9111"
+	"github.com/cached/cached/cachedhttp/internal/rfc9111"
 )
 
 func FuzzPolicy(f *testing.F) {
