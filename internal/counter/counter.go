@@ -23,6 +23,7 @@ type Set struct {
 func (s *Set) Inc(i int) {
 	// Each goroutine has its own stack, so the address of a local picks a stripe
 	// that is mostly its own. The address is only hashed, never followed.
+	// With a random stripe, a hit in memory takes a tenth more CPU time.
 	var local byte
 	stack := uint64(uintptr(unsafe.Pointer(&local))) >> 11 //nolint:gosec // See above.
 	s.stripes[stack*0x9E3779B97F4A7C15>>(64-stripeBits)][i].Add(1)
