@@ -157,6 +157,16 @@ func TestOuterMiddlewareKeepsItsOwnHeaders(t *testing.T) {
 			g.play(neverReused(forMinute)...)
 		}, asMiddleware)
 	})
+	t.Run("a Vary that is added as the response starts", func(t *testing.T) {
+		onRigs(t, func(g *rig) {
+			behind(g, func(w http.ResponseWriter, _ *http.Request) http.ResponseWriter { return tenantWriter{w} })
+			g.play(
+				step{says: forAnyone, with: "X-Tenant: a", want: "fwd 200 v1"},
+				step{with: "X-Tenant: b", want: "fwd 200 v2"},
+				step{with: "X-Tenant: a", want: "hit 200 v1"},
+			)
+		}, asMiddleware)
+	})
 	t.Run("TimeoutHandler", func(t *testing.T) {
 		onRigs(t, func(g *rig) {
 			g.front = overPipe(http.TimeoutHandler(g.cache.Middleware(cachedhttp.Rules{})(g), sec, "late"))
@@ -174,6 +184,13 @@ type sessionWriter struct{ http.ResponseWriter }
 
 func (w sessionWriter) WriteHeader(status int) {
 	w.Header().Set("Set-Cookie", "id=1")
+	w.ResponseWriter.WriteHeader(status)
+}
+
+type tenantWriter struct{ http.ResponseWriter }
+
+func (w tenantWriter) WriteHeader(status int) {
+	w.Header().Add("Vary", "X-Tenant")
 	w.ResponseWriter.WriteHeader(status)
 }
 
