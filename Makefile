@@ -57,7 +57,7 @@ cover:
 
 # Go fuzzes one target at a time.
 fuzz:
-	for package in internal/wire internal/rfc9111 cachedhttp memcached redis config; do \
+	for package in internal/wire cachedhttp/internal/rfc9111 cachedhttp memcached redis config; do \
 		targets=$$(go test -list '^Fuzz' ./$$package) || exit; \
 		for target in $$(echo "$$targets" | grep '^Fuzz'); do \
 			go test -run '^$$' -fuzz "^$$target\$$" -fuzztime 30s ./$$package || exit; \
