@@ -120,15 +120,16 @@ func (b *Backend) writeMany(ctx context.Context, writes []ownbackend.Write) []ow
 	return written
 }
 
-// evalSwap sends the script with each swap. One named by its hash could be refused,
-// and would then be sent again after later writes of its key. Nor does one call take
-// many keys: a proxy in front of several servers would run it on the first key's.
+// evalSwap sends the script with each swap, since one that is named by its hash could be refused. Nor does
+// one call take many keys: a proxy in front of several servers would run it on the first key's.
 func evalSwap(ctx context.Context, c redis.Cmdable, w ownbackend.Write) *redis.Cmd {
 	return swapScript.Eval(ctx, c, []string{w.Key}, swapArguments(w.Old, w.Value, w.TTL)...)
 }
 
 // pipeline sends one command for each key, and returns the commands with their outcomes.
-func pipeline[C redis.Cmder](ctx context.Context, client redis.Cmdable, keys []string, command func(c redis.Cmdable, i int) C) []C {
+func pipeline[C redis.Cmder](ctx context.Context, client redis.Cmdable, keys []string,
+	command func(c redis.Cmdable, i int) C,
+) []C {
 	if _, ok := client.(*redis.ClusterClient); ok {
 		ctx = context.WithValue(ctx, silentNodes{}, new(sync.Map))
 	}

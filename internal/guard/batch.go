@@ -44,8 +44,10 @@ func (b *batch[In, Out]) fits(w *waiter[In, Out]) bool {
 }
 
 func (b *batch[In, Out]) addLocked(w *waiter[In, Out]) {
-	b.members, w.batch = append(b.members, w), b
-	b.inputs, b.bytes = b.inputs+len(w.in), b.bytes+w.bytes
+	w.batch = b
+	b.members = append(b.members, w)
+	b.inputs += len(w.in)
+	b.bytes += w.bytes
 }
 
 // sealLocked gives the batch its trip, which lasts as long as the most patient member waits.
@@ -75,7 +77,8 @@ func (b *batch[In, Out]) run() {
 	defer b.cancel()
 	in := b.gather()
 	if len(in) > 0 {
-		if b.purpose == reading && len(in) > 1 && len(b.members) > 1 && !b.members[0].apart && b.longest > 0 {
+		merged := len(in) > 1 && len(b.members) > 1 && !b.members[0].apart
+		if merged && b.purpose == reading && b.longest > 0 {
 			defer time.AfterFunc(b.longest/4, b.breakUpIfSlow).Stop()
 		}
 		b.make(func(ctx context.Context) (err error) {
@@ -96,7 +99,8 @@ func (b *batch[In, Out]) gather() []In {
 		for _, w := range b.members {
 			w.first = -1
 			if k.purpose == reading || !w.gone(now) {
-				w.first, in = len(in), append(in, w.in...)
+				w.first = len(in)
+				in = append(in, w.in...)
 			}
 		}
 		return in
@@ -104,16 +108,19 @@ func (b *batch[In, Out]) gather() []In {
 	seen := keySets.Get().(map[string]int) //nolint:forcetypeassert // Nothing else is stored.
 	defer keySets.Put(seen)
 	defer clear(seen)
-	b.places, b.shared = make([]int, 0, b.inputs), make([]bool, b.inputs)
+	b.places = make([]int, 0, b.inputs)
+	b.shared = make([]bool, b.inputs)
 	for _, w := range b.members {
 		w.first = len(b.places)
 		for _, one := range w.in {
 			place, repeated := seen[k.key(one)]
 			if !repeated {
-				place, in = len(in), append(in, one)
+				place = len(in)
+				in = append(in, one)
 				seen[k.key(one)] = place
 			}
-			b.places, b.shared[place] = append(b.places, place), repeated
+			b.places = append(b.places, place)
+			b.shared[place] = repeated
 		}
 	}
 	return in
@@ -123,7 +130,8 @@ func (b *batch[In, Out]) gather() []In {
 func (b *batch[In, Out]) answer(w *waiter[In, Out], out []Out) error {
 	if b.out == nil || errors.Is(b.err, fault.ErrTimeout) {
 		return b.err
-	} else if b.places == nil {
+	}
+	if b.places == nil {
 		copy(out, b.out[w.first:])
 		return nil
 	}

@@ -117,7 +117,9 @@ func (g *Guard) Database() string { return g.extras.Database }
 
 // DeletePrefix is [backend.PrefixDeleter.DeletePrefix].
 func (g *Guard) DeletePrefix(ctx context.Context, prefix string, tripTimeout time.Duration) error {
-	return g.anywhere(ctx, 0, func(ctx context.Context) error { return g.deleter.DeletePrefix(ctx, prefix, tripTimeout) })
+	return g.anywhere(ctx, 0, func(ctx context.Context) error {
+		return g.deleter.DeletePrefix(ctx, prefix, tripTimeout)
+	})
 }
 
 // ListKeys is [backend.KeyLister.ListKeys], and fails with errors.ErrUnsupported on a backend that lacks that.
@@ -140,7 +142,9 @@ func (g *Guard) ListKeys(ctx context.Context, prefix string, tripTimeout time.Du
 
 // Publish is [backend.Broadcaster.Publish].
 func (g *Guard) Publish(ctx context.Context, channel, message string, timeout time.Duration) error {
-	return g.anywhere(ctx, timeout, func(ctx context.Context) error { return g.broadcaster.Publish(ctx, channel, message) })
+	return g.anywhere(ctx, timeout, func(ctx context.Context) error {
+		return g.broadcaster.Publish(ctx, channel, message)
+	})
 }
 
 // Subscribe is [backend.Broadcaster.Subscribe].

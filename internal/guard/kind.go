@@ -53,7 +53,8 @@ func (k *kind[In, Out]) do(ctx context.Context, s *server, in []In, out []Out, o
 		}()
 	}
 	l := limitOf(op.Timeout)
-	if k.queue != nil && s.mayMerge() && (len(in) == 1 || (k.purpose == reading && len(in) <= maxMerged)) {
+	small := len(in) == 1 || (k.purpose == reading && len(in) <= maxMerged)
+	if k.queue != nil && small && s.mayMerge() {
 		k.queue(s).do(ctx, in, out, l)
 		return
 	}
@@ -67,7 +68,10 @@ func (k *kind[In, Out]) do(ctx context.Context, s *server, in []In, out []Out, o
 
 // alone makes a trip that nothing is merged into.
 func (k *kind[In, Out]) alone(ctx context.Context, a attempt, in []In, l limit) ([]Out, error) {
-	return run(ctx, a.server.guard.newTrip(ctx, a, l), l, func(ctx context.Context) ([]Out, error) { return k.send(ctx, a.server.guard.backend, in) })
+	g := a.server.guard
+	return run(ctx, g.newTrip(ctx, a, l), l, func(ctx context.Context) ([]Out, error) {
+		return k.send(ctx, g.backend, in)
+	})
 }
 
 // onSpare makes a trip on the caller's goroutine, over a spare that the caller has taken.

@@ -34,7 +34,8 @@ func (k *kind[In, Out]) scatter(ctx context.Context, g *Guard, in []In, grouped 
 	g.inParts(len(in), key, size, grouped, func(s *server, at []int, silence error) error {
 		in, own := in, out
 		if len(at) < len(in) {
-			in, own = convert(at, func(i int) In { return in[i] }), make([]Out, len(at))
+			in = convert(at, func(i int) In { return in[i] })
+			own = make([]Out, len(at))
 		}
 		if silence != nil {
 			k.fail(own, silence)

@@ -34,7 +34,7 @@ func (g *Guard) readKind() *kind[string, backend.Result] {
 		key:       func(key string) string { return key },
 		size:      g.sizes.of,
 		err:       func(r *backend.Result) *error { return &r.Err },
-		clone:     func(r backend.Result) backend.Result { r.Value = bytes.Clone(r.Value); return r },
+		clone:     cloneResult,
 		call:      g.fetch,
 		usesSpare: true,
 	}
@@ -42,6 +42,11 @@ func (g *Guard) readKind() *kind[string, backend.Result] {
 		k.queue = func(s *server) *queue[string, backend.Result] { return &s.reads }
 	}
 	return k
+}
+
+func cloneResult(r backend.Result) backend.Result {
+	r.Value = bytes.Clone(r.Value)
+	return r
 }
 
 func (g *Guard) primaryReadKind() *kind[string, backend.Result] {

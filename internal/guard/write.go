@@ -86,7 +86,8 @@ func (g *Guard) store(ctx context.Context, b backend.Backend, writes []ownbacken
 		errs := g.setter.SetMany(ctx, convert(writes, func(w ownbackend.Write) backend.Item { return w.Item }))
 		return convert(errs, func(err error) Swapped { return Swapped{Err: err} })
 	case w.Verb == ownbackend.Swap:
-		one.OK, one.Err = b.(backend.Swapper).Swap(ctx, w.Key, w.Old, w.Value, w.TTL) //nolint:forcetypeassert // See CanSwap.
+		swapper := b.(backend.Swapper) //nolint:forcetypeassert // See CanSwap.
+		one.OK, one.Err = swapper.Swap(ctx, w.Key, w.Old, w.Value, w.TTL)
 	case w.Verb == ownbackend.Delete:
 		one.Err = b.Delete(ctx, w.Key)
 	default:
