@@ -29,7 +29,8 @@ func (c *Cache[V]) GetMany(ctx context.Context, keys []string) (map[string]V, er
 func (c *Cache[V]) GetManyOrElse(ctx context.Context, keys []string,
 	produce func(ctx context.Context, missing []string) (map[string]V, error), opts ...Option,
 ) (map[string]V, error) {
-	return valuesOf[V](c.core.getManyOrElse(ctx, keys, &load.Request{Many: boxingMany(produce, keyName)}, opts))
+	req := &load.Request{Many: boxingMany(produce, keyName)}
+	return valuesOf[V](c.core.getManyOrElse(ctx, keys, req, opts))
 }
 
 // batchResult is what a batch has found so far.
@@ -63,7 +64,12 @@ func (b *batchResult) add(c *core, key string, r load.Result) {
 // startBatch opens a watch on each of keys once. One that is too long fails for itself.
 func (c *core) startBatch(keys []string) (*batchResult, []journal.Watch) {
 	watches, err := c.watchAll(withoutRepeats(keys))
-	return &batchResult{keys: make([]string, 0, len(watches)), entries: make([]*store.Entry, 0, len(watches)), err: err}, watches
+	b := &batchResult{
+		keys:    make([]string, 0, len(watches)),
+		entries: make([]*store.Entry, 0, len(watches)),
+		err:     err,
+	}
+	return b, watches
 }
 
 // watchAll opens a watch on each of keys but those that are too long, and returns the error of one of those.

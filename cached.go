@@ -42,7 +42,7 @@ type core struct {
 	closed   atomic.Bool
 	writing  atomic.Int64 // calls that Close lets finish
 
-	longestSpan atomic.Int64
+	longestSpan atomic.Int64 // a clock.Time: see span
 
 	values  valueType
 	group   *group
@@ -61,7 +61,6 @@ type core struct {
 
 	copies  copies
 	canMark bool
-	grouped bool
 
 	workers  parallel.Group
 	closers  []func()
@@ -84,11 +83,11 @@ func (c *core) init(name string, opts Options, values valueType) error {
 		return named(name, err)
 	}
 	opts = opts.withDefaults()
-	c.name, c.values = strings.Clone(name), values
+	c.name = strings.Clone(name)
+	c.values = values
 	c.names = wire.Names{Prefix: opts.Prefix, Cache: c.name, Group: opts.Group}
 	c.localEntries = func() int { return 0 }
 	c.audit = opts.Audit
-	c.grouped = opts.Group != ""
 	c.mode.Store(int64(opts.Mode))
 	c.defaults.Store(&load.Settings{
 		FreshFor:     opts.FreshFor,
@@ -135,8 +134,9 @@ func (c *core) checkKey(key string) error { return named(c.name, checkLength("ke
 // [Cache.Shutdown] lets them finish first.
 func (c *Cache[V]) Close() error { return c.core.close() }
 
-// Shutdown is [Cache.Close], after the work under way has ended or ctx has. It starts no more refreshes, and waits
-// for the loads, refreshes and writes that have begun, and for failed writes to be repeated. Other calls work as usual meanwhile.
+// Shutdown is [Cache.Close], after the work under way has ended or ctx has. It starts no more
+// refreshes, and waits for the loads, refreshes and writes that have begun, and for failed
+// writes to be repeated. Other calls work as usual meanwhile.
 //
 // If ctx ends first, Shutdown closes the cache all the same, and returns ctx's error.
 func (c *Cache[V]) Shutdown(ctx context.Context) error { return c.core.shutdown(ctx) }

@@ -43,8 +43,9 @@ func FreshFor(d time.Duration) Option { return Option{kind: freshForOption, dura
 // Expire overrides [Options.Expire].
 func Expire(d time.Duration) Option { return Option{kind: expireOption, duration: d} }
 
-// ExpireAt ends a value at t: from then on nobody gets it from the cache, not even as a fallback. It only
-// shortens what Expire and StaleIfError allow. If t has passed, or is zero, nothing is stored and the older value is removed.
+// ExpireAt ends a value at t: from then on nobody gets it from the cache, not even
+// as a fallback. It only shortens what Expire and StaleIfError allow. If t has
+// passed, or is zero, nothing is stored and the older value is removed.
 func ExpireAt(t time.Time) Option { return Option{kind: expireAtOption, at: t} }
 
 // StaleIfError overrides [Options.StaleIfError]. It is stored with the value,
@@ -86,25 +87,31 @@ type Defaults struct {
 // apply changes s by opts. Its Tags may then be the caller's own, and have repeats.
 func apply(s *load.Settings, opts []Option) error {
 	for _, opt := range opts {
-		var err error
+		if opt.kind != loadTimeoutOption { // There, a negative duration means none.
+			if err := notNegative(string(opt.kind), opt.duration); err != nil {
+				return err
+			}
+		}
 		switch opt.kind {
 		case freshForOption:
-			s.FreshFor, err = opt.duration, notNegative("FreshFor", opt.duration)
+			s.FreshFor = opt.duration
 		case expireOption:
-			s.Expire, err = opt.duration, notNegative("Expire", opt.duration)
+			s.Expire = opt.duration
 		case expireAtOption:
 			s.ExpireAt = min(s.ExpireAt, clock.ReadWall().At(opt.at))
 		case staleIfErrorOption:
-			s.StaleIfError, err = opt.duration, notNegative("StaleIfError", opt.duration)
+			s.StaleIfError = opt.duration
 			s.OwnStaleIfError = true
 		case timeoutOption:
-			s.Timeout, err = opt.duration, notNegative("Timeout", opt.duration)
+			s.Timeout = opt.duration
 		case softTimeoutOption:
-			s.SoftTimeout, err = opt.duration, notNegative("SoftTimeout", opt.duration)
+			s.SoftTimeout = opt.duration
 		case loadTimeoutOption:
 			s.LoadTimeout = cmp.Or(opt.duration, load.DefaultTimeout)
 		case tagsOption:
-			err = checkTags(opt.tags)
+			if err := checkTags(opt.tags); err != nil {
+				return err
+			}
 			if len(s.Tags) == 0 {
 				s.Tags = opt.tags
 			} else {
@@ -114,9 +121,6 @@ func apply(s *load.Settings, opts []Option) error {
 			s.View = opt.view
 		case noStoreOption:
 			s.NoStore = true
-		}
-		if err != nil {
-			return err
 		}
 	}
 	return nil

@@ -44,7 +44,8 @@ func (c *core) deliver(r load.Result) (_ *store.Entry, err error) {
 	if r.Source != load.Fallback {
 		err = r.Err
 	}
-	shared := c.copies == copyAll || (c.copies == copyLoaded && (r.Source == load.Loaded || r.Source == load.Shared))
+	fromLoad := r.Source == load.Loaded || r.Source == load.Shared
+	shared := c.copies == copyAll || (c.copies == copyLoaded && fromLoad)
 	if r.Entry == nil || !shared {
 		return r.Entry, err
 	}

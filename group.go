@@ -80,13 +80,15 @@ func (c *core) joinGroup(opts Options, b backend.Backend) error {
 	c.group, elsewhere = enter(fresh, room)
 	c.onClose(func() { c.group.leave(room) })
 	if elsewhere != "" {
-		const warning = "the group has caches on different kinds of backend: an invalidation reaches only those of its own kind"
+		const warning = "the group has caches on different kinds of backend: " +
+			"an invalidation reaches only those of its own kind"
 		c.events.Warn(warning, "group", opts.Group, "backend", fresh.key.kind, "other", elsewhere)
 	}
 	return nil
 }
 
-// enter returns the group with fresh's key, which is fresh if there is none yet, and another kind that has its name, if any.
+// enter adds a user to the group with fresh's key, which is fresh itself if there is none yet.
+// If a group of that name is on another kind of backend, it returns that kind too.
 func enter(fresh *group, room int) (g *group, otherKind string) {
 	groupsMu.Lock()
 	defer groupsMu.Unlock()

@@ -45,11 +45,10 @@ func nameOf(i int, names ...string) string {
 
 func infoOf(r load.Result) Info {
 	info := Info{Source: Source(r.Source)}
-	if info.Source == Fallback {
-		info.LoadErr = r.Err
-	} else if r.Err != nil {
+	if r.Err != nil && info.Source != Fallback {
 		return info
 	}
+	info.LoadErr = r.Err
 	info.FreshUntil = clock.ReadWall().Time(min(r.Entry.FreshUntil, r.Entry.ExpiresAt))
 	return info
 }

@@ -75,13 +75,15 @@ func (c *core) inspect(ctx context.Context, key string) (EntryInfo, error) {
 		return EntryInfo{}, err
 	}
 	op := c.defaults.Load().ReadOp()
-	op.Insist, op.Direct = true, true
+	op.Insist = true
+	op.Direct = true
 	watch := c.journal.Watch(key)
 	defer watch.Close()
 	r, err := c.store.Inspect(ctx, watch, op)
 	if err != nil {
 		return EntryInfo{}, named(c.name, fmt.Errorf("inspect: %w", err))
-	} else if !r.Found {
+	}
+	if !r.Found {
 		return EntryInfo{State: EntryAbsent}, nil
 	}
 	wall := clock.ReadWall()
@@ -106,13 +108,19 @@ func (c *core) inspect(ctx context.Context, key string) (EntryInfo, error) {
 	return info, nil
 }
 
+var obstacleStates = [...]EntryState{
+	store.Corrupt:      EntryCorrupt,
+	store.OtherCodec:   EntryOtherCodec,
+	store.OtherVersion: EntryOtherVersion,
+	store.OtherShape:   EntryOtherShape,
+	store.Invalidated:  EntryInvalidated,
+	store.Removing:     EntryRemoving,
+}
+
 func stateOf(r *store.Report, now clock.Time) EntryState {
 	switch {
 	case r.Obstacle != store.NoObstacle:
-		return [...]EntryState{
-			store.Corrupt: EntryCorrupt, store.OtherCodec: EntryOtherCodec, store.OtherVersion: EntryOtherVersion,
-			store.OtherShape: EntryOtherShape, store.Invalidated: EntryInvalidated, store.Removing: EntryRemoving,
-		}[r.Obstacle]
+		return obstacleStates[r.Obstacle]
 	case r.Kind == store.Placeholder && r.Claim.Token != "":
 		return EntryLoading
 	case r.Kind == store.Placeholder || now >= r.KeepUntil:
@@ -127,8 +135,9 @@ func stateOf(r *store.Report, now clock.Time) EntryState {
 	return EntryFresh
 }
 
-// Keys yields this cache's keys that start with prefix, in no order and in bounded memory. It may yield a key
-// twice, and one whose entry would not be served. On Redis it scans each master in small steps, each bounded by Timeout.
+// Keys yields this cache's keys that start with prefix, in no order and in bounded memory.
+// It may yield a key twice, and one whose entry would not be served. On Redis it scans
+// each master in small steps, each bounded by Timeout.
 //
 // An error ends the keys. On a backend that cannot list them, such as memcached, it is [errors.ErrUnsupported].
 func (c *Cache[V]) Keys(ctx context.Context, prefix string) iter.Seq2[string, error] {

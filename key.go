@@ -15,9 +15,9 @@ type Key interface {
 // KeyOf returns the string that a [Loader] keeps key under. Equal keys give the same one, and different keys never do,
 // so long as their MarshalText tells them apart.
 //
-// A string stands as it is, and an integer in decimal, whatever their methods. Any other type with MarshalText stands as that text,
-// a bool as true or false, and an array of bytes in hex. A struct or an array of those is the [JoinKey] of its parts,
-// and so is a struct that embeds a type with MarshalText.
+// A string stands as it is, and an integer in decimal, whatever their methods. Any other type with
+// MarshalText stands as that text, a bool as true or false, and an array of bytes in hex. A struct
+// or an array of those is the [JoinKey] of its parts, and so is a struct that embeds a type with MarshalText.
 // KeyOf panics on any other type, and if MarshalText fails.
 func KeyOf[K comparable](key K) string {
 	if err := keyname.Check(reflect.TypeFor[K]()); err != nil {

@@ -54,7 +54,7 @@ type failedKeys struct{ error }
 
 func (e *failedKeys) Unwrap() error { return e.error }
 
-// splitError returns a producer's error as the engine takes it: an error for each of keys, if it is nothing but a KeyErrors.
+// splitError returns a producer's error as the engine takes it. A bare KeyErrors becomes an error for each of keys.
 func splitError[K comparable](keys []K, entries []*store.Entry, err error) error {
 	if ofAnyKeys, ok := err.(interface{ none() bool }); ok && ofAnyKeys.none() {
 		return nil
@@ -77,7 +77,8 @@ func splitError[K comparable](keys []K, entries []*store.Entry, err error) error
 
 func (e KeyErrors[K]) none() bool { return len(e.Unwrap()) == 0 }
 
-// strayError returns the failure of a key that was not asked for. It may be meant for one that is left out, so that is not "not found".
+// strayError returns the failure of a key that was not asked for. It may be meant
+// for a key that the producer left out, which then must not pass for "not found".
 func strayError[K comparable](keys []K, byKey KeyErrors[K]) error {
 	strays := maps.Clone(byKey)
 	for _, key := range keys {

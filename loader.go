@@ -28,7 +28,9 @@ type Loader[K comparable, V any] struct {
 }
 
 // NewLoader returns a loader that keeps the results of load in c, with opts on each call.
-func NewLoader[K comparable, V any](c *Cache[V], load func(context.Context, K) (V, error), opts ...Option) *Loader[K, V] {
+func NewLoader[K comparable, V any](
+	c *Cache[V], load func(context.Context, K) (V, error), opts ...Option,
+) *Loader[K, V] {
 	l := newLoader[K](c, opts)
 	l.load = load
 	if load == nil {
@@ -67,8 +69,11 @@ type Batch struct {
 // calls into one call of load. A hit never waits.
 //
 // The keys are those of different callers, so load's context has none of their values.
-// A key that load leaves out is [ErrNotFound] to its own caller. An error goes to all of them, unless it is a [KeyErrors].
-func NewBatchLoader[K comparable, V any](c *Cache[V], load func(context.Context, []K) (map[K]V, error), batch Batch, opts ...Option) *Loader[K, V] {
+// A key that load leaves out is [ErrNotFound] to its own caller. An error goes to all of
+// them, unless it is a [KeyErrors].
+func NewBatchLoader[K comparable, V any](
+	c *Cache[V], load func(context.Context, []K) (map[K]V, error), batch Batch, opts ...Option,
+) *Loader[K, V] {
 	l := newLoader[K](c, opts)
 	l.batch = gathering(load, batch)
 	l.err = cmp.Or(notNegative("Batch.Max", batch.Max), notNegative("Batch.Wait", batch.Wait))

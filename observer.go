@@ -121,7 +121,7 @@ const (
 	EventFallback                           // an expired value stood in for a failed or slow load
 	EventBackendError                       // an operation failed or was skipped, or its entry was unusable
 	EventTimeout                            // such an error was a timeout
-	EventRefusedValue                       // such an error was a value that is too large, or that the codec would not keep
+	EventRefusedValue                       // such an error was a value too large, or one the codec would not keep
 	EventSoftTimeout                        // a fallback was served because its load had passed SoftTimeout
 	EventStandbyHit                         // a fresh or stale hit came from what StandbyFor keeps
 	EventSkippedLoad                        // a load or a refresh never started, for want of room under MaxLoads
@@ -137,5 +137,6 @@ const (
 func (k EventKind) String() string {
 	return nameOf(int(k), "none", "fresh_hit", "stale_hit", "near_hit", "miss", "load", "shared_wait",
 		"load_error", "refresh", "refusal", "fallback", "backend_error", "timeout", "refused_value",
-		"soft_timeout", "standby_hit", "skipped_load", "repeated_write", "dropped_repeat", "audit", "mismatch", "bypass", "eviction")
+		"soft_timeout", "standby_hit", "skipped_load", "repeated_write", "dropped_repeat",
+		"audit", "mismatch", "bypass", "eviction")
 }

@@ -21,7 +21,8 @@ type Options struct {
 	// Backend is a ready backend, in place of URL. The cache does not close it.
 	Backend backend.Backend
 
-	// Prefix stands before every key, record and channel on the server, as it is. End it with a separator, as in "staging:".
+	// Prefix stands before every key, record and channel on the server, as it is.
+	// End it with a separator, as in "staging:".
 	Prefix string
 
 	// FreshFor is how long a value is served without a refresh. Zero means always.
@@ -39,7 +40,8 @@ type Options struct {
 	// Jitter, from 0 to 1, shortens FreshFor and Expire by a random share up to
 	// this, so that values stored together do not go stale together.
 	Jitter float64
-	// LoadTimeout bounds a caller's wait for a load, and a producer from its own start. Zero means 1 minute; negative means none.
+	// LoadTimeout bounds a caller's wait for a load, and a producer from its own start.
+	// Zero means 1 minute; negative means none.
 	LoadTimeout time.Duration
 	// RetryAfter is the pause after a key's refresh stored nothing, or a load failed that
 	// StaleIfError covered. Zero means 1 second; negative means none.
@@ -76,8 +78,9 @@ type Options struct {
 	// SoftTimeout is the longest that a caller waits for a load when StaleIfError has
 	// kept a value, which it then gets. The load goes on. Zero means it waits for the load.
 	SoftTimeout time.Duration
-	// StandbyFor is how long this process serves its near copies and its own results while their server is down,
-	// refuses writes, or has come back empty. Zero means that every call then loads. It has no effect on memory and noop.
+	// StandbyFor is how long this process serves its near copies and its own results while
+	// their server is down, refuses writes, or has come back empty. Zero means that every
+	// call then loads. It has no effect on memory and noop.
 	StandbyFor time.Duration
 	// Version is stored with each entry, and an entry of another version is a miss.
 	// Change it when values change their meaning in a way that their type does not show.

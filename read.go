@@ -25,11 +25,14 @@ func (c *Cache[V]) GetOrElse(ctx context.Context, key string, produce Producer[V
 			return valueOf[V](e), nil
 		}
 	}
-	return unbox[V](c.core.deliver(c.core.getOrElse(ctx, key, &load.Request{One: boxing(produce)}, audit, opts)))
+	r := c.core.getOrElse(ctx, key, &load.Request{One: boxing(produce)}, audit, opts)
+	return unbox[V](c.core.deliver(r))
 }
 
 // GetOrElseInfo is [Cache.GetOrElse], and also tells how the call was served.
-func (c *Cache[V]) GetOrElseInfo(ctx context.Context, key string, produce Producer[V], opts ...Option) (V, Info, error) {
+func (c *Cache[V]) GetOrElseInfo(
+	ctx context.Context, key string, produce Producer[V], opts ...Option,
+) (V, Info, error) {
 	var r load.Result
 	audit := c.core.drawAudit()
 	if produce != nil && !audit {
@@ -70,7 +73,7 @@ func (c *core) freshAtHand(ctx context.Context, key string, opts []Option) *stor
 		return nil
 	}
 	// A producer takes the long way, which knows whether it may use a near copy and what its result inherits.
-	inherits := e.Lag != journal.Unchanged || (c.grouped && len(e.Tags)+len(tags) > 0)
+	inherits := e.Lag != journal.Unchanged || (c.names.Group != "" && len(e.Tags)+len(tags) > 0)
 	if bypassed(ctx) || ((inherits || from == store.FromNear) && load.OuterOf(ctx) != nil) {
 		return nil
 	}
@@ -101,10 +104,11 @@ func (c *core) getOrElse(ctx context.Context, key string, req *load.Request, aud
 	if err := cmp.Or(c.checkKey(key), c.prepare(ctx, req, opts)); err != nil {
 		return load.Failure(err)
 	}
-	if bypassed(ctx) && req.View != nil {
-		c.countBypass(ctx, 1)
-		return load.Failure(ErrNotFound) // Its caller does the producer's work itself.
-	} else if bypassed(ctx) {
+	if bypassed(ctx) {
+		if req.View != nil {
+			c.countBypass(ctx, 1)
+			return load.Failure(ErrNotFound) // Its caller does the producer's work itself.
+		}
 		return c.bypass(ctx, req, key)[0]
 	}
 	defer c.loads.End(c.loads.Begin())
@@ -167,16 +171,29 @@ func (c *core) readFailed(ctx context.Context, r *reading, start clock.Time, err
 
 // count records a read.
 func (c *core) count(ctx context.Context, r *store.Read, start clock.Time) {
-	record := func(kind event.Kind) { c.events.Emit(ctx, kind, start, nil) }
 	state := r.State()
 	if state == store.Missing {
-		record(event.Miss)
+		c.events.Emit(ctx, event.Miss, start, nil)
 		return
-	} else if c.events.Untimed() && (c.memory != nil || r.From != store.FromBackend) {
-		record = func(kind event.Kind) { c.events.Tally(kind) }
 	}
-	record([...]event.Kind{store.Stale: event.StaleHit, store.Fresh: event.FreshHit}[state])
-	if r.From != store.FromBackend {
-		record([...]event.Kind{store.FromNear: event.NearHit, store.FromStandby: event.StandbyHit}[r.From])
+	inProcess := c.memory != nil || r.From != store.FromBackend
+	record := func(kind event.Kind) {
+		if inProcess && c.events.Untimed() {
+			c.events.Tally(kind)
+		} else {
+			c.events.Emit(ctx, kind, start, nil)
+		}
+	}
+	if state == store.Stale {
+		record(event.StaleHit)
+	} else {
+		record(event.FreshHit)
+	}
+	switch r.From {
+	case store.FromNear:
+		record(event.NearHit)
+	case store.FromStandby:
+		record(event.StandbyHit)
+	case store.FromBackend:
 	}
 }

@@ -32,7 +32,10 @@ func (r *reading) runsOwn() bool { return r.mode == ModeShadow || (r.mode == Mod
 // waits reports whether the call waits for a load of the key.
 func (r *reading) waits(m *load.Miss, req *load.Request) bool {
 	state := m.Read.State()
-	return state == store.Missing || (state == store.Stale && !req.NoStore && r.outer.AwaitsRefresh(r.loads, m.Key.Name()))
+	if state == store.Stale {
+		return !req.NoStore && r.outer.AwaitsRefresh(r.loads, m.Key.Name())
+	}
+	return state == store.Missing
 }
 
 // passOut returns the result of a key. If the caller is a producer, its own result inherits from that.

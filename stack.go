@@ -47,11 +47,22 @@ func (c *core) wire(opts Options) error {
 		return err
 	}
 	config := load.Config{
-		Events: c.events, Isolate: c.isolate, Panicked: panicked, Plain: &store.Extras{StaleIfError: opts.StaleIfError},
-		PartSize: guard.MaxPart, Parts: guard.FewParts, MaxPauses: maxPauses,
-		Hold: load.Hold(opts.Hold), MaxLoads: opts.MaxLoads, MaxRefreshes: opts.MaxRefreshes,
-		RetryAfter: opts.RetryAfter, NotFoundFor: opts.NotFoundFor, Jitter: opts.Jitter,
-		Group: opts.Group, ReplicaLag: opts.ReplicaLag, Equal: c.equal,
+		Events:       c.events,
+		Isolate:      c.isolate,
+		Equal:        c.equal,
+		Panicked:     panicked,
+		Plain:        &store.Extras{StaleIfError: opts.StaleIfError},
+		PartSize:     guard.MaxPart,
+		Parts:        guard.FewParts,
+		Group:        opts.Group,
+		ReplicaLag:   opts.ReplicaLag,
+		Hold:         load.Hold(opts.Hold),
+		MaxLoads:     opts.MaxLoads,
+		MaxRefreshes: opts.MaxRefreshes,
+		RetryAfter:   opts.RetryAfter,
+		MaxPauses:    maxPauses,
+		NotFoundFor:  opts.NotFoundFor,
+		Jitter:       opts.Jitter,
 	}
 	c.canMark = c.guard.CanSwap()
 
@@ -68,7 +79,8 @@ func (c *core) wire(opts Options) error {
 	default:
 		format := c.onServer(opts, config.Plain)
 		config.Equal = func(cached, produced *store.Entry) bool {
-			return c.equal(cached, cmp.Or(format.AsRead(&store.Change{Entry: produced}), produced))
+			asRead := format.AsRead(&store.Change{Entry: produced})
+			return c.equal(cached, cmp.Or(asRead, produced))
 		}
 		if !c.guard.Pipelines() || (opts.Lease > 0 && !c.guard.PipelinesSwaps()) {
 			config.PartSize, config.Parts = 1, guard.SingleParts
@@ -205,7 +217,7 @@ func (c *core) onServer(opts Options, plain *store.Extras) *store.Format {
 	})
 	c.peeker, c.store = remote, inStep
 	keepsCopies := copies.Life() > 0
-	if keepsCopies || (c.grouped && c.guard.CanBroadcast()) { // Other members may keep copies.
+	if keepsCopies || (opts.Group != "" && c.guard.CanBroadcast()) { // Other members may keep copies.
 		tier := local.New(inStep, copies)
 		c.onClose(func() { tier.Close(closeGrace) })
 		c.peeker, c.store = tier, tier
@@ -229,7 +241,8 @@ func (c *core) startRepeats(s *ordered.Store) {
 	c.onClose(c.awaitWrites)
 }
 
-// timeout is what a healthy server answers within, or 0. No server is to blame for missing a Timeout that lacks its unit.
+// timeout is what a healthy server answers within, or 0.
+// No server is to blame for missing a Timeout that lacks its unit.
 func (c *core) timeout() time.Duration {
 	if timeout := c.defaults.Load().Timeout; timeout >= leastTimeout {
 		return timeout
@@ -247,8 +260,10 @@ func (c *core) span() time.Duration {
 
 func (c *core) noteSpan(defaults *load.Settings) {
 	span := int64(clock.Time(0).Deadline(c.loads.Span(defaults)))
-	for was := c.longestSpan.Load(); was < span && !c.longestSpan.CompareAndSwap(was, span); {
-		was = c.longestSpan.Load()
+	for was := c.longestSpan.Load(); was < span; was = c.longestSpan.Load() {
+		if c.longestSpan.CompareAndSwap(was, span) {
+			return
+		}
 	}
 }
 
@@ -257,7 +272,8 @@ func (c *core) leases(opts Options, b backend.Backend) (*lease.Keeper, error) {
 		return nil, fmt.Errorf("a Lease needs compare-and-swap, which %T lacks: %w", b, errors.ErrUnsupported)
 	}
 	if c.guard.ReadsReplicas() {
-		c.events.Warn("Lease with reads from replicas: one that lags can serve an older value, and make a key load twice")
+		c.events.Warn("Lease with reads from replicas: " +
+			"one that lags can serve an older value, and make a key load twice")
 	}
 	keeper := lease.NewKeeper(c.store, c.journal, opts.Lease, c.guard.PipelinesSwaps(), c.events)
 	c.onClose(func() { keeper.Close(closeGrace) })

@@ -98,7 +98,9 @@ func boxing[V any](produce Producer[V]) producer {
 type batchProducer = func(context.Context, []load.Key) ([]*store.Entry, error)
 
 // boxingMany is boxing for a batch.
-func boxingMany[K comparable, V any](produce func(context.Context, []K) (map[K]V, error), own func(load.Key) K) batchProducer {
+func boxingMany[K comparable, V any](
+	produce func(context.Context, []K) (map[K]V, error), own func(load.Key) K,
+) batchProducer {
 	if produce == nil {
 		return nil
 	}

@@ -18,7 +18,10 @@ type duration struct {
 }
 
 func (d duration) lacksUnit() bool {
-	return d.value > 0 && d.value < leastDuration && (d.value < leastTimeout || !strings.HasSuffix(d.option, "Timeout"))
+	if d.value <= 0 || d.value >= leastDuration {
+		return false
+	}
+	return d.value < leastTimeout || !strings.HasSuffix(d.option, "Timeout")
 }
 
 func (o *Options) durations() []duration {
@@ -49,6 +52,7 @@ func (c *core) warnOfUnits(all []duration) {
 		}
 	}
 	if short != nil {
-		c.events.Warn("a bare number is a duration in nanoseconds: multiply it by time.Second or time.Millisecond", "options", strings.Join(short, " "))
+		const warning = "a bare number is a duration in nanoseconds: multiply it by time.Second or time.Millisecond"
+		c.events.Warn(warning, "options", strings.Join(short, " "))
 	}
 }

@@ -14,7 +14,9 @@ import (
 // Memoize returns fn with a memory cache of its own, of up to 100,000 results.
 // A result is fresh for ttl (zero means 30 seconds), and then stale for another
 // ttl. Errors are not kept. Its keys are those of a [Loader]. There is nothing to close.
-func Memoize[K comparable, V any](ttl time.Duration, fn func(context.Context, K) (V, error), opts ...Option) func(context.Context, K) (V, error) {
+func Memoize[K comparable, V any](
+	ttl time.Duration, fn func(context.Context, K) (V, error), opts ...Option,
+) func(context.Context, K) (V, error) {
 	ttl = cmp.Or(ttl, 30*time.Second)
 	c, err := New[V]("memoize", Options{URL: "memory://", FreshFor: ttl, Expire: 2 * min(ttl, math.MaxInt64/2)})
 	if err != nil {
@@ -28,7 +30,9 @@ func Memoize[K comparable, V any](ttl time.Duration, fn func(context.Context, K)
 // apart in time each run fn. A call for which key returns false runs alone.
 //
 // A run is cancelled when its last caller leaves. There is nothing to close.
-func OnDemand[A, V any](fn func(context.Context, A) (V, error), key func(A) (string, bool), opts ...Option) func(context.Context, A) (V, error) {
+func OnDemand[A, V any](
+	fn func(context.Context, A) (V, error), key func(A) (string, bool), opts ...Option,
+) func(context.Context, A) (V, error) {
 	const name = "on-demand"
 	if fn == nil || key == nil {
 		return failing[A, V](named(name, errors.New("the function or the key function is nil")))

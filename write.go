@@ -73,7 +73,8 @@ func (c *core) set(ctx context.Context, keys []string, entries []*store.Entry, o
 	changes, badKey := c.removals(keys, journal.Removed, c.journal.Watch, "key")
 	defer closeAll(changes)
 	var err error
-	if badOption == nil && !s.NoStore && !s.Expired() && !c.onlyRemoves(ctx) && ctx.Err() == nil && len(changes) > 0 {
+	stores := badOption == nil && !s.NoStore && !s.Expired() && !c.onlyRemoves(ctx)
+	if stores && ctx.Err() == nil && len(changes) > 0 {
 		if badKey != nil {
 			entries = withGoodKeys(keys, entries)
 		}
@@ -138,16 +139,17 @@ func (c *core) setFunc(ctx context.Context, key string, req *load.Request, opts 
 		return e, err
 	}
 	change.Expendable = true
-	return e, cmp.Or(c.write(ctx, "set", c.events.Start(), []store.Change{change}, &req.Settings, change.Err), err)
+	writeErr := c.write(ctx, "set", c.events.Start(), []store.Change{change}, &req.Settings, change.Err)
+	return e, cmp.Or(writeErr, err)
 }
 
 // produceAlone returns the result of a producer that nobody shares, and the change that stores it.
-func (c *core) produceAlone(ctx context.Context, key journal.Watch, req *load.Request) (result load.Result, change store.Change) {
+func (c *core) produceAlone(ctx context.Context, key journal.Watch, req *load.Request) (load.Result, store.Change) {
 	if bypassed(ctx) {
 		return c.bypass(ctx, req, key.Name())[0], store.Removal(key, journal.Removed)
 	}
 	r := c.startReading(ctx, &req.Settings)
-	result, change = r.loads.Alone(ctx, key, req)
+	result, change := r.loads.Alone(ctx, key, req)
 	if r.mode == ModeOff || c.onlyRemoves(ctx) {
 		change = store.Removal(key, journal.Removed)
 	}
@@ -213,12 +215,16 @@ func closeAll(changes []store.Change) {
 }
 
 // write makes changes even if ctx has ended or err is set, since the older values must still go.
-func (c *core) write(ctx context.Context, what string, start clock.Time, changes []store.Change, s *load.Settings, err error) error {
+func (c *core) write(
+	ctx context.Context, what string, start clock.Time, changes []store.Change, s *load.Settings, err error,
+) error {
 	c.writing.Add(1)
 	defer c.writing.Add(-1)
 	ended := ctx.Err()
-	for i := 0; ended != nil && i < len(changes); i++ {
-		changes[i].Entry = nil
+	if ended != nil {
+		for i := range changes {
+			changes[i].Entry = nil
+		}
 	}
 	c.lag.Note(changes)
 	c.store.Write(ctx, changes, s.WriteOp())

@@ -21,9 +21,10 @@ const (
 var (
 	globEscaper = strings.NewReplacer(`\`, `\\`, `*`, `\*`, `?`, `\?`, `[`, `\[`, `]`, `\]`)
 
-	errResharding = errors.New("redis: the cluster's slots kept moving, so keys may have been missed: try again when it has settled")
-	errShardDown  = errors.New("redis: a shard of the ring is down, and keeps its keys")
-	errStopped    = errors.New("redis: the scan was stopped")
+	errResharding = errors.New("redis: the cluster's slots kept moving, so keys may have been missed: " +
+		"try again when it has settled")
+	errShardDown = errors.New("redis: a shard of the ring is down, and keeps its keys")
+	errStopped   = errors.New("redis: the scan was stopped")
 )
 
 // DeletePrefix implements [backend.PrefixDeleter]. It scans each master in small steps.
@@ -171,7 +172,9 @@ func (s sweep) node(ctx context.Context, node, owner redis.Cmdable) error {
 }
 
 // trip is call with a timeout of its own, unless that is 0.
-func trip[T any](ctx context.Context, b *Backend, timeout time.Duration, op func(context.Context) (T, error)) (T, error) {
+func trip[T any](
+	ctx context.Context, b *Backend, timeout time.Duration, op func(context.Context) (T, error),
+) (T, error) {
 	if timeout > 0 {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, timeout)

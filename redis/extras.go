@@ -28,7 +28,9 @@ func (b *Backend) extras() ownbackend.Set {
 			set.Database = "0"
 		}
 		if opts.ReadOnly {
-			set.GetPrimary = func(ctx context.Context, keys []string) []backend.Result { return b.getPrimary(ctx, client, keys) }
+			set.GetPrimary = func(ctx context.Context, keys []string) []backend.Result {
+				return b.getPrimary(ctx, client, keys)
+			}
 		}
 	}
 	return set

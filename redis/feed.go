@@ -56,7 +56,13 @@ type reply struct {
 }
 
 func startFeed(p *pool, node redis.UniversalClient) *feed {
-	f := &feed{pool: p, node: node, joins: make(chan *subscriber), subscribers: map[string][]*subscriber{}, joining: map[string]int{}}
+	f := &feed{
+		pool:        p,
+		node:        node,
+		joins:       make(chan *subscriber),
+		subscribers: map[string][]*subscriber{},
+		joining:     map[string]int{},
+	}
 	_, f.pings = p.client.(*redis.ClusterClient)
 	f.era = p.demotion.updateEra()
 	f.ctx, f.end = context.WithCancelCause(context.Background())
@@ -70,8 +76,9 @@ func startFeed(p *pool, node redis.UniversalClient) *feed {
 
 func (f *feed) run() {
 	defer f.silence.Stop()
-	ticker, replies := time.NewTicker(heartbeatEvery), make(chan reply)
+	ticker := time.NewTicker(heartbeatEvery)
 	defer ticker.Stop()
+	replies := make(chan reply)
 	go f.read(replies)
 	for f.ctx.Err() == nil {
 		select {
@@ -92,7 +99,8 @@ func (f *feed) read(replies chan<- reply) {
 	for confirmed := false; ; {
 		received, err := f.sub.Receive(f.ctx)
 		// An error before the first confirmation may be the handshake's, which answers no command of ours.
-		if err != nil && (!isReply(err) || (!confirmed && !redis.HasErrorPrefix(err, "NOPERM"))) {
+		answersCommand := isReply(err) && (confirmed || redis.HasErrorPrefix(err, "NOPERM"))
+		if err != nil && !answersCommand {
 			f.end(err)
 			return
 		}
@@ -135,7 +143,8 @@ func (f *feed) await(sendErr error, handle func(refusal error)) {
 func (f *feed) join(s *subscriber) {
 	f.joining[s.channel]++
 	f.await(f.sub.Subscribe(f.ctx, s.channel), func(refusal error) {
-		if f.joining[s.channel]--; f.joining[s.channel] == 0 {
+		f.joining[s.channel]--
+		if f.joining[s.channel] == 0 {
 			delete(f.joining, s.channel)
 		}
 		if refusal != nil {

@@ -26,8 +26,12 @@ type hooks struct {
 }
 
 func (t target) newHooks(dialTimeout time.Duration, keepIdle bool) *hooks {
-	dialer := redis.NewDialer(&redis.Options{DialTimeout: dialTimeout, TLSConfig: t.tls})
-	return &hooks{conns: conns.Watcher{KeepIdle: keepIdle}, dialer: dialer, dialTimeout: dialTimeout, loneUser: t.loneUser}
+	return &hooks{
+		conns:       conns.Watcher{KeepIdle: keepIdle},
+		dialer:      redis.NewDialer(&redis.Options{DialTimeout: dialTimeout, TLSConfig: t.tls}),
+		dialTimeout: dialTimeout,
+		loneUser:    t.loneUser,
+	}
 }
 
 // dial is for connections that no hook sees: those to sentinels, and those that a pool makes as it starts.

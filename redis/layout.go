@@ -43,7 +43,9 @@ func (b *Backend) survey(ctx context.Context, tripTimeout time.Duration) (layout
 	replies := make(chan report, len(nodes))
 	for _, node := range nodes {
 		go func() {
-			text, err := trip(ctx, b, tripTimeout, func(ctx context.Context) (string, error) { return node.ClusterNodes(ctx).Result() })
+			text, err := trip(ctx, b, tripTimeout, func(ctx context.Context) (string, error) {
+				return node.ClusterNodes(ctx).Result()
+			})
 			r := parseReport(text)
 			r.node, r.err = node, err
 			replies <- r
@@ -81,7 +83,8 @@ func layoutOf(reports map[string]report) (l layout, complete bool) {
 	}
 	for _, id := range slices.Sorted(maps.Keys(reports)) {
 		if r := reports[id]; r.owned > 0 || slices.Contains(targets, id) {
-			l.masters, l.slots = append(l.masters, r.node), l.slots+id+" "+r.claim+"\n"
+			l.masters = append(l.masters, r.node)
+			l.slots += id + " " + r.claim + "\n"
 		}
 	}
 	l.moving = len(targets) > 0
@@ -92,7 +95,11 @@ func layoutOf(reports map[string]report) (l layout, complete bool) {
 // parseReport reads lines of "id address flags master ping pong epoch link slots...".
 // A slot is written 5, 5-9, [5->-target] or [5-<-source].
 func parseReport(text string) (r report) {
-	const flags, epoch, slots = 2, 6, 8
+	const (
+		flags = 2
+		epoch = 6
+		slots = 8
+	)
 	for line := range strings.Lines(text) {
 		fields := strings.Fields(line)
 		if len(fields) < slots {

@@ -34,7 +34,8 @@ func open(rawURL string) (backend.Backend, error) {
 	p, release := openPools.Acquire(t.identity, t.connect)
 	life, end := context.WithCancel(context.Background())
 	b := &Backend{pool: p, life: life, close: func() error {
-		if end(); !release() {
+		end()
+		if !release() {
 			return nil
 		}
 		p.spare.Close()

@@ -14,7 +14,8 @@ import (
 // inboxSize is how many messages a subscriber may fall behind before it holds up the others.
 const inboxSize = 256
 
-// prefixed matches the channel of a cache that has a prefix. A cache's bare name has no colon, and a group's has only the first two.
+// prefixed matches the channel of a cache that has a prefix.
+// A cache's bare name has no colon, and a group's has only the first two.
 var prefixed = regexp.MustCompile(`(?s)^.+cached:\{[^{}:]+\}$`)
 
 // channelName puts channel in braces, so that it and its heartbeat channels live on one server.

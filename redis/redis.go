@@ -181,10 +181,12 @@ func (b *Backend) failed(err error) error {
 	if errors.Is(err, redis.ErrPoolTimeout) {
 		err = fmt.Errorf("no free connection: %w: %w", err, os.ErrDeadlineExceeded)
 	}
-	if reply, ok := errors.AsType[redis.Error](err); !ok {
+	if reply, ok := errors.AsType[redis.Error](err); ok {
+		if command, _, hasArgs := strings.Cut(reply.Error(), ", with args beginning with"); hasArgs {
+			return fmt.Errorf("redis: %s", command) // The arguments of a refused AUTH are the password.
+		}
+	} else {
 		b.suspectTopology()
-	} else if command, _, ok := strings.Cut(reply.Error(), ", with args beginning with"); ok {
-		return fmt.Errorf("redis: %s", command) // The arguments of a refused AUTH are the password.
 	}
 	if _, single := b.client.(*redis.Client); single && redis.HasErrorPrefix(err, "MOVED ") {
 		return fmt.Errorf("redis: %w: %s", err, useCluster)

@@ -43,7 +43,8 @@ func (b *Backend) explainSize(ctx context.Context, key string, size int, err err
 			return err
 		case unknown != nil:
 			// A managed server has no CONFIG. But it answers, so it was the value that it would not take.
-			return fmt.Errorf("redis: value is %w for the server, which hangs up on its %d bytes", backend.ErrTooLarge, size)
+			const format = "redis: value is %w for the server, which hangs up on its %d bytes"
+			return fmt.Errorf(format, backend.ErrTooLarge, size)
 		case size > limit:
 			return fmt.Errorf("redis: value is %w for the server's %s of %d bytes", backend.ErrTooLarge, setting, limit)
 		}
@@ -51,8 +52,9 @@ func (b *Backend) explainSize(ctx context.Context, key string, size int, err err
 	return err
 }
 
-// tooLarge matches the replies by which hosted servers and proxies refuse one value, and not those of a server that is full.
-var tooLarge = regexp.MustCompile(`(?i)(request|record|value) size (limit )?exceeded|exceeds maximum allowed size|too (large|big)`)
+// tooLarge matches the replies by which hosted servers and proxies refuse one value, but not those of a full server.
+var tooLarge = regexp.MustCompile(
+	`(?i)(request|record|value) size (limit )?exceeded|exceeds maximum allowed size|too (large|big)`)
 
 func saysTooLarge(err error) bool { return isReply(err) && tooLarge.MatchString(err.Error()) }
 

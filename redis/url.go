@@ -67,14 +67,16 @@ func parse(u *dsn.URL) (t target, err error) {
 		return t, err
 	}
 	if t.tls != nil {
-		u.Choice("tls_verify_node_host", "true") // Each node is verified under its own name, unless tls_server_name gives one.
+		// Each node is verified under its own name, unless tls_server_name gives one.
+		u.Choice("tls_verify_node_host", "true")
 	}
 	u.Params.Set("protocol", u.Choice("protocol", "3", "2"))
 	if err := checkParams(u.Params); err != nil {
 		return t, err
 	}
 	t.topology = topology
-	t.loneUser = u.User != "" && !strings.Contains(u.User, ":") && !u.Params.Has("auth_empty_password") && !u.Params.Has("sentinel_auth_empty_password")
+	emptyPassword := u.Params.Has("auth_empty_password") || u.Params.Has("sentinel_auth_empty_password")
+	t.loneUser = u.User != "" && !strings.Contains(u.User, ":") && !emptyPassword
 	if t.plain, err = t.plainURL(u); err != nil {
 		return t, err
 	}
@@ -106,7 +108,11 @@ func checkParams(params url.Values) error {
 		if kind[2] != "" {
 			limit = 64 << 20
 		}
-		if n, err := strconv.Atoi(values[0]); err != nil || n < -1 || n > limit || (n < 0 && name != "pipeline_pool_size") {
+		least := 0
+		if name == "pipeline_pool_size" {
+			least = -1 // That turns the pool off.
+		}
+		if n, err := strconv.Atoi(values[0]); err != nil || n < least || n > limit {
 			return fmt.Errorf("parameter %s is %q: want a whole number from 0 to %d", name, values[0], limit)
 		}
 	}

@@ -112,40 +112,50 @@ func (c *Coder) plainly(v any) ([]byte, check.Losses) {
 	return data, found.Losses
 }
 
+// checked encodes v, unless it would not be decoded as it is.
 func (c *Coder) checked(v any) ([]byte, check.Losses, error) {
 	if data, losses := c.plainly(v); data != nil {
 		return data, losses, nil
 	}
 	found, err := c.rules.Inspect(v)
-	if err == nil {
-		losses := found.Losses
-		data, err := c.codec.Marshal(v)
-		switch {
-		case err != nil && found.Doubt != nil:
-			err = methodError{err}
-		case err != nil:
-		case c.format == layout.Unknown:
-			losses, err = c.copies.Compare(v, data)
-		case found.Doubt != nil:
-			data, err = c.readable(data, found.Doubt)
-		}
-		if err == nil && c.format == layout.JSON {
-			err = c.rules.Replaced(v, data)
-		}
-		return data, losses, err
+	if err != nil {
+		return c.reconsider(v, err)
 	}
-	if c.ours || check.Final(err) {
-		return nil, nil, err
+	losses := found.Losses
+	data, err := c.codec.Marshal(v)
+	switch {
+	case err != nil && found.Doubt != nil:
+		err = methodError{err}
+	case err != nil:
+	case c.format == layout.Unknown:
+		losses, err = c.copies.Compare(v, data)
+	case found.Doubt != nil:
+		data, err = c.readable(data, found.Doubt)
 	}
-	// Someone else's JSON codec may keep more than encoding/json does.
-	if _, cycle := c.copies.Inspect(v); cycle == nil {
-		if data, failed := c.codec.Marshal(v); failed == nil {
-			if losses, failed := c.copies.Compare(v, data); failed == nil {
-				return data, losses, nil
-			}
-		}
+	if err == nil && c.format == layout.JSON {
+		err = c.rules.Replaced(v, data)
 	}
-	return nil, nil, err
+	return data, losses, err
+}
+
+// reconsider encodes a value that the rules have refused, if its decoded copy proves them
+// wrong. Someone else's JSON codec may keep more than encoding/json does.
+func (c *Coder) reconsider(v any, refusal error) ([]byte, check.Losses, error) {
+	if c.ours || check.Final(refusal) {
+		return nil, nil, refusal
+	}
+	if _, cycle := c.copies.Inspect(v); cycle != nil {
+		return nil, nil, refusal
+	}
+	data, err := c.codec.Marshal(v)
+	if err != nil {
+		return nil, nil, refusal
+	}
+	losses, err := c.copies.Compare(v, data)
+	if err != nil {
+		return nil, nil, refusal
+	}
+	return data, losses, nil
 }
 
 // Decode decodes data, whose writer had the given shape, into the zero value that v points to.
@@ -182,7 +192,8 @@ func (c *Coder) copy(to, from any) error {
 	}
 	if errors.Is(err, ErrAltered) {
 		return fmt.Errorf("%w; for copies, a method Clone() %v will also do", err, c.typ)
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	return c.codec.Unmarshal(data, to)

@@ -23,7 +23,7 @@ type address struct {
 // anyNil reports whether v has such a pointer. It notes in seen where it
 // has been, since a type that unmarshals itself may link its parts in a cycle.
 func (e *embedded) anyNil(v reflect.Value, seen map[address]bool) bool {
-	if !v.IsValid() || !layout.Memo(&e.types, v.Type(), func() bool { return layout.Contains(v.Type(), e.embedsPointer) }) {
+	if !v.IsValid() || !e.hasAny(v.Type()) {
 		return false
 	}
 	if kind := v.Kind(); kind == reflect.Pointer || kind == reflect.Map || kind == reflect.Slice {
@@ -46,6 +46,10 @@ func (e *embedded) anyNil(v reflect.Value, seen map[address]bool) bool {
 		return e.anyNilInFields(v, seen)
 	}
 	return false
+}
+
+func (e *embedded) hasAny(t reflect.Type) bool {
+	return layout.Memo(&e.types, t, func() bool { return layout.Contains(t, e.embedsPointer) })
 }
 
 func (e *embedded) embedsPointer(t reflect.Type) bool {

@@ -114,8 +114,11 @@ func covers(theirs, ours reflect.Value) bool {
 	case reflect.DeepEqual(theirs.Interface(), ours.Interface()):
 		return true
 	}
-	// NaN, or an integer that has become a float.
-	return ours.CanFloat() && (fmt.Sprint(theirs) == fmt.Sprint(ours) || fmt.Sprint(theirs) == fmt.Sprintf("%.0f", ours.Float()))
+	if !ours.CanFloat() {
+		return false
+	}
+	text := fmt.Sprint(theirs) // NaN, or an integer that has become a float.
+	return text == fmt.Sprint(ours) || text == fmt.Sprintf("%.0f", ours.Float())
 }
 
 func content(v reflect.Value) reflect.Value {

@@ -74,7 +74,8 @@ func (d *describer) describe(t reflect.Type) {
 			d.text.WriteString(t.String())
 			return
 		}
-		d.seen[t], d.structs = len(d.seen), true
+		d.seen[t] = len(d.seen)
+		d.structs = true
 		d.fields(t, marshals)
 	default:
 		d.text.WriteString(t.Kind().String())

@@ -100,7 +100,8 @@ func (r *Recorder) Untimed() bool { return r.hooks.OnEvent == nil || r.hooks.OnL
 
 // Tally records such a hit.
 func (r *Recorder) Tally(kind Kind) {
-	if r.counts.Inc(int(kind)); r.hooks.OnLocalHit != nil {
+	r.counts.Inc(int(kind))
+	if r.hooks.OnLocalHit != nil {
 		r.tell(kind)
 	}
 }
@@ -115,7 +116,8 @@ func (r *Recorder) StartLocal() clock.Time {
 
 // LocalHit records the hit of such a read. Its end is the time that the store read anyway.
 func (r *Recorder) LocalHit(ctx context.Context, kind Kind, start, end clock.Time) {
-	if r.counts.Inc(int(kind)); r.hooks.OnLocalHit != nil {
+	r.counts.Inc(int(kind))
+	if r.hooks.OnLocalHit != nil {
 		r.tell(kind)
 	} else if r.hooks.OnEvent != nil {
 		r.report(ctx, kind, time.Duration(end-start), nil)

@@ -7,7 +7,8 @@ import (
 	"time"
 )
 
-// Group is what the journals of caches that share their tags have in common: the order of events, and the records of tags.
+// Group is what the journals of caches that share their tags have in common:
+// the order of events, and the records of tags.
 type Group struct {
 	now  atomic.Uint64
 	tags tagTable

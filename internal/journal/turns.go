@@ -80,7 +80,8 @@ func TakeTurns(ctx context.Context, timeout time.Duration, writes []Write, send 
 		select {
 		case <-wake:
 		case <-ticker.C:
-			overdue, giveUp = true, timeout > 0
+			overdue = true
+			giveUp = timeout > 0
 		case <-ctx.Done():
 			giveUp = true
 		}

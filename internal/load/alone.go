@@ -25,9 +25,10 @@ func (e *Engine) Alone(ctx context.Context, key journal.Watch, req *Request) (Re
 	}
 
 	change := store.Removal(key, journal.Removed)
-	if w.result.Err != nil && e.life.Err() != nil {
-		return Failure(e.named(fault.ErrClosed)), change
-	} else if w.result.Err != nil {
+	if w.result.Err != nil {
+		if e.life.Err() != nil {
+			return Failure(e.named(fault.ErrClosed)), change
+		}
 		return w.result, change
 	}
 	p := &c.own.seal()[0].product

@@ -104,7 +104,7 @@ func (j *job) audit(runs []*run) {
 	}
 }
 
-// canCompare reports whether r has an answer, and an entry that is still fresh. One that is not needs the refresh anyway.
+// canCompare reports whether r has an answer, and an entry that is still fresh. A stale one needs the refresh anyway.
 func (r *run) canCompare() bool {
 	r.lock()
 	defer r.unlock()
@@ -138,5 +138,6 @@ func (j *job) compare(r *run) {
 		written = clock.Now()
 	}
 	events.Emit(j.values, event.Mismatch, written, nil)
-	events.WarnEachKey("audit found a wrong value", r.key.Name(), "age", time.Duration(clock.Now()-written).Round(time.Millisecond))
+	age := time.Duration(clock.Now() - written).Round(time.Millisecond)
+	events.WarnEachKey("audit found a wrong value", r.key.Name(), "age", age)
 }

@@ -108,7 +108,8 @@ func (e *Engine) newCaller(ctx context.Context, start clock.Time, req *Request, 
 // The call's own bounds hold for that wait too.
 func (c *caller) reclaim() {
 	until := c.deadline()
-	if slices.ContainsFunc(c.waiters, func(w waiter) bool { return c.sharing == shared && w.Read.Entry.Kept(c.start) }) {
+	hasFallback := func(w waiter) bool { return w.Read.Entry.Kept(c.start) }
+	if c.sharing == shared && slices.ContainsFunc(c.waiters, hasFallback) {
 		until = min(until, c.start.Deadline(c.SoftTimeout))
 	}
 	ctx, cancel := until.Context(c.ctx, nil)
@@ -132,7 +133,8 @@ func (c *caller) wait() {
 
 // join puts each waiter that has no result in its key's line, and starts the caller's own job.
 func (c *caller) join() {
-	c.own, c.held = nil, false
+	c.own = nil
+	c.held = false
 	c.rounds++
 	c.pending.Store(1)
 	for i := range c.waiters {
@@ -153,11 +155,15 @@ func (c *caller) joinOne(w *waiter) {
 	// Under the lock, or Close could pass this shard just before the waiter is in it.
 	if err := c.over(); err != nil {
 		w.serve(Failure(err))
-	} else if err := w.paused(); err != nil {
+		return
+	}
+	if err := w.paused(); err != nil {
 		w.fallBack(err)
-	} else {
-		w.shard.lineLocked(c.engine, w.Key.Name()).join(w)
-		c.held = c.held || (w.active && len(w.flight.runs) == 0)
+		return
+	}
+	w.shard.lineLocked(c.engine, w.Key.Name()).join(w)
+	if w.active && len(w.flight.runs) == 0 {
+		c.held = true
 	}
 }
 
@@ -239,15 +245,17 @@ func (c *caller) endsWithOwnJob() bool {
 
 // alarm returns the first time after past at which the caller must act for itself.
 func (c *caller) alarm(past clock.Time) clock.Time {
-	times := [...]clock.Time{c.deadline(), c.start.Deadline(c.SoftTimeout), clock.Never, clock.Never}
-	if c.held {
-		times[2], times[3] = c.joined.Add(startBesideAfter), c.lastChance()
-	}
 	first := clock.Never
-	for _, at := range times {
+	consider := func(at clock.Time) {
 		if at > past {
 			first = min(first, at)
 		}
+	}
+	consider(c.deadline())
+	consider(c.start.Deadline(c.SoftTimeout))
+	if c.held {
+		consider(c.joined.Add(startBesideAfter))
+		consider(c.lastChance())
 	}
 	return first
 }
@@ -282,11 +290,13 @@ func (c *caller) eachWaiting(do func(*waiter)) {
 
 // conclude counts how w's wait ended, and lets a kept value stand in for a failure.
 func (c *caller) conclude(w *waiter) Result {
-	r, events := w.result, c.engine.Events
+	r := w.result
+	events := c.engine.Events
+	loadFailed := r.failed() || r.Source == Fallback
 	switch {
 	case r.failed() && errors.Is(r.Err, fault.ErrClosed) && c.engine.life.Err() != nil:
 		return Failure(r.Err)
-	case w.Read.State() == store.Stale && (r.failed() || r.Source == Fallback) && c.ctx.Err() == nil && w.mayFallBack():
+	case loadFailed && w.Read.State() == store.Stale && c.ctx.Err() == nil && w.mayFallBack():
 		return Hit(w.Read.Entry, Stale) // As any other caller would have had at once.
 	case r.Source != 0:
 	case r.Err == c.ctx.Err(): //nolint:errorlint // That very error.

@@ -30,7 +30,8 @@ func (e *Engine) End(awaited bool) {
 	}
 }
 
-// Drain starts no more refreshes, and waits for the calls, loads and refreshes under way. It reports false if ctx ended first.
+// Drain starts no more refreshes, and waits for the calls, loads and refreshes under way.
+// It reports false if ctx ended first.
 func (e *Engine) Drain(ctx context.Context) bool {
 	e.work.draining.Store(true)
 	if e.work.count.Load() == 0 {

@@ -22,7 +22,8 @@ type flight struct {
 
 // superseded reports whether the flight only serves the waiters that it has, and stores nothing.
 func (f *flight) superseded() bool {
-	return f.storesNoMore || slices.ContainsFunc(f.runs, func(r *run) bool { return r.phase != pending && r.outdated() })
+	overtaken := func(r *run) bool { return r.phase != pending && r.outdated() }
+	return f.storesNoMore || slices.ContainsFunc(f.runs, overtaken)
 }
 
 // outdated reports whether the key or a tag has been removed since r last read it.

@@ -2,7 +2,8 @@ package load
 
 import "slices"
 
-// Hold is cached.Hold. With its zero value a flight has one run, whose result is for the whole queue, and this file can be skipped.
+// Hold is cached.Hold. With its zero value a flight has one run, whose result
+// is for the whole queue, and this file can be skipped.
 type Hold struct {
 	Max       int
 	Fetches   int

@@ -106,7 +106,8 @@ func (j *job) add(r *run) int {
 		j.counted = true
 	}
 	j.delaysDrain = j.delaysDrain || j.engine.Begin()
-	r.job, r.key = j, r.key.Clone()
+	r.job = j
+	r.key = r.key.Clone()
 	r.flight.runs = append(r.flight.runs, r)
 	j.engine.audits.add(r)
 	if r.flight.line.urgent {

@@ -25,10 +25,12 @@ func (c *call) readLateTags(read *inputs) (late lateTags) {
 	if !slices.ContainsFunc(runs, (*run).hasLateTags) {
 		return late
 	}
-	var (
-		past = store.Past{Made: min(j.made, read.oldest), Moment: j.engine.Journal.Now(), Seen: read.versions(&c.overrides)}
-		last *Settings // Any will do, since a write extends the records that would expire too soon.
-	)
+	past := store.Past{
+		Made:   min(j.made, read.oldest),
+		Moment: j.engine.Journal.Now(),
+		Seen:   read.versions(&c.overrides),
+	}
+	var last *Settings // Any will do, since a write extends the records that would expire too soon.
 	for _, r := range runs {
 		if r.hasLateTags() {
 			last = r.product.settings
@@ -53,7 +55,8 @@ func (c *call) readLateTags(read *inputs) (late lateTags) {
 		late.err = store.ErrLocal
 	default:
 		start := j.engine.Events.Start()
-		late.versions, late.changes, late.err = j.engine.Store.VersionsSince(j.values, late.names, past, j.versionsOp(last))
+		op := j.versionsOp(last)
+		late.versions, late.changes, late.err = j.engine.Store.VersionsSince(j.values, late.names, past, op)
 		if late.err != nil {
 			j.engine.Events.Swallowed(j.values, "read", runs[0].key.Name(), start, late.err)
 		}

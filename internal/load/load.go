@@ -11,7 +11,8 @@
 // Keys are spread over shards. A shard's lock guards its lines, and every flight, run and waiter in them.
 // It is taken before a gatherer's lock, then a job's, and last those of the limit and the journal.
 //
-// Most lists here have one element. The fields called inline hold that one, which saves 7% of a Zipf workload in memory.
+// Most lists here have one element. The fields called inline hold that one,
+// which saves 7% of a Zipf workload in memory.
 package load
 
 import (
@@ -242,10 +243,15 @@ func (m *Miss) need() need {
 		return fill
 	case state == store.Stale:
 		return renew
-	case m.Audit && m.Read.Verdict != store.NotMine && m.Read.From != store.FromStandby && m.Read.Entry.Lag == journal.Unchanged:
+	case m.Audit && auditable(&m.Read):
 		return audit
 	}
 	return nothing
+}
+
+// auditable reports whether a fresh entry is one that the origin should agree with.
+func auditable(read *store.Read) bool {
+	return read.Verdict != store.NotMine && read.From != store.FromStandby && read.Entry.Lag == journal.Unchanged
 }
 
 // Due reports whether the cache wants the key's producer called.

@@ -2,7 +2,6 @@ package load
 
 import (
 	"context"
-	"maps"
 	"slices"
 	"strings"
 	"sync"
@@ -52,7 +51,11 @@ func (o *overrides) tags() map[string]bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	added := map[string]bool{}
-	for _, edit := range slices.Concat(append(slices.Collect(maps.Values(o.byKey)), o.all)...) {
+	edits := slices.Clone(o.all)
+	for _, ofKey := range o.byKey {
+		edits = append(edits, ofKey...)
+	}
+	for _, edit := range edits {
 		var s Settings
 		_ = edit(&s) // apply has logged a bad one.
 		for _, tag := range s.Tags {

@@ -133,7 +133,8 @@ func (j *job) awaitPermit() bool {
 	return false
 }
 
-// awaitOthers pauses while other processes load the keys of runs. An eviction of one ends the pause, since it may be for their result.
+// awaitOthers pauses while other processes load the keys of runs.
+// An eviction of one ends the pause, since it may be for their result.
 func (j *job) awaitOthers(runs []*run, pause time.Duration) bool {
 	written := make(chan struct{}, 1)
 	stops := make([]func(), len(runs))
@@ -167,7 +168,10 @@ func (j *job) queue(ready <-chan struct{}, ring <-chan time.Time) bool {
 		return false
 	}
 	wanted := false
-	j.eachRun(func(r *run) { r.waited, wanted = true, true })
+	j.eachRun(func(r *run) {
+		r.waited = true
+		wanted = true
+	})
 	return wanted
 }
 

@@ -16,7 +16,8 @@ func (e *Engine) Refresh(ctx context.Context, stales []Miss, req *Request) {
 func (e *Engine) refresh(ctx context.Context, stales []Miss, req *Request) *job {
 	if req.NoStore || e.work.draining.Load() {
 		return nil
-	} else if req.Each != nil {
+	}
+	if req.Each != nil {
 		for i := range stales {
 			e.Refresh(ctx, stales[i:i+1], req.single(stales[i].Key.Name()))
 		}

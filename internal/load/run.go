@@ -40,7 +40,8 @@ type run struct {
 	result  Result
 	retired bool // it has left its flight, which no longer wants its result
 
-	// The job's goroutine sets these. Others use the claim only while the producer runs, and the product only once the run is settled.
+	// The job's goroutine sets these. Others use the claim only while the
+	// producer runs, and the product only once the run is settled.
 	claim   *lease.Claim
 	defers  bool       // to another process's load, so it needs no place under MaxLoads
 	window  lag.Window // that recent writes of its key leave

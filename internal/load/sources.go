@@ -94,8 +94,10 @@ func (o *Outer) Inherit(e *Engine, key string, result *Result, named []string) {
 		in.tags[wire.Tag{Name: name}] = true
 	}
 	sameRecords := e.Journal.Group == outer.Journal.Group && !e.KeepsNothing && !outer.KeepsNothing
-	for i := 0; inner != nil && i < len(inner.Tags); i++ {
-		tag := inner.Tags[i]
+	if inner == nil {
+		return
+	}
+	for _, tag := range inner.Tags {
 		if !sameRecords {
 			tag.Version = ""
 		}
@@ -149,7 +151,8 @@ func (in *inputs) settings(j *job, runs []*run) *Settings {
 		names[tag.Name] = true
 	}
 	if len(runs) > 1 && len(names) > maxInherited/len(runs) {
-		const warning = "a batch has read too many tags to put on each of its results: they are not stored, so use smaller batches"
+		const warning = "a batch has read too many tags to put on each of its results: " +
+			"they are not stored, so use smaller batches"
 		j.engine.Events.WarnKey(warning, runs[0].key.Name(), "keys", len(runs), "tags", len(names))
 		in.untagged = true
 	}

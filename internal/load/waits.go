@@ -48,7 +48,8 @@ func (c *caller) stopWaiting() {
 	delete(c.parent.waitsFor, c)
 }
 
-// blocksOn reports whether j cannot end before other does. With onlyByBatch, a batch must be to blame for that, or may be.
+// blocksOn reports whether j cannot end before other does.
+// With onlyByBatch, a batch must be to blame for that, or may be.
 func (j *job) blocksOn(other *job, onlyByBatch bool) bool {
 	waitsMu.Lock()
 	defer waitsMu.Unlock()
@@ -81,7 +82,9 @@ func (l *line) joinNested(w *waiter) (done bool) {
 	trapped := func(f *flight) bool { return slices.ContainsFunc(f.runs, traps) }
 	switch f := l.newest(); {
 	case l.needs(c.parent):
-	case f == nil, !trapped(f) && !slices.ContainsFunc(l.flights, trapped): // In a long chain, the newest tells soonest.
+	case f == nil:
+		return false
+	case !trapped(f) && !slices.ContainsFunc(l.flights, trapped): // In a long chain, the newest tells soonest.
 		return false
 	case hasStale: // It gets that value in place of the error.
 	case len(f.runs) > 0 && !trapped(f) && f.admits(w):
@@ -116,7 +119,8 @@ func (j *job) descendsFrom(other *job) bool {
 	return j != nil
 }
 
-// outermost returns the job that has led to j, which may be j. A gathered job takes that of the first producer to wait for it.
+// outermost returns the job that has led to j, which may be j.
+// A gathered job takes that of the first producer to wait for it.
 func (j *job) outermost() *job { return cmp.Or(j.root.Load(), j) }
 
 // hurry tells j, which has a new run in f, of the producers that wait for that.

@@ -7,7 +7,6 @@ package spareclient
 
 import (
 	"context"
-	"slices"
 	"sync"
 	"time"
 
@@ -53,8 +52,11 @@ func (c *Client) Take() bool {
 	return true
 }
 
-// Use calls do with the spare's client, and frees the spare. The client fails at the deadline, or when ctx or other ends.
-func (c *Client) Use(ctx, other context.Context, deadline clock.Time, do func(context.Context, backend.Backend) error) error {
+// Use calls do with the spare's client, and frees the spare.
+// The client fails at the deadline, or when ctx or other ends.
+func (c *Client) Use(
+	ctx, other context.Context, deadline clock.Time, do func(context.Context, backend.Backend) error,
+) error {
 	defer c.mu.Unlock()
 	if c.client == nil {
 		c.connect()
@@ -62,8 +64,10 @@ func (c *Client) Use(ctx, other context.Context, deadline clock.Time, do func(co
 	stop, stopOther := context.AfterFunc(ctx, c.cut), context.AfterFunc(other, c.cut)
 	c.timer.Reset(deadline.Left())
 	err := do(detach.Unwatched(c.ctx), c.client)
-	stopped := []bool{stop(), stopOther(), c.timer.Stop()}
-	if err != nil || slices.Contains(stopped, false) {
+	ctxEnded := !stop()
+	otherEnded := !stopOther()
+	timedOut := !c.timer.Stop()
+	if err != nil || ctxEnded || otherEnded || timedOut {
 		c.cut()
 		c.client, c.restUntil = nil, clock.Now().Add(restFor)
 	}

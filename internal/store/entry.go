@@ -31,8 +31,9 @@ type Extras struct {
 	Tags            []wire.Tag
 	Claim           Claim
 	Seen            []wire.Tag // the versions that Tags had when it was read, if they differ
-	// Lag is the write that came so shortly before the load that the origin may have given the old value, or one that it is built from.
-	// The entry's deadlines have been cut to the end of that doubt, and after a removal it is no fallback.
+	// Lag is the write that came so shortly before the load that the origin may have given the old
+	// value, or one that it is built from. The entry's deadlines have been cut to the end of
+	// ReplicaLag, and after a removal it is no fallback.
 	Lag    journal.Change
 	Shared bool // the key also had a value of another version, shape or codec
 
@@ -187,7 +188,12 @@ func (e *Entry) Copy() Entry {
 // lasting returns a copy of x without what it has from one read.
 func (x *Extras) lasting() *Extras {
 	return &Extras{
-		Kind: x.Kind, StaleIfError: x.StaleIfError, OwnStaleIfError: x.OwnStaleIfError, Tags: x.Tags, Claim: x.Claim, Lag: x.Lag,
+		Kind:            x.Kind,
+		StaleIfError:    x.StaleIfError,
+		OwnStaleIfError: x.OwnStaleIfError,
+		Tags:            x.Tags,
+		Claim:           x.Claim,
+		Lag:             x.Lag,
 	}
 }
 

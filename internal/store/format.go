@@ -147,13 +147,19 @@ func (f *Format) parseWith(decode wire.Decoder, raw []byte, wall clock.Wall) (e 
 		}
 	}
 	e.Extras = f.Plain
-	if x.Kind != HasValue || x.Tags != nil || x.raw != nil || x.Claim.Token != "" || x.Lag != journal.Unchanged || x.OwnStaleIfError {
+	if !x.isPlain() {
 		e.Extras = new(x)
 	}
 	if err != nil {
 		return e, Corrupt, fmt.Errorf("corrupt entry: %w", err)
 	}
 	return e, obstacle, nil
+}
+
+// isPlain reports whether x, which was just read, says no more than a Format's Plain.
+func (x *Extras) isPlain() bool {
+	return x.Kind == HasValue && x.Tags == nil && x.raw == nil &&
+		x.Claim.Token == "" && x.Lag == journal.Unchanged && !x.OwnStaleIfError
 }
 
 // read returns one variant as an entry, and apart from that its extras.
@@ -230,7 +236,8 @@ func (f *Format) markStale(raw []byte) (_ []byte, deadline clock.Time) {
 		if w.Value == nil && w.Claim == "" {
 			continue
 		}
-		if now := wall.UnixMilli(wall.Now().Add(-Skew)); w.Value != nil && (w.FreshUntil == 0 || w.FreshUntil > now) {
+		now := wall.UnixMilli(wall.Now().Add(-Skew))
+		if w.Value != nil && (w.FreshUntil == 0 || w.FreshUntil > now) {
 			w.FreshUntil = now
 		}
 		if w.Value != nil && w.ExpiresAt == 0 && w.Written == 0 {

@@ -165,7 +165,8 @@ func (s *Remote) merge(ctx context.Context, merges batch[string], changes []Chan
 		c := changes[i]
 		c.Over = NewPlaceholder(Extras{raw: old.Value})
 		item, err := s.item(&c)
-		if changes[i].Err = cmp.Or(old.Err, err); changes[i].Err == nil {
+		changes[i].Err = cmp.Or(old.Err, err)
+		if changes[i].Err == nil {
 			swaps.add(i, guard.Swap{Item: item, Old: old.Value})
 		}
 	}

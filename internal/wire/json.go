@@ -149,7 +149,9 @@ func (f *fields) set(name, raw []byte) (err error) {
 		if string(name) == "l" {
 			f.Lag = lags[string(raw)]
 		}
-		f.NotFound = f.NotFound || ((string(name) == "n" || string(name) == "m") && string(raw) == "true")
+		if (string(name) == "n" || string(name) == "m") && string(raw) == "true" {
+			f.NotFound = true
+		}
 	}
 	return err
 }
@@ -159,9 +161,10 @@ var lags = map[string]string{`"` + AfterRemoval + `"`: AfterRemoval, `"` + After
 
 // parseOthers takes only what can be written back as it is. Anything else is some other writer's field.
 func parseOthers(raw []byte) (string, error) {
-	if n := len(raw) - 1; n > 0 && raw[0] == '"' && raw[n] == '"' && !slices.ContainsFunc(raw[1:n], needsParser) {
-		return string(raw[1:n]), nil
-	} else if !json.Valid(raw) {
+	if text, ok := unquoted(raw); ok && !slices.ContainsFunc(text, needsParser) {
+		return string(text), nil
+	}
+	if !json.Valid(raw) {
 		return "", errSyntax
 	}
 	return "", nil
@@ -169,13 +172,22 @@ func parseOthers(raw []byte) (string, error) {
 
 // parseText reads a string or null. Those that this package writes need no parser.
 func parseText(raw []byte) (string, error) {
-	if n := len(raw) - 1; n > 0 && raw[0] == '"' && raw[n] == '"' &&
-		!slices.ContainsFunc(raw[1:n], func(c byte) bool { return c < ' ' || c > '~' || c == '"' || c == '\\' }) {
-		return string(raw[1:n]), nil
+	unusual := func(c byte) bool { return c < ' ' || c > '~' || c == '"' || c == '\\' }
+	if text, ok := unquoted(raw); ok && !slices.ContainsFunc(text, unusual) {
+		return string(text), nil
 	}
 	var text string
 	err := json.Unmarshal(raw, &text)
 	return text, err
+}
+
+// unquoted returns what is between the quotes, if raw starts and ends with one.
+func unquoted(raw []byte) (text []byte, ok bool) {
+	last := len(raw) - 1
+	if last <= 0 || raw[0] != '"' || raw[last] != '"' {
+		return nil, false
+	}
+	return raw[1:last], true
 }
 
 func parseEscaped(raw []byte) (string, error) {

@@ -2,7 +2,8 @@ package wire
 
 import "net/url"
 
-// Names are what one cache calls its things on a server. After the prefix, only its entries start with its name, so no user's key is a record's.
+// Names are what one cache calls its things on a server. After the prefix,
+// only its entries start with its name, so no user's key is a record's.
 type Names struct{ Prefix, Cache, Group string }
 
 // Entries returns what stands before a key.

@@ -69,7 +69,10 @@ func cutName(data []byte) (name, rest []byte, ok bool) {
 }
 
 // structural has the bytes that can start or end something, outside a string.
-var structural = [256]bool{'"': true, '{': true, '[': true, '}': true, ']': true, ',': true, ':': true, ' ': true, '\t': true, '\r': true, '\n': true}
+var structural = [256]bool{
+	'"': true, '{': true, '[': true, '}': true, ']': true, ',': true, ':': true,
+	' ': true, '\t': true, '\r': true, '\n': true,
+}
 
 // cutValue splits data after its first JSON value. The value is empty if it does not end.
 func cutValue(data []byte) (value, rest []byte) {

@@ -111,8 +111,10 @@ func (e *Entry) Encode() []byte {
 		return append(e.appendFields(out), '}')
 	}
 	if e.Codec == JSON && !e.Compressed {
-		out = append(e.appendFields(out), `,"`+e.valueField()+`":`...)
-		return append(append(out, e.Value...), '}')
+		out = e.appendFields(out)
+		out = append(out, `,"`+e.valueField()+`":`...)
+		out = append(out, e.Value...)
+		return append(out, '}')
 	}
 	out = append(out, magic, version, plain)
 	if e.Compressed {
@@ -123,7 +125,8 @@ func (e *Entry) Encode() []byte {
 	} else {
 		out = appendChunk(out, []byte(e.Codec))
 	}
-	out = appendChunk(out, append(e.appendFields(nil), '}'))
+	fields := append(e.appendFields(nil), '}')
+	out = appendChunk(out, fields)
 	return appendChunk(out, e.Value)
 }
 
@@ -135,7 +138,8 @@ type Decoder func(data []byte) (Entry, error)
 func Decode(data []byte) (Entry, error) { return decode(data, false) }
 
 // Skim is Decode, but takes a JSON value that follows a write time for the last field, as Encode has it.
-// The result is right if its Value is valid JSON. Not searching for the value's end saves a third of a large hit with fastjson.
+// The result is right if its Value is valid JSON. Not searching for the value's end
+// saves a third of a large hit with fastjson.
 func Skim(data []byte) (Entry, error) { return decode(data, true) }
 
 func decode(data []byte, skim bool) (Entry, error) {
@@ -168,7 +172,8 @@ func decode(data []byte, skim bool) (Entry, error) {
 }
 
 func appendChunk(out, chunk []byte) []byte {
-	return append(binary.AppendUvarint(out, uint64(len(chunk))), chunk...)
+	out = binary.AppendUvarint(out, uint64(len(chunk)))
+	return append(out, chunk...)
 }
 
 // cutChunk returns two nils if data does not start with a whole chunk.

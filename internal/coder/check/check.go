@@ -165,7 +165,8 @@ func (w *walk) suspect(t reflect.Type) {
 // nested runs inner one level of the encoding down.
 func nested(inner step) step {
 	return func(w *walk, v reflect.Value) error {
-		if w.depth++; w.depth > MaxDepth {
+		w.depth++
+		if w.depth > MaxDepth {
 			return refuse(v.Type(), tooDeep)
 		}
 		err := inner(w, v)
@@ -180,7 +181,8 @@ func followed(inner step) step {
 		if v.IsNil() {
 			return nil
 		}
-		if w.references++; w.references > CycleDepth {
+		w.references++
+		if w.references > CycleDepth {
 			err = w.track(inner, v)
 		} else {
 			err = inner(w, v)

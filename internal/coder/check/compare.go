@@ -114,7 +114,10 @@ func verdict(t reflect.Type, equal bool) error {
 
 func (k *comparison) sameFields(want, got reflect.Value) error {
 	s := k.structure(want.Type())
-	keeps, lost := false, []string(nil)
+	var (
+		keeps bool
+		lost  []string
+	)
 	// What an unexported field refers to is not read: it may have cycles, and a lock of its own.
 	shallow := func(field *layout.Field) {
 		if !layout.Holds(field.In(want)) {
@@ -168,11 +171,7 @@ func (k *comparison) sameEntries(want, got reflect.Value) error {
 	for key, value := range want.Seq2() {
 		other := got.MapIndex(key)
 		if !other.IsValid() {
-			// A key that was rebuilt, such as a time, is found only as the codec returns it.
-			rebuilt := reflect.New(key.Type())
-			if k.recode(pointerTo(key).Interface(), rebuilt.Interface()) && rebuilt.Elem().Comparable() && k.same(key, rebuilt.Elem()) == nil {
-				other = got.MapIndex(rebuilt.Elem())
-			}
+			other = k.findRebuilt(got, key)
 		}
 		if !other.IsValid() {
 			return refuse(want.Type(), badKeys)
@@ -182,6 +181,18 @@ func (k *comparison) sameEntries(want, got reflect.Value) error {
 		}
 	}
 	return nil
+}
+
+// findRebuilt looks in m for key as the codec returns it, which for a time is another key.
+func (k *comparison) findRebuilt(m, key reflect.Value) reflect.Value {
+	rebuilt := reflect.New(key.Type())
+	if !k.recode(pointerTo(key).Interface(), rebuilt.Interface()) {
+		return reflect.Value{}
+	}
+	if !rebuilt.Elem().Comparable() || k.same(key, rebuilt.Elem()) != nil {
+		return reflect.Value{}
+	}
+	return m.MapIndex(rebuilt.Elem())
 }
 
 // sameContent compares two interfaces. The content may change its type, as a struct

@@ -92,13 +92,17 @@ func fitsFloat(_ *walk, v reflect.Value) error {
 	var size uint64
 	if v.CanUint() {
 		size = v.Uint()
-	} else if size = uint64(v.Int()); v.Int() < 0 { //nolint:gosec // Negation undoes the wrap.
-		size = -size
+	} else {
+		size = uint64(v.Int()) //nolint:gosec // Negation undoes the wrap.
+		if v.Int() < 0 {
+			size = -size
+		}
 	}
 	if size <= 1<<53 {
 		return nil
 	}
-	if text := strconv.FormatUint(size, 10); text != strconv.FormatFloat(float64(size), 'f', 0, 64) || !keepsDigits(text) {
+	text := strconv.FormatUint(size, 10)
+	if text != strconv.FormatFloat(float64(size), 'f', 0, 64) || !keepsDigits(text) {
 		return refuse(v.Type(), rounded)
 	}
 	return nil

@@ -28,8 +28,8 @@ func saysZero(v reflect.Value) bool {
 	if v.Kind() != reflect.Struct || !v.CanInterface() || embedsPointer(v.Type()) {
 		return false
 	}
-	zeroer, ok := reflect.TypeAssert[interface{ IsZero() bool }](v)
-	return ok && zeroer.IsZero()
+	z, ok := reflect.TypeAssert[zeroer](v)
+	return ok && z.IsZero()
 }
 
 // omissions is a pass over a value and its copy, side by side.

@@ -42,7 +42,10 @@ func embeddedMarshalers(format layout.Format, t reflect.Type) (fields []reflect.
 		return nil
 	}
 	for field := range t.Fields() {
-		if field.Anonymous && (format.Marshals(field.Type) || field.Type.Kind() == reflect.Pointer && format.Marshals(field.Type.Elem())) {
+		if !field.Anonymous {
+			continue
+		}
+		if format.Marshals(field.Type) || field.Type.Kind() == reflect.Pointer && format.Marshals(field.Type.Elem()) {
 			fields = append(fields, field)
 		}
 	}
@@ -98,9 +101,12 @@ func (p *planner) readKeysBack(t reflect.Type) step {
 		for key := range v.Seq() {
 			keys.SetMapIndex(key, member)
 		}
-		if data, err := checker.codec.Marshal(keys.Interface()); err != nil || !decodes(checker.codec, data, got) {
+		data, err := checker.codec.Marshal(keys.Interface())
+		if err != nil || !decodes(checker.codec, data, got) {
 			w.suspect(t.Key())
-		} else if got.Elem().Len() != v.Len() {
+			return nil
+		}
+		if got.Elem().Len() != v.Len() {
 			return refuse(t, badKeys)
 		}
 		return nil

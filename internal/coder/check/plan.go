@@ -180,7 +180,9 @@ func (p *planner) mapStep(t reflect.Type, at place) step {
 	switch {
 	case p.format != layout.JSON:
 		key = p.step(t.Key(), at|unaddressable)
-		if k := t.Key().Kind(); p.format == layout.CBOR && (k == reflect.Interface || k == reflect.Pointer || at&untyped != 0 && k != reflect.String) {
+		k := t.Key().Kind()
+		losesType := k == reflect.Interface || k == reflect.Pointer || at&untyped != 0 && k != reflect.String
+		if p.format == layout.CBOR && losesType {
 			keys = distinctKeys
 		}
 	case t.Key().Kind() == reflect.String:
@@ -194,7 +196,9 @@ func (p *planner) mapStep(t reflect.Type, at place) step {
 		keys = p.readKeysBack(t)
 	}
 	value := p.step(t.Elem(), at|unaddressable)
-	entries := both(keys, both(eachEntry(t.Key(), key, reflect.Value.SetIterKey), eachEntry(t.Elem(), value, reflect.Value.SetIterValue)))
+	eachKey := eachEntry(t.Key(), key, reflect.Value.SetIterKey)
+	eachValue := eachEntry(t.Elem(), value, reflect.Value.SetIterValue)
+	entries := both(keys, both(eachKey, eachValue))
 	if entries == nil {
 		return nil
 	}

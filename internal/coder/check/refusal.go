@@ -13,20 +13,28 @@ var ErrAltered = errors.New("the codec cannot keep this value")
 type reason string
 
 const (
-	emptied     reason = "would come back empty: export its fields under names of their own, or give it methods that marshal and unmarshal it"
-	textOnly    reason = "would lose fields, as CBOR uses neither MarshalJSON nor MarshalText: give it MarshalBinary and UnmarshalBinary, or use the JSON codec"
-	notUTF8     reason = "is not valid UTF-8, so JSON would change it: use a []byte, or the CBOR or Raw codec"
-	notFinite   reason = "holds NaN or an infinity, which JSON lacks: leave it out, or use the CBOR codec"
-	rounded     reason = "is inside an interface, where a number comes back as a float64 and this one would lose digits: use a concrete type or a string"
-	base64      reason = "is inside an interface, where it would come back as base64 text: use a concrete type, or the CBOR codec"
-	abstract    reason = "is an interface with methods, which nothing can be decoded into: use a concrete type, or tag the field \"-\""
-	pointsToNil reason = "points to a value that is left out or written as null, and would come back nil: use a nil pointer, or point to a value"
+	emptied reason = "would come back empty: " +
+		"export its fields under names of their own, or give it methods that marshal and unmarshal it"
+	textOnly reason = "would lose fields, as CBOR uses neither MarshalJSON nor MarshalText: " +
+		"give it MarshalBinary and UnmarshalBinary, or use the JSON codec"
+	notUTF8   reason = "is not valid UTF-8, so JSON would change it: use a []byte, or the CBOR or Raw codec"
+	notFinite reason = "holds NaN or an infinity, which JSON lacks: leave it out, or use the CBOR codec"
+	rounded   reason = "is inside an interface, where a number comes back as a float64 " +
+		"and this one would lose digits: use a concrete type or a string"
+	base64 reason = "is inside an interface, where it would come back as base64 text: " +
+		"use a concrete type, or the CBOR codec"
+	abstract reason = "is an interface with methods, which nothing can be decoded into: " +
+		"use a concrete type, or tag the field \"-\""
+	pointsToNil reason = "points to a value that is left out or written as null, and would come back nil: " +
+		"use a nil pointer, or point to a value"
 	badKeys     reason = "has keys that would not come back as they are: use strings or numbers of one type"
 	cyclic      reason = "contains itself: clear the field that points back, or tag it \"-\""
 	tooDeep     reason = "is nested too deeply to be decoded: flatten it"
-	undecodable reason = "is written in a form that cannot be decoded into it: use exported, concrete types, or give it methods that marshal and unmarshal it"
-	unreadable  reason = "has a value that it writes but cannot read, such as a date past the year 9999: use another value or type, or another codec"
-	changed     reason = "would come back changed: give it methods that marshal and unmarshal it, or use another codec"
+	undecodable reason = "is written in a form that cannot be decoded into it: " +
+		"use exported, concrete types, or give it methods that marshal and unmarshal it"
+	unreadable reason = "has a value that it writes but cannot read, such as a date past the year 9999: " +
+		"use another value or type, or another codec"
+	changed reason = "would come back changed: give it methods that marshal and unmarshal it, or use another codec"
 )
 
 // refusal names types and fields only, since values and map keys may be secret.

@@ -41,7 +41,8 @@ func (p *planner) fields(s *structure, at place) step {
 			at &^= untyped
 		}
 		check := p.step(field.Type, at)
-		if field.OmitZero && at&untyped == 0 && field.Type.Kind() == reflect.Pointer && field.Type.Implements(reflect.TypeFor[zeroer]()) {
+		saysZero := field.Type.Kind() == reflect.Pointer && field.Type.Implements(reflect.TypeFor[zeroer]())
+		if field.OmitZero && saysZero && at&untyped == 0 {
 			check = both(check, notOmitted)
 		}
 		if check != nil {
@@ -113,7 +114,12 @@ func (p *planner) dropped(s *structure) step {
 
 // embeddedPointer checks a pointer that the encoding shows only by the fields behind it.
 func (p *planner) embeddedPointer(s *structure, pointer layout.Field, at place) step {
-	behind := slices.DeleteFunc(slices.Clone(s.Written), func(field layout.Field) bool { return !field.Within(pointer) })
+	var behind []layout.Field
+	for _, field := range s.Written {
+		if field.Within(pointer) {
+			behind = append(behind, field)
+		}
+	}
 	trial := p.trial(at)
 	return func(w *walk, v reflect.Value) error {
 		if !layout.Holds(pointer.In(v)) {

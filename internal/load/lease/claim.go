@@ -69,7 +69,8 @@ func (k *Keeper) Waits(c *Claim) bool {
 		c.behind = token
 		c.waits++
 		if left := c.Read.Stored().Claim.Until.Left(); left > k.length+longestBatch {
-			k.events.WarnKey("a clock is wrong, or another process has a far longer Lease: its claim lasts too long", c.Key.Name(), "left", left)
+			const warning = "a clock is wrong, or another process has a far longer Lease: its claim lasts too long"
+			k.events.WarnKey(warning, c.Key.Name(), "left", left)
 		}
 	}
 	return c.waits <= patience

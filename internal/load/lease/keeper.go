@@ -37,8 +37,10 @@ type Keeper struct {
 	none   chan struct{}     // for Close: closed when the last one ends
 }
 
-// NewKeeper returns a keeper of leases of a length, on the entries of s. pipelines says whether many swaps share a trip.
-func NewKeeper(s store.Store, j *journal.Journal, length time.Duration, pipelines bool, events *event.Recorder) *Keeper {
+// NewKeeper returns a keeper of leases on the entries of s. pipelines says whether many swaps share a trip.
+func NewKeeper(
+	s store.Store, j *journal.Journal, length time.Duration, pipelines bool, events *event.Recorder,
+) *Keeper {
 	perKey := time.Millisecond
 	if pipelines {
 		perKey /= 5
@@ -65,7 +67,8 @@ func (k *Keeper) Acquire(ctx context.Context, claims []*Claim, terms *Terms) {
 	start := k.events.Start()
 	k.store.Write(ctx, changes, terms.Op)
 	for i, c := range claims {
-		if change := &changes[i]; store.Refused(change.Err) && !terms.NoStore { // The old value leaves no room for a claim.
+		change := &changes[i]
+		if store.Refused(change.Err) && !terms.NoStore { // The old value leaves no room for a claim.
 			change.Entry = store.NewPlaceholder(store.Extras{Claim: change.Entry.Claim, Tags: terms.Tags})
 			change.Err = nil
 			k.store.Write(ctx, changes[i:i+1], terms.Op)
@@ -90,7 +93,8 @@ func (k *Keeper) settleWithoutSwap(c *Claim, terms *Terms) bool {
 		c.Standing, c.Token = Watching, token
 	case c.losses >= patience:
 		c.Standing = Unordered
-		const warning = "claims keep losing to an entry that reads do not show, as with a lagging replica: loading without one"
+		const warning = "claims keep losing to an entry that reads do not show, as with a lagging replica: " +
+			"loading without one"
 		k.events.WarnKey(warning, c.Key.Name())
 	default:
 		return false

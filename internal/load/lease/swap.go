@@ -60,7 +60,8 @@ func (k *Keeper) Release(ctx context.Context, claims []*Claim, op store.Op) {
 			changes = append(changes, store.Change{Key: c.Key, Mode: store.SwapClaim})
 		}
 	}
-	k.swap(ctx, leases, changes, op, func(_ int, e *store.Entry) *store.Entry { return e.WithClaim(store.Claim{}, nil) })
+	unclaimed := func(_ int, e *store.Entry) *store.Entry { return e.WithClaim(store.Claim{}, nil) }
+	k.swap(ctx, leases, changes, op, unclaimed)
 	for _, l := range leases {
 		l.schedule()
 	}

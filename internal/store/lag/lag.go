@@ -62,7 +62,10 @@ func (l *Log) recordOfClear() string { return l.prefix + "clear" }
 
 // Note remembers changes that the user has asked for, whether or not they will reach the server.
 func (l *Log) Note(changes []store.Change) {
-	for i := 0; l != nil && i < len(changes); i++ {
+	if l == nil {
+		return
+	}
+	for i := range changes {
 		l.note(l.recordOf(changes[i].Key.Name(), changes[i].Effect))
 	}
 }

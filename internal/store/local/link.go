@@ -75,7 +75,13 @@ func startLink(config *Config) *link {
 	life, end := context.WithCancel(context.Background())
 	l := &link{journal: config.Journal, end: end, heard: map[*channel]clock.Time{}}
 	open := func(name, id string) *channel {
-		c := &channel{name: name, self: sender{id, config.Guard.Database()}, guard: config.Guard, events: config.Events, subscribed: near}
+		c := &channel{
+			name:       name,
+			self:       sender{id, config.Guard.Database()},
+			guard:      config.Guard,
+			events:     config.Events,
+			subscribed: near,
+		}
 		c.outbox.init()
 		l.workers.Go(func() { c.keepSending(life) })
 		l.heard[c] = clock.LongAgo

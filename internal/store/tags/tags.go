@@ -86,8 +86,11 @@ func (s *Store) Verify(ctx context.Context, e *store.Entry, op store.Op) store.R
 // check makes each read agree with the records. An entry whose records cannot be read is unknown.
 func (s *Store) check(ctx context.Context, reads []store.Read, records *records, op store.Op) {
 	for _, r := range reads {
-		for i := 0; r.Entry != nil && i < len(r.Entry.Tags); i++ {
-			records.want(r.Entry.Tags[i].Name)
+		if r.Entry == nil {
+			continue
+		}
+		for _, tag := range r.Entry.Tags {
+			records.want(tag.Name)
 		}
 	}
 	fetched := records.fetch(ctx, op)
@@ -133,7 +136,8 @@ func (s *Store) Write(ctx context.Context, changes []store.Change, op store.Op) 
 		}
 		wall := clock.ReadWall()
 		for _, tag := range c.Entry.Tags {
-			if until := parseVersion(tag.Version).until; until != forever && wall.FromUnixMilli(until) < c.Entry.KeepUntil() {
+			until := parseVersion(tag.Version).until
+			if until != forever && wall.FromUnixMilli(until) < c.Entry.KeepUntil() {
 				if short == nil {
 					short = map[string]bool{}
 				}

@@ -18,7 +18,9 @@ type edit func(i int, v version, found bool) (next version, change bool)
 // It swaps, because a plain write could undo an invalidation, or invalidate a rival's entry.
 func (b *Book) update(ctx context.Context, names []string, op store.Op, edit edit) ([]wire.Tag, []error) {
 	if b.Table != nil {
-		ctx, op.Timeout = context.Background(), 0 // Only a pause of the process could make memory late.
+		// Only a pause of the process could make memory late.
+		ctx = context.Background()
+		op.Timeout = 0
 	}
 	tags, errs := store.Unversioned(names), make([]error, len(names))
 	todo := make([]int, len(names))
@@ -80,6 +82,11 @@ func onlyExtends(swap guard.Swap) bool {
 	return swap.Old != nil && parseVersion(string(swap.Old)).marked == parseVersion(string(swap.Value)).marked
 }
 
+// onlyCreates reports whether the swap makes a record where there is none, and marks nothing.
+func onlyCreates(swap guard.Swap) bool {
+	return swap.Old == nil && parseVersion(string(swap.Value)).marked == 0
+}
+
 // swap is guard.SwapMany, but can make a record on a backend that cannot swap.
 func (b *Book) swap(ctx context.Context, swaps []guard.Swap, op guard.Op) []guard.Swapped {
 	results := make([]guard.Swapped, len(swaps))
@@ -90,7 +97,7 @@ func (b *Book) swap(ctx context.Context, swaps []guard.Swap, op guard.Op) []guar
 		if !b.Guard.CanSwap() {
 			results[i].Err = errors.ErrUnsupported
 		}
-		if errors.Is(results[i].Err, errors.ErrUnsupported) && swap.Old == nil && parseVersion(string(swap.Value)).marked == 0 {
+		if errors.Is(results[i].Err, errors.ErrUnsupported) && onlyCreates(swap) {
 			results[i] = b.create(ctx, swap.Item, op)
 		}
 	}
