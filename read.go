@@ -113,7 +113,8 @@ func (c *core) getOrElse(ctx context.Context, key string, req *load.Request, aud
 	}
 	defer c.loads.End(c.loads.Begin())
 	r := c.startReading(ctx, &req.Settings)
-	start, watch := c.events.Start(), c.journal.Watch(key)
+	start := c.events.Start()
+	watch := c.journal.Watch(key)
 	defer watch.Close()
 	m := load.Miss{Key: watch, Read: r.loads.Store.Get(ctx, watch, r.op), Audit: audit}
 	req.View.Apply(&m.Read)
@@ -149,7 +150,8 @@ func (c *core) get(ctx context.Context, key string) (*store.Entry, error) {
 		return nil, nil //nolint:nilnil // See above.
 	}
 	r := c.startReading(ctx, c.defaults.Load())
-	start, watch := c.events.Start(), c.journal.Watch(key)
+	start := c.events.Start()
+	watch := c.journal.Watch(key)
 	defer watch.Close()
 	read := r.loads.Store.Get(ctx, watch, r.op)
 	c.count(ctx, &read, start)

@@ -83,10 +83,12 @@ func (c *core) wire(opts Options) error {
 			return c.equal(cached, cmp.Or(asRead, produced))
 		}
 		if !c.guard.Pipelines() || (opts.Lease > 0 && !c.guard.PipelinesSwaps()) {
-			config.PartSize, config.Parts = 1, guard.SingleParts
+			config.PartSize = 1
+			config.Parts = guard.SingleParts
 		}
 	}
-	config.Store, config.Journal = c.store, c.journal
+	config.Store = c.store
+	config.Journal = c.journal
 	config.Lag = c.lag
 	config.StandsBy = func(key string, made clock.Time) bool {
 		return clock.Now() < made.Add(opts.StandbyFor) && c.guard.Health(c.names.Entries()+key).Failing
@@ -190,7 +192,8 @@ func (c *core) inMemory(table *live.Table, opts Options) {
 // inOrder makes s, which is in this process, the cache's store.
 func (c *core) inOrder(s store.Store) {
 	inStep := ordered.New(s, ordered.Config{Journal: c.journal, Events: c.events})
-	c.peeker, c.store = s, inStep
+	c.peeker = s
+	c.store = inStep
 	c.startRepeats(inStep)
 }
 
@@ -215,12 +218,14 @@ func (c *core) onServer(opts Options, plain *store.Extras) *store.Format {
 	inStep := ordered.New(c.withLag(tagged, opts, c.guard), ordered.Config{
 		Journal: c.journal, Events: c.events, Guard: c.guard, Prefix: c.names.Entries(), TagPrefix: c.names.Tags(),
 	})
-	c.peeker, c.store = remote, inStep
+	c.peeker = remote
+	c.store = inStep
 	keepsCopies := copies.Life() > 0
 	if keepsCopies || (opts.Group != "" && c.guard.CanBroadcast()) { // Other members may keep copies.
 		tier := local.New(inStep, copies)
 		c.onClose(func() { tier.Close(closeGrace) })
-		c.peeker, c.store = tier, tier
+		c.peeker = tier
+		c.store = tier
 		c.localEntries = tier.Len
 	}
 	c.copies = newCopies(opts.Copy, keepsCopies)

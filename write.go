@@ -51,7 +51,8 @@ func (c *core) setAtHand(ctx context.Context, key string, e *store.Entry, opts [
 // SetMany is [Cache.Set] for many keys, in one trip per server where the backend can.
 // It is not atomic: each key is written or fails for itself, and one of the errors is returned.
 func (c *Cache[V]) SetMany(ctx context.Context, values map[string]V, opts ...Option) error {
-	keys, entries := make([]string, 0, len(values)), make([]*store.Entry, 0, len(values))
+	keys := make([]string, 0, len(values))
+	entries := make([]*store.Entry, 0, len(values))
 	for key, value := range values {
 		keys = append(keys, key)
 		entries = append(entries, box(value))
@@ -113,7 +114,8 @@ func (c *core) fill(ctx context.Context, changes []store.Change, entries []*stor
 			continue
 		}
 		c.loads.Date(own, s, versions)
-		changes[i].Entry, changes[i].Err = own, tagErr
+		changes[i].Entry = own
+		changes[i].Err = tagErr
 	}
 	return cmp.Or(err, tagErr)
 }
@@ -256,7 +258,8 @@ func (c *core) invalidate(ctx context.Context, what string, tags []string, effec
 		return err
 	}
 	defer c.loads.End(c.loads.Begin())
-	start, ended := c.events.Start(), ctx.Err()
+	start := c.events.Start()
+	ended := ctx.Err()
 	changes, badTag := c.removals(withoutRepeats(tags), c.effectOf(ctx, effect), c.journal.WatchTag, "tag")
 	defer closeAll(changes)
 	c.writing.Add(1)

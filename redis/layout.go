@@ -47,11 +47,13 @@ func (b *Backend) survey(ctx context.Context, tripTimeout time.Duration) (layout
 				return node.ClusterNodes(ctx).Result()
 			})
 			r := parseReport(text)
-			r.node, r.err = node, err
+			r.node = node
+			r.err = err
 			replies <- r
 		}()
 	}
-	reports, errs := map[string]report{}, []error{errUncovered}
+	reports := map[string]report{}
+	errs := []error{errUncovered}
 	for range nodes {
 		r := <-replies
 		switch {

@@ -62,7 +62,8 @@ func (t target) single() (func() *pool, error) {
 	connect := func(opts redis.Options, d *demotion) *redis.Client {
 		minIdle := opts.MinIdleConns > 0 || opts.PipelineMinIdleConns > 0
 		h := t.newHooks(opts.DialTimeout, minIdle)
-		h.demotion, opts.Limiter = d, d
+		h.demotion = d
+		opts.Limiter = d
 		opts.MaintNotificationsConfig = noMaintenance()
 		if minIdle {
 			opts.Dialer = h.dial
@@ -94,7 +95,8 @@ func (t target) cluster() (func() *pool, error) {
 	if err != nil {
 		return nil, err
 	}
-	opts.TLSConfig, opts.MaintNotificationsConfig = t.tls, noMaintenance()
+	opts.TLSConfig = t.tls
+	opts.MaintNotificationsConfig = noMaintenance()
 	return func() *pool {
 		minIdle := opts.MinIdleConns > 0 || opts.PipelineMinIdleConns > 0
 		h := t.newHooks(opts.DialTimeout, minIdle)

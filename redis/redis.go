@@ -144,7 +144,8 @@ func (b *Backend) Swap(ctx context.Context, key string, old, value []byte, ttl t
 
 // runSwap names the script by its hash, unless the server lacks it or lets this user run only EVAL.
 func (b *Backend) runSwap(ctx context.Context, key string, args ...any) *redis.Cmd {
-	keys, refused := []string{key}, b.evalOnly.Load()
+	keys := []string{key}
+	refused := b.evalOnly.Load()
 	if !refused {
 		cmd := swapScript.EvalSha(ctx, b.client, keys, args...)
 		refused = redis.HasErrorPrefix(cmd.Err(), "NOPERM") || redis.HasErrorPrefix(cmd.Err(), "unknown command")

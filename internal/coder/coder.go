@@ -37,7 +37,8 @@ type Coder struct {
 // New returns a Coder on c. It calls warn, with slog's arguments, once about each
 // field whose data is left out of a value that is stored.
 func New(typ reflect.Type, c codec.Codec, warn func(message string, args ...any)) *Coder {
-	ours, format := isOurs(c), layout.Unknown
+	ours := isOurs(c)
+	format := layout.Unknown
 	if guarded, ok := c.(interface{ Unchecked() codec.Codec }); ok && ours {
 		c = guarded.Unchecked() // One pass over the value is enough.
 	}

@@ -58,7 +58,8 @@ func (f fitter) coversOmitted(theirs, v reflect.Value) bool {
 		}
 	case reflect.Struct:
 		for _, field := range f.format.Struct(v.Type()).Written {
-			part, value := parts[strings.Trim(field.Key, `"`)], field.In(v)
+			part := parts[strings.Trim(field.Key, `"`)]
+			value := field.In(v)
 			if field.OmitZero && value.Kind() == reflect.Struct && content(part).Kind() == reflect.Map {
 				pointer := reflect.New(value.Type())
 				pointer.Elem().Set(value)

@@ -15,7 +15,8 @@ func (c *Coder) readable(data []byte, refusal error) ([]byte, error) {
 	if c.format == layout.CBOR {
 		// An optional type such as uuid.NullUUID writes no bytes when it is empty, and cannot read that.
 		// A null leaves it zero without a call of its method.
-		nulled, got := nullEmptyBytes(data), reflect.New(c.typ).Interface()
+		nulled := nullEmptyBytes(data)
+		got := reflect.New(c.typ).Interface()
 		if unmarshal(c.codec, nulled, got) == nil && c.complete(data, got) {
 			return nulled, nil
 		}
@@ -26,10 +27,13 @@ func (c *Coder) readable(data []byte, refusal error) ([]byte, error) {
 // nullEmptyBytes returns well-formed CBOR with a null for each empty byte string. See RFC 8949, section 3.
 func nullEmptyBytes(data []byte) []byte {
 	const (
-		byteString, textString = 2, 3
-		emptyBytes, null       = 0x40, 0xf6
-		oneByte, eightBytes    = 24, 27
-		indefinite             = 31
+		byteString = 2 // major types
+		textString = 3
+		emptyBytes = 0x40 // whole items
+		null       = 0xf6
+		oneByte    = 24 // sizes of an argument
+		eightBytes = 27
+		indefinite = 31
 	)
 	data = bytes.Clone(data)
 	for rest := data; len(rest) > 0; {

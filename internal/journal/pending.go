@@ -95,7 +95,8 @@ func (r *record) failLocked(change Change, order uint64, expendable bool) bool {
 // landLocked ends the pending change, if w was called later and has done as much.
 // A load's result replaces the entry, so it does as much as a removal.
 func (r *record) landLocked(w *Write) {
-	failed, f := r.shard.failed, r.failure
+	failed := r.shard.failed
+	f := r.failure
 	if f == nil || f.pending == Unchanged || f.order >= w.order || (w.Change == Marked && f.pending == Removed) {
 		return
 	}

@@ -80,7 +80,8 @@ func (g *Group) tidyTags() {
 	defer t.mu.Unlock()
 	// Records that are in use stay, so wait for more to come, or each call would go through them again.
 	if t.size.Load() > max(maxTagBytes, t.left+maxTagBytes/4) {
-		upTo, now := Moment(t.forgotten.Load()), g.Now()
+		upTo := Moment(t.forgotten.Load())
+		now := g.Now()
 		for upTo < now && t.size.Load() > maxTagBytes*3/4 {
 			upTo += (now - upTo + 1) / 2
 			t.forgetLocked(upTo)
@@ -93,7 +94,8 @@ func (g *Group) tidyTags() {
 
 // sweepLaterLocked has the writes up to now forgotten once the retention has passed.
 func (g *Group) sweepLaterLocked() {
-	t, upTo := &g.tags, g.Now()
+	t := &g.tags
+	upTo := g.Now()
 	t.sweeping = true
 	retention := time.Second
 	for _, j := range g.journals() {

@@ -50,7 +50,8 @@ func (w Watch) From(m Moment) Watch { return Watch{record: w.record, Moment: m} 
 
 // Close ends the watch.
 func (w Watch) Close() {
-	r, s := w.record, w.record.shard
+	r := w.record
+	s := w.record.shard
 	s.mu.Lock()
 	r.watches--
 	if !s.ofTags && r.idleLocked() {

@@ -238,7 +238,8 @@ func (c *caller) await() {
 // endsWithOwnJob reports whether the caller waits only for its own producer, which has started
 // at once and so has the same deadline. A timer of its own would be a tenth of a miss in memory.
 func (c *caller) endsWithOwnJob() bool {
-	e, w := c.engine, &c.waiters[0]
+	e := c.engine
+	w := &c.waiters[0]
 	immediate := e.InProcess && e.limit == nil && e.Leases == nil && e.Hold.Fetches == 1
 	return immediate && c.own != nil && len(c.waiters) == 1 && c.rounds == 1 && w.Read.Entry == nil
 }

@@ -23,7 +23,8 @@ type Gatherer struct {
 func (g *Gatherer) add(e *Engine, req *Request, r *run) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	j, runs := g.job.Value(), 0
+	j := g.job.Value()
+	runs := 0
 	if j != nil && j.takes(e, req, r) {
 		runs = j.add(r)
 	}

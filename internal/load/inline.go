@@ -35,7 +35,8 @@ func (e *Engine) Inline(ctx context.Context, names []string, req *Request) []Res
 			result.Source = Loaded
 			if result.Entry != nil {
 				result.Entry.Extras = e.Plain
-				result.Entry.FreshUntil, result.Entry.ExpiresAt = clock.Never, clock.Never
+				result.Entry.FreshUntil = clock.Never
+				result.Entry.ExpiresAt = clock.Never
 			}
 			results = append(results, result)
 		}

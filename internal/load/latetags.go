@@ -21,7 +21,8 @@ func (r *run) hasLateTags() bool { return len(r.product.settings.Tags) > len(r.j
 
 // readLateTags reads, in one trip, the tags that the runs' settings have beyond the job's own.
 func (c *call) readLateTags(read *inputs) (late lateTags) {
-	j, runs := c.job, c.runs
+	j := c.job
+	runs := c.runs
 	if !slices.ContainsFunc(runs, (*run).hasLateTags) {
 		return late
 	}

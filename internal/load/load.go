@@ -204,7 +204,8 @@ const (
 
 // single returns the request for one key of a batch that has Each.
 func (r *Request) single(name string) *Request {
-	each, key := r.Each, r.key(name)
+	each := r.Each
+	key := r.key(name)
 	one := func(ctx context.Context) (*store.Entry, error) { return each(ctx, key) }
 	return &Request{Settings: r.Settings, One: one, sharing: r.sharing}
 }

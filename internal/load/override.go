@@ -70,7 +70,8 @@ func (j *job) edited(s *Settings, edits []Edit, r *run) *Settings {
 	if len(edits) == 0 {
 		return s
 	}
-	next, tags := new(*s), [][]string{s.Tags}
+	next := new(*s)
+	tags := [][]string{s.Tags}
 	for _, edit := range edits {
 		next.Tags = nil // Or each edit would copy the tags of all before it.
 		if err := edit(next); err != nil {

@@ -195,7 +195,8 @@ func (j *job) readVersions(runs []*run) {
 		return
 	}
 	if !slices.ContainsFunc(runs, func(r *run) bool { return !r.read.TimedOut() }) {
-		j.versions, j.tagErr = store.Unversioned(j.Tags), runs[0].read.Err
+		j.versions = store.Unversioned(j.Tags)
+		j.tagErr = runs[0].read.Err
 		return
 	}
 	start := j.engine.Events.Start()

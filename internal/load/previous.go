@@ -15,7 +15,8 @@ func Previous(ctx context.Context) *store.Entry {
 	if c == nil || len(c.runs) != 1 || c.job.sharing != shared {
 		return nil
 	}
-	j, old := c.job, c.runs[0].previous()
+	j := c.job
+	old := c.runs[0].previous()
 	if old == nil {
 		return nil
 	}

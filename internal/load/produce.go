@@ -206,7 +206,8 @@ func (c *call) panicked(value any) error {
 
 // report counts the end of the producer. One that was called off, because nobody wants it any more, has not failed.
 func (c *call) report(err error, calledOff bool) {
-	events, kind := c.job.engine.Events, event.Load
+	events := c.job.engine.Events
+	kind := event.Load
 	if c.refresh {
 		kind = event.Refresh
 	}

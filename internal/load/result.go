@@ -118,14 +118,16 @@ func (r *Request) classify(entries []*store.Entry, err error, i, keys int) Resul
 func resultOf(entry *store.Entry, err error, batch bool, keys int) Result {
 	notFound := err != nil && errors.Is(err, fault.ErrNotFound)
 	if batch && notFound && keys == 1 {
-		err, notFound = nil, false
+		err = nil
+		notFound = false
 	}
 	result := Result{Entry: entry, Err: err, outcome: failed}
 	switch {
 	case err == nil && entry != nil:
 		result.outcome = produced
 	case err == nil:
-		result.Err, result.outcome = fault.ErrNotFound, omitted
+		result.Err = fault.ErrNotFound
+		result.outcome = omitted
 	case notFound && batch:
 		result.outcome = misleading
 	case notFound:

@@ -93,8 +93,10 @@ func (c *Config) Date(e *store.Entry, s *Settings, tags []wire.Tag) {
 		freshFor, expire = shorten(freshFor), shorten(expire)
 	}
 	now := clock.Now()
-	e.FreshUntil, e.ExpiresAt = now.Deadline(freshFor), now.Deadline(expire)
-	e.Made, e.Written = now, now
+	e.FreshUntil = now.Deadline(freshFor)
+	e.ExpiresAt = now.Deadline(expire)
+	e.Made = now
+	e.Written = now
 	e.Extras = c.Plain
 	if len(tags) > 0 || s.OwnStaleIfError || s.ExpireAt != clock.Never {
 		e.Extras = &store.Extras{Tags: tags, StaleIfError: s.StaleIfError, OwnStaleIfError: s.OwnStaleIfError}

@@ -61,7 +61,8 @@ func (c *Client) Use(
 	if c.client == nil {
 		c.connect()
 	}
-	stop, stopOther := context.AfterFunc(ctx, c.cut), context.AfterFunc(other, c.cut)
+	stop := context.AfterFunc(ctx, c.cut)
+	stopOther := context.AfterFunc(other, c.cut)
 	c.timer.Reset(deadline.Left())
 	err := do(detach.Unwatched(c.ctx), c.client)
 	ctxEnded := !stop()
@@ -69,7 +70,8 @@ func (c *Client) Use(
 	timedOut := !c.timer.Stop()
 	if err != nil || ctxEnded || otherEnded || timedOut {
 		c.cut()
-		c.client, c.restUntil = nil, clock.Now().Add(restFor)
+		c.client = nil
+		c.restUntil = clock.Now().Add(restFor)
 	}
 	return err
 }
@@ -78,7 +80,8 @@ func (c *Client) connect() {
 	client := c.open()
 	c.ctx, c.cut = context.WithCancel(c.life)
 	context.AfterFunc(c.ctx, func() { _ = client.Close() }) // Nobody is left to tell.
-	c.client, c.timer = client, time.AfterFunc(time.Hour, c.cut)
+	c.client = client
+	c.timer = time.AfterFunc(time.Hour, c.cut)
 }
 
 // Close ends the spare's call and its connection.

@@ -141,7 +141,8 @@ func (e *Entry) StaleAt(now clock.Time) *Entry {
 	if e.Kind != HasValue {
 		return e.Hidden(e.Claim) // Nothing would refresh it.
 	}
-	next, x := *e, *e.Extras
+	next := *e
+	x := *e.Extras
 	x.stored = e.original()
 	next.FreshUntil = min(e.FreshUntil, now)
 	next.Extras = &x

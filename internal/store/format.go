@@ -48,7 +48,8 @@ func (f *Format) encode(c *Change) (_ []byte, deadline clock.Time, _ error) {
 
 // variantOf returns the stored form of c's entry, or only of its claim.
 func (f *Format) variantOf(c *Change, wall clock.Wall) (wire.Entry, error) {
-	e, onlyClaim := c.Entry, c.Mode == SwapClaim
+	e := c.Entry
+	onlyClaim := c.Mode == SwapClaim
 	w := wire.Entry{Tags: e.Tags, Version: f.Version}
 	if claim := e.Claim; claim.Token != "" {
 		w.Claim = wire.Claim(claim.Token, claim.Marked)
@@ -181,8 +182,10 @@ func (f *Format) read(w *wire.Entry, wall clock.Wall) (e *Entry, x Extras, obsta
 
 // readTimes gives e the times of w, and returns all else that w says but its value.
 func (f *Format) readTimes(e *Entry, w *wire.Entry, wall clock.Wall) Extras {
-	e.FreshUntil, e.ExpiresAt = wall.FromUnixMilli(w.FreshUntil), wall.FromUnixMilli(w.ExpiresAt)
-	e.Made, e.Written = clock.LongAgo, clock.LongAgo
+	e.FreshUntil = wall.FromUnixMilli(w.FreshUntil)
+	e.ExpiresAt = wall.FromUnixMilli(w.ExpiresAt)
+	e.Made = clock.LongAgo
+	e.Written = clock.LongAgo
 	if w.Written != 0 {
 		e.Made = wall.FromUnixMilli(max(w.Written-w.Took, 1))
 		e.Written = wall.FromUnixMilli(w.Written)
@@ -229,7 +232,8 @@ func (f *Format) decodeValue(w *wire.Entry, into any) (Obstacle, error) {
 func (f *Format) markStale(raw []byte) (_ []byte, deadline clock.Time) {
 	var kept []wire.Entry
 	variants, _ := wire.Variants(raw) // What is corrupt is removed.
-	wall, deadline := clock.ReadWall(), clock.LongAgo
+	wall := clock.ReadWall()
+	deadline = clock.LongAgo
 	for _, w := range variants {
 		w.MarkClaim()
 		w.NotFound = false // Nothing would refresh it.

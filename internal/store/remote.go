@@ -191,7 +191,8 @@ func (s *Remote) markStale(ctx context.Context, marks batch[string], changes []C
 		}
 		swap := guard.Swap{Item: backend.Item{Key: marks.ops[n]}, Old: append([]byte{}, old.Value...)}
 		value, deadline := s.format.markStale(old.Value)
-		swap.Value, swap.TTL = value, ttlUntil(deadline)
+		swap.Value = value
+		swap.TTL = ttlUntil(deadline)
 		// Most marks of a key that is marked without pause change nothing, and so cost its load no swap.
 		if swap.Value == nil || !bytes.Equal(swap.Value, swap.Old) {
 			swaps.add(marks.at[n], swap)
@@ -216,7 +217,8 @@ func (s *Remote) item(c *Change) (item backend.Item, err error) {
 	item.Key = s.prefix + c.Key.Name()
 	value, deadline, err := s.format.encode(c)
 	if value != nil {
-		item.Value, item.TTL = value, ttlUntil(deadline)
+		item.Value = value
+		item.TTL = ttlUntil(deadline)
 	}
 	if c.Mode == SwapClaim && c.Entry != nil {
 		c.Entry.raw = value // Only its writer has the entry yet, and the next swap starts from it.

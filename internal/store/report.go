@@ -85,6 +85,7 @@ func (s *Remote) Inspect(ctx context.Context, key journal.Watch, op Op) (Report,
 	r := reportOf(e)
 	r.Obstacle = obstacle
 	r.Size = len(result.Value)
-	r.Codec, r.Version = w.Codec, w.Version
+	r.Codec = w.Codec
+	r.Version = w.Version
 	return r, nil
 }

@@ -31,6 +31,7 @@ func (e *Entry) MarkClaim() {
 	if token, _ := ParseClaim(e.Claim); strings.HasSuffix(token, Markable) {
 		e.Claim = Claim(token, true)
 	} else {
-		e.Claim, e.ClaimUntil = "", 0
+		e.Claim = ""
+		e.ClaimUntil = 0
 	}
 }

@@ -102,7 +102,8 @@ func decodeJSON(data []byte, skim bool) (Entry, error) {
 		return Entry{}, err
 	}
 	if f.Version != "" {
-		f.Value, f.FreshUntil = f.value, f.freshUntil
+		f.Value = f.value
+		f.FreshUntil = f.freshUntil
 	} else if f.value != nil && !json.Valid(f.value) {
 		return Entry{}, errSyntax
 	}

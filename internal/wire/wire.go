@@ -83,7 +83,8 @@ func (e *Entry) SetValue(codec string, value []byte, above int) error {
 	}
 	if above > 0 && len(value) > above {
 		if packed := s2.EncodeBetter(nil, value); len(packed) < len(value) {
-			e.Value, e.Compressed = packed, true
+			e.Value = packed
+			e.Compressed = true
 		}
 	}
 	return nil

@@ -55,7 +55,8 @@ func embeddedMarshalers(format layout.Format, t reflect.Type) (fields []reflect.
 // trial decodes a value whose type marshals one way only, and refuses it if that fails or changes part of it.
 // A part that the method itself hides, such as a password, is no change: the copy is written as the value is.
 func (p *planner) trial(at place) step {
-	checker, c := p.Checker, p.codec
+	checker := p.Checker
+	c := p.codec
 	return func(w *walk, v reflect.Value) error {
 		data, err := marshalAt(c, v, at)
 		if err != nil {
@@ -79,7 +80,8 @@ func (p *planner) trial(at place) step {
 
 // readBack decodes a value whose type marshals both ways. Its methods may disagree about some values.
 func (p *planner) readBack(at place) step {
-	checker, c := p.Checker, p.codec
+	checker := p.Checker
+	c := p.codec
 	return func(w *walk, v reflect.Value) error {
 		got := reflect.New(v.Type())
 		if data, err := marshalAt(c, v, at); err != nil || !decodes(c, data, got) {
@@ -97,7 +99,8 @@ func (p *planner) readKeysBack(t reflect.Type) step {
 	set := reflect.MapOf(t.Key(), reflect.TypeFor[bool]())
 	member := reflect.ValueOf(true)
 	return func(w *walk, v reflect.Value) error {
-		keys, got := reflect.MakeMapWithSize(set, v.Len()), reflect.New(set)
+		keys := reflect.MakeMapWithSize(set, v.Len())
+		got := reflect.New(set)
 		for key := range v.Seq() {
 			keys.SetMapIndex(key, member)
 		}
@@ -151,7 +154,8 @@ func (k *comparison) emptiedField(want, got reflect.Value, data []byte) error {
 // rebuilt checks a type that is written by its fields and read by a method. The method may restore what
 // the format cannot, such as an interface, or pass over fields, as one from an embedded type does.
 func (p *planner) rebuilt(at place) step {
-	checker, cycles := p.Checker, New(layout.Unknown, p.codec)
+	checker := p.Checker
+	cycles := New(layout.Unknown, p.codec)
 	return func(w *walk, v reflect.Value) error {
 		pointer := pointerTo(v).Interface()
 		if _, err := cycles.Inspect(pointer); err != nil {

@@ -138,7 +138,8 @@ func (p *planner) interfaceStep(t reflect.Type, at place) step {
 }
 
 func (p *planner) pointerStep(t reflect.Type, at place) step {
-	target, format := p.step(t.Elem(), at&^unaddressable), p.format
+	target := p.step(t.Elem(), at&^unaddressable)
+	format := p.format
 	if at&untyped == 0 && format.Known() && format.Marshals(t.Elem()) && t.Elem() != layout.Time {
 		target = both(target, p.notNull(t))
 	}

@@ -159,7 +159,8 @@ func (l *lease) tick() {
 
 	key := k.journal.Watch(l.key)
 	defer key.Close()
-	start, c := k.events.Start(), []store.Change{{Key: key, Mode: store.SwapClaim}}
+	start := k.events.Start()
+	c := []store.Change{{Key: key, Mode: store.SwapClaim}}
 	k.swap(context.Background(), []*lease{l}, c, l.terms.Op, func(_ int, e *store.Entry) *store.Entry {
 		if state == held {
 			renewed := l.claim()
@@ -178,7 +179,8 @@ func (l *lease) endLocked() {
 	if l.state == ended {
 		return
 	}
-	l.state, l.entry = ended, nil
+	l.state = ended
+	l.entry = nil
 	if l.timer != nil {
 		l.timer.Stop()
 	}

@@ -87,7 +87,8 @@ func (k *Keeper) swap(ctx context.Context, leases []*lease, changes []store.Chan
 		for _, i := range todo {
 			if e := leases[i].lastSeen(); e != nil {
 				swap := changes[i]
-				swap.Entry, swap.Over = next(i, e), e
+				swap.Entry = next(i, e)
+				swap.Over = e
 				swap.Err = nil
 				swaps = append(swaps, swap)
 				at = append(at, i)

@@ -209,12 +209,14 @@ func (p *Permit) becomeLocked(next state) {
 	}
 	switch p.state {
 	case queued:
-		p.granted, p.place = make(chan struct{}), l.queue.PushBack(p)
+		p.granted = make(chan struct{})
+		p.place = l.queue.PushBack(p)
 		if p.urgent {
 			p.hurried = l.urgent.PushBack(p)
 		}
 	case returning:
-		p.granted, p.place = make(chan struct{}), l.returning.PushBack(p)
+		p.granted = make(chan struct{})
+		p.place = l.returning.PushBack(p)
 	case working:
 		l.working++
 	case idle, lent:

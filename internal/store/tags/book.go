@@ -103,7 +103,8 @@ func (b *Book) expiry(d time.Duration) int64 {
 // covering returns an edit that makes a record exist, and outlast an entry of that span. It
 // leaves as much again to spare, since the first release takes each change for an invalidation.
 func (b *Book) covering(span time.Duration) edit {
-	need, generous := b.expiry(span), b.expiry(span+min(span, math.MaxInt64-span))
+	need := b.expiry(span)
+	generous := b.expiry(span + min(span, math.MaxInt64-span))
 	return func(_ int, v version, found bool) (version, bool) {
 		if !found {
 			v = b.newVersion()
@@ -131,7 +132,8 @@ func (b *Book) versions(ctx context.Context, names []string, op store.Op, edit e
 // VersionsSince implements store.Store.
 func (b *Book) VersionsSince(ctx context.Context, names []string, past store.Past, op store.Op,
 ) ([]wire.Tag, []journal.Change, error) {
-	cover, changes := b.covering(op.Span), make([]journal.Change, len(names))
+	cover := b.covering(op.Span)
+	changes := make([]journal.Change, len(names))
 	tags, err := b.versions(ctx, names, op, func(i int, v version, found bool) (version, bool) {
 		changes[i] = b.since(past, names[i], v)
 		if v.timeless && changes[i] == journal.Removed {

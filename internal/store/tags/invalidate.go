@@ -54,11 +54,13 @@ func identity(record []byte) uint64 { return maphash.String(seed, parseVersion(s
 
 // renew gives each tag a new version.
 func (b *Book) renew(ctx context.Context, changes []store.Change, op store.Op) {
-	now, until := nowMilli(), b.rememberUntil()
+	now := nowMilli()
+	until := b.rememberUntil()
 	items := make([]backend.Item, len(changes))
 	for i := range changes {
 		v := b.newVersion()
-		v.invalidated, v.until = now, until
+		v.invalidated = now
+		v.until = until
 		items[i] = b.item(changes[i].Key.Name(), v)
 	}
 	var (
@@ -85,7 +87,8 @@ func (b *Book) renew(ctx context.Context, changes []store.Change, op store.Op) {
 }
 
 func (b *Book) markStale(ctx context.Context, names []string, op store.Op) []error {
-	called, until := nowMilli(), b.rememberUntil()
+	called := nowMilli()
+	until := b.rememberUntil()
 	tried := map[int]int64{} // the mark that each swap was to replace
 	op.Direct = true
 	_, errs := b.update(ctx, names, op, func(i int, v version, found bool) (version, bool) {

@@ -90,7 +90,8 @@ func (r *records) judge(tags []wire.Tag, named []string, made clock.Time) (worst
 
 // judgeLacking goes by the time at which the entry was made, since that has no version to compare.
 func (r *records) judgeLacking(name string, rec record, made clock.Time) journal.Change {
-	wall, v := clock.ReadWall(), rec.version()
+	wall := clock.ReadWall()
+	v := rec.version()
 	r.checkDate(name, v)
 	switch {
 	case r.forgets(made, wall.Now()):

@@ -95,7 +95,8 @@ func (s *Store) check(ctx context.Context, reads []store.Read, records *records,
 	}
 	fetched := records.fetch(ctx, op)
 	for i := range reads {
-		r, named := &reads[i], op.Tags
+		r := &reads[i]
+		named := op.Tags
 		if r.Entry != nil && r.Entry.Kind == store.Placeholder {
 			named = nil
 		}
@@ -113,7 +114,8 @@ func (s *Store) check(ctx context.Context, reads []store.Read, records *records,
 			r.Entry.Seen = records.current(r.Entry.Tags)
 		case v == journal.Removed:
 			// A claim falls with the entry's own tags, but not with one that only this reader names.
-			old, claim := r.Entry, store.Claim{}
+			old := r.Entry
+			claim := store.Claim{}
 			if own, _ := records.judge(old.Tags, nil, 0); own != journal.Removed {
 				claim = old.Claim
 			}

@@ -22,7 +22,8 @@ func (b *Book) update(ctx context.Context, names []string, op store.Op, edit edi
 		ctx = context.Background()
 		op.Timeout = 0
 	}
-	tags, errs := store.Unversioned(names), make([]error, len(names))
+	tags := store.Unversioned(names)
+	errs := make([]error, len(names))
 	todo := make([]int, len(names))
 	for i := range todo {
 		todo[i] = i
@@ -39,7 +40,8 @@ func (b *Book) update(ctx context.Context, names []string, op store.Op, edit edi
 		)
 		for _, i := range todo {
 			rec := records.get(names[i])
-			tags[i].Version, errs[i] = rec.text, rec.err
+			tags[i].Version = rec.text
+			errs[i] = rec.err
 			if rec.err != nil {
 				continue
 			}
