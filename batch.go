@@ -137,11 +137,11 @@ func (c *core) getManyOrElse(ctx context.Context, keys []string, req *load.Reque
 		if m.Due() {
 			due = append(due, m)
 		}
-		b.add(c, watch.Name(), r.passOut(watch, load.Served(&m.Read)))
+		b.add(c, watch.Name(), r.propagate(watch, load.Served(&m.Read)))
 	}
 	r.loads.Refresh(ctx, due, req)
 	for i, result := range r.loadMany(ctx, awaited, req) {
-		b.add(c, awaited[i].Key.Name(), r.passOut(awaited[i].Key, result))
+		b.add(c, awaited[i].Key.Name(), r.propagate(awaited[i].Key, result))
 	}
 	return b
 }

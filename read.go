@@ -126,15 +126,15 @@ func (c *core) getOrElse(ctx context.Context, key string, req *load.Request, aud
 	}
 	switch {
 	case req.View != nil:
-		return r.passOut(watch, r.loads.Viewed(ctx, m, *req, r.runsOwn()))
+		return r.propagate(watch, r.loads.Viewed(ctx, m, *req, r.runsOwn()))
 	case r.runsOwn():
-		return r.passOut(watch, r.loads.Shadow(ctx, []load.Miss{m}, req)[0])
+		return r.propagate(watch, r.loads.Shadow(ctx, []load.Miss{m}, req)[0])
 	case r.waits(&m, req):
-		return r.passOut(watch, r.loads.Load(ctx, m, req))
+		return r.propagate(watch, r.loads.Load(ctx, m, req))
 	case m.Due():
 		r.loads.Refresh(ctx, []load.Miss{m}, req)
 	}
-	return r.passOut(watch, load.Served(&m.Read))
+	return r.propagate(watch, load.Served(&m.Read))
 }
 
 // get returns nil if there is no value.
@@ -147,7 +147,7 @@ func (c *core) get(ctx context.Context, key string) (*store.Entry, error) {
 	}
 	if bypassed(ctx) {
 		c.countBypass(ctx, 1)
-		return nil, nil //nolint:nilnil // See above.
+		return nil, nil //nolint:nilnil // There is no value.
 	}
 	r := c.startReading(ctx, c.defaults.Load())
 	start := c.events.Start()

@@ -38,8 +38,8 @@ func (r *reading) waits(m *load.Miss, req *load.Request) bool {
 	return state == store.Missing
 }
 
-// passOut returns the result of a key. If the caller is a producer, its own result inherits from that.
-func (r *reading) passOut(key journal.Watch, result load.Result) load.Result {
+// propagate returns the result of a key. If the caller is a producer, its own result inherits from that.
+func (r *reading) propagate(key journal.Watch, result load.Result) load.Result {
 	r.outer.Inherit(r.loads, key.Name(), &result, r.op.Tags)
 	return result
 }
@@ -47,9 +47,9 @@ func (r *reading) passOut(key journal.Watch, result load.Result) load.Result {
 // found returns the result of a read that loads nothing. It has no entry if there is no value.
 func (r *reading) found(key journal.Watch, read *store.Read) load.Result {
 	if r.mode == ModeShadow || read.State() == store.Missing {
-		return r.passOut(key, load.Failure(ErrNotFound))
+		return r.propagate(key, load.Failure(ErrNotFound))
 	}
-	return r.passOut(key, load.Served(read))
+	return r.propagate(key, load.Served(read))
 }
 
 func (r *reading) loadMany(ctx context.Context, misses []load.Miss, req *load.Request) []load.Result {

@@ -191,10 +191,10 @@ func (c *core) inMemory(table *live.Table, opts Options) {
 
 // inOrder makes s, which is in this process, the cache's store.
 func (c *core) inOrder(s store.Store) {
-	inStep := ordered.New(s, ordered.Config{Journal: c.journal, Events: c.events})
+	orderedStore := ordered.New(s, ordered.Config{Journal: c.journal, Events: c.events})
 	c.peeker = s
-	c.store = inStep
-	c.startRepeats(inStep)
+	c.store = orderedStore
+	c.startRepeats(orderedStore)
 }
 
 func (c *core) onServer(opts Options, plain *store.Extras) *store.Format {
@@ -215,21 +215,21 @@ func (c *core) onServer(opts Options, plain *store.Extras) *store.Format {
 	copies.AsRead = format.AsRead
 	remote := store.NewRemote(c.names, c.guard, &c.events.Log, format)
 	tagged := tags.New(remote, c.newBook(opts, c.guard, nil))
-	inStep := ordered.New(c.withLag(tagged, opts, c.guard), ordered.Config{
+	orderedStore := ordered.New(c.withLag(tagged, opts, c.guard), ordered.Config{
 		Journal: c.journal, Events: c.events, Guard: c.guard, Prefix: c.names.Entries(), TagPrefix: c.names.Tags(),
 	})
 	c.peeker = remote
-	c.store = inStep
+	c.store = orderedStore
 	keepsCopies := copies.Life() > 0
 	if keepsCopies || (opts.Group != "" && c.guard.CanBroadcast()) { // Other members may keep copies.
-		tier := local.New(inStep, copies)
+		tier := local.New(orderedStore, copies)
 		c.onClose(func() { tier.Close(closeGrace) })
 		c.peeker = tier
 		c.store = tier
 		c.localEntries = tier.Len
 	}
 	c.copies = newCopies(opts.Copy, keepsCopies)
-	c.startRepeats(inStep)
+	c.startRepeats(orderedStore)
 	return &format
 }
 

@@ -155,7 +155,7 @@ func (c *core) produceAlone(ctx context.Context, key journal.Watch, req *load.Re
 	if r.mode == ModeOff || c.onlyRemoves(ctx) {
 		change = store.Removal(key, journal.Removed)
 	}
-	return r.passOut(key, result), change
+	return r.propagate(key, result), change
 }
 
 // Unset removes key, and beats a load of it as [Cache.Set] does. A missing key is no error.

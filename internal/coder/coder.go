@@ -97,13 +97,13 @@ func (c *Coder) Encode(pointer any) (data []byte, err error) {
 	return data, nil
 }
 
-// plainly encodes a value that raises no question, if it is one for encoding/json. It returns nil for any other.
-func (c *Coder) plainly(v any) ([]byte, check.Losses) {
+// encodeFast encodes a value that raises no question, if it is one for encoding/json. It returns nil for any other.
+func (c *Coder) encodeFast(v any) ([]byte, check.Losses) {
 	if !c.ours || c.format != layout.JSON {
 		return nil, nil
 	}
 	found, err := c.rules.Glance(v)
-	if err != nil || found.Doubt != nil {
+	if err != nil || found.Unreadable != nil {
 		return nil, nil
 	}
 	data, err := c.codec.Marshal(v)
@@ -115,7 +115,7 @@ func (c *Coder) plainly(v any) ([]byte, check.Losses) {
 
 // checked encodes v, unless it would not be decoded as it is.
 func (c *Coder) checked(v any) ([]byte, check.Losses, error) {
-	if data, losses := c.plainly(v); data != nil {
+	if data, losses := c.encodeFast(v); data != nil {
 		return data, losses, nil
 	}
 	found, err := c.rules.Inspect(v)
@@ -125,13 +125,13 @@ func (c *Coder) checked(v any) ([]byte, check.Losses, error) {
 	losses := found.Losses
 	data, err := c.codec.Marshal(v)
 	switch {
-	case err != nil && found.Doubt != nil:
+	case err != nil && found.Unreadable != nil:
 		err = methodError{err}
 	case err != nil:
 	case c.format == layout.Unknown:
 		losses, err = c.copies.Compare(v, data)
-	case found.Doubt != nil:
-		data, err = c.readable(data, found.Doubt)
+	case found.Unreadable != nil:
+		data, err = c.readable(data, found.Unreadable)
 	}
 	if err == nil && c.format == layout.JSON {
 		err = c.rules.Replaced(v, data)

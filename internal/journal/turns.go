@@ -45,8 +45,8 @@ const (
 	ended
 )
 
-// patience is how long a write without a timeout waits for another of the user's.
-const patience = time.Second
+// stuckAfter is how long a write without a timeout waits for another of the user's.
+const stuckAfter = time.Second
 
 // TakeTurns begins writes, whose names are distinct, and calls send with the indexes of those whose turn
 // has come, until each has had its own. It never waits while it has a turn. A write
@@ -73,7 +73,7 @@ func TakeTurns(ctx context.Context, timeout time.Duration, writes []Write, send 
 	if len(queued) == 0 {
 		return nil
 	}
-	ticker := time.NewTicker(cmp.Or(timeout, patience))
+	ticker := time.NewTicker(cmp.Or(timeout, stuckAfter))
 	defer ticker.Stop()
 	for giveUp := false; len(queued) > 0 && !giveUp; {
 		overdue := false

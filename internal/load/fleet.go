@@ -73,9 +73,9 @@ func (l leased) defers(r *run) bool {
 	case j.forBatch.Load(): // The other process may be waiting for a key that our batch has claimed.
 		first := j.outermost() // All the loads that it leads to share one such wait.
 		if l.Taken(&r.read) && j.asked.Add(j.share(10)).Left() == 0 {
-			first.waitedOut.Store(true)
+			first.impatient.Store(true)
 		}
-		r.claim.Impatient = first.waitedOut.Load()
+		r.claim.Impatient = first.impatient.Load()
 	case l.TakenForLong(&r.read), r.need == renew: // A refresh there may be waiting for the one that waits for r.
 		r.claim.Impatient = j.asked.Add(j.share(3)).Left() == 0
 	}

@@ -53,7 +53,7 @@ type job struct {
 	depth     atomic.Int64        // of the loads beside a batch that led to it
 	root      atomic.Pointer[job] // the outermost of those whose producers wait for it, or nil
 	forBatch  atomic.Bool         // the producer of a batch waits for it
-	waitedOut atomic.Bool         // a load that it led to has waited in vain for another process
+	impatient atomic.Bool         // a load that it led to has waited in vain for another process
 	waitsFor  map[*caller]map[*job]bool
 
 	mu          sync.Mutex // guards the rest

@@ -51,19 +51,19 @@ func (j *job) prepare() []*run {
 // returns the others. Without it, a caller whose read missed just before a load was stored would load again.
 func (j *job) reread(runs []*run) []*run {
 	var (
-		doubtful []*run
-		keys     []journal.Watch
+		toRead []*run
+		keys   []journal.Watch
 	)
 	for _, r := range runs {
 		if r.needsReread() {
-			doubtful = append(doubtful, r)
+			toRead = append(toRead, r)
 		}
 	}
-	if len(doubtful) == 0 {
+	if len(toRead) == 0 {
 		return runs
 	}
 	now := j.engine.Journal.Tick()
-	for _, r := range doubtful {
+	for _, r := range toRead {
 		keys = append(keys, r.key.From(now))
 	}
 	start := j.engine.Events.Start()
@@ -72,7 +72,7 @@ func (j *job) reread(runs []*run) []*run {
 			j.engine.Events.Swallowed(j.values, "read", keys[i].Name(), start, err)
 		}
 		j.View.Apply(&read)
-		doubtful[i].saw(read, keys[i])
+		toRead[i].saw(read, keys[i])
 	}
 	return withoutRetired(runs)
 }

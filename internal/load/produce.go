@@ -76,7 +76,7 @@ func (j *job) produce(runs []*run) {
 			j.abort(fault.ErrTimeout) // The producer may have seen its deadline before the timer did.
 		}
 		if !j.enter(storing) {
-			c.vacate()
+			c.noteStopped()
 			return
 		}
 		c.stopTimer()
@@ -135,7 +135,7 @@ func (j *job) begin(runs []*run) *call {
 	p.cancel(context.Canceled)
 	j.engine.Events.EndLoad(c.observed, context.Canceled)
 	c.abandonClaims()
-	c.vacate()
+	c.noteStopped()
 	return nil
 }
 
@@ -177,15 +177,15 @@ func (c *call) awaitReturn() {
 		limit = clock.Now().Add(DefaultTimeout)
 	}
 	time.AfterFunc(limit.Left(), func() {
-		if c.vacate() && j.engine.life.Err() == nil {
+		if c.noteStopped() && j.engine.life.Err() == nil {
 			const warning = "a producer ignores its context: it no longer counts towards MaxLoads"
 			j.engine.Events.WarnKey(warning, c.runs[0].flight.line.key, "running", time.Duration(clock.Now()-j.made))
 		}
 	})
 }
 
-// vacate notes that a producer whose result is dropped works no more. It reports whether that is news.
-func (c *call) vacate() (news bool) {
+// noteStopped notes that a producer whose result is dropped works no more. It reports whether that is news.
+func (c *call) noteStopped() (news bool) {
 	c.job.permit.Release()
 	for _, r := range c.runs {
 		r.lock()

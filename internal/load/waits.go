@@ -33,8 +33,8 @@ func (c *caller) waitFor(j *job) {
 	}
 	p.waitsFor[c][j] = true
 	j.root.CompareAndSwap(nil, p.outermost())
-	if p.outermost().waitedOut.Load() {
-		j.outermost().waitedOut.Store(true)
+	if p.outermost().impatient.Load() {
+		j.outermost().impatient.Store(true)
 	}
 	if p.keys.Load() > 1 || p.forBatch.Load() {
 		j.forBatch.Store(true)
@@ -78,16 +78,16 @@ func (l *line) joinNested(w *waiter) (done bool) {
 		c.waitFor(r.job) // Before the check, so that of two callers who close a cycle together, one sees it.
 	}
 	hasStale := w.need() == renew
-	traps := func(r *run) bool { return r.job.blocksOn(c.parent, !hasStale) }
-	trapped := func(f *flight) bool { return slices.ContainsFunc(f.runs, traps) }
+	deadlocks := func(r *run) bool { return r.job.blocksOn(c.parent, !hasStale) }
+	inCycle := func(f *flight) bool { return slices.ContainsFunc(f.runs, deadlocks) }
 	switch f := l.newest(); {
 	case l.needs(c.parent):
 	case f == nil:
 		return false
-	case !trapped(f) && !slices.ContainsFunc(l.flights, trapped): // In a long chain, the newest tells soonest.
+	case !inCycle(f) && !slices.ContainsFunc(l.flights, inCycle): // In a long chain, the newest tells soonest.
 		return false
 	case hasStale: // It gets that value in place of the error.
-	case len(f.runs) > 0 && !trapped(f) && f.admits(w):
+	case len(f.runs) > 0 && !inCycle(f) && f.admits(w):
 		return false
 	case c.parent.depth.Load() < maxDepth:
 		w.flight = l.openFlight()

@@ -19,7 +19,7 @@ import (
 // who leave from causing a dial each, and leaves a sick server to the usual path.
 const restFor = 10 * time.Second
 
-// Client is a client of one server, beside its pool. A nil spare is always busy.
+// Client is a spare client of one server, beside its pool. A nil Client is always busy.
 type Client struct {
 	open func() backend.Backend
 	life context.Context

@@ -9,7 +9,7 @@ type Names struct{ Prefix, Cache, Group string }
 // Entries returns what stands before a key.
 func (n Names) Entries() string { return n.Prefix + n.Cache + ":" }
 
-// OwnRecords returns what stands before the cache's witnesses, and its tags if it has no group.
+// OwnRecords returns what stands before the cache's standby keys, and its tags if it has no group.
 func (n Names) OwnRecords() string { return n.Prefix + ":" + n.Cache + ":" }
 
 // Tags returns what stands before a tag in the key of its record.

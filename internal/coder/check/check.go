@@ -29,9 +29,9 @@ func New(format layout.Format, c codec.Codec) *Checker { return &Checker{format:
 // Findings are what Inspect learns of a value that it does not refuse.
 type Findings struct {
 	Losses Losses
-	// Doubt is the refusal of a part that cannot be written and read back on its own.
+	// Unreadable is the refusal of a part that cannot be written and read back on its own.
 	// It holds only if the whole cannot be decoded, since the codec may leave that part out.
-	Doubt error
+	Unreadable error
 }
 
 // Inspect checks the value that pointer points to, before it is encoded. A refusal wraps ErrAltered.
@@ -58,7 +58,7 @@ func (c *Checker) inspect(pointer any, at place) (Findings, error) {
 	}
 	var w walk
 	err := check(&w, v)
-	return Findings{w.losses, w.doubt}, err
+	return Findings{w.losses, w.unreadable}, err
 }
 
 // structure is a struct's layout, and which of its fields have been reported as lost.
@@ -135,7 +135,7 @@ type walk struct {
 	depth, references int
 	path              map[reference]bool
 	losses            Losses
-	doubt             error
+	unreadable        error
 	in                *member // the field that was entered last, or nil
 }
 
@@ -151,14 +151,14 @@ func (w *walk) lose(s *structure, field string) {
 	}
 }
 
-// suspect notes that a part of type t cannot be read back.
-func (w *walk) suspect(t reflect.Type) {
-	if w.doubt != nil {
+// noteUnreadable keeps the refusal of the first part that cannot be read back.
+func (w *walk) noteUnreadable(t reflect.Type) {
+	if w.unreadable != nil {
 		return
 	}
-	w.doubt = refuse(t, unreadable)
+	w.unreadable = refuse(t, unreadable)
 	if w.in != nil {
-		w.doubt = inField(w.doubt, w.in.of.typ, w.in.field)
+		w.unreadable = inField(w.unreadable, w.in.of.typ, w.in.field)
 	}
 }
 

@@ -85,7 +85,7 @@ func (p *planner) readBack(at place) step {
 	return func(w *walk, v reflect.Value) error {
 		got := reflect.New(v.Type())
 		if data, err := marshalAt(c, v, at); err != nil || !decodes(c, data, got) {
-			w.suspect(v.Type())
+			w.noteUnreadable(v.Type())
 		} else {
 			checker.leftOut(w, v, got.Elem())
 		}
@@ -106,7 +106,7 @@ func (p *planner) readKeysBack(t reflect.Type) step {
 		}
 		data, err := checker.codec.Marshal(keys.Interface())
 		if err != nil || !decodes(checker.codec, data, got) {
-			w.suspect(t.Key())
+			w.noteUnreadable(t.Key())
 			return nil
 		}
 		if got.Elem().Len() != v.Len() {
@@ -128,7 +128,7 @@ func inRFC3339(w *walk, v reflect.Value) error {
 	moment, _ := reflect.TypeAssert[time.Time](v)
 	_, offset := moment.Zone()
 	if wall := moment.Unix() + int64(offset); wall < year0 || wall >= year10000 || max(offset, -offset) >= day {
-		w.suspect(v.Type())
+		w.noteUnreadable(v.Type())
 	}
 	return nil
 }

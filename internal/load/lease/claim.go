@@ -10,9 +10,9 @@ import (
 )
 
 const (
-	// patience is how many loads of other processes one waits out, and how many
+	// maxTries is how many loads of other processes one waits out, and how many
 	// swaps one loses, before it loads for itself.
-	patience = 3
+	maxTries = 3
 
 	// longestBatch is more than any batch adds to the length of its claims.
 	longestBatch = 5 * time.Minute
@@ -73,7 +73,7 @@ func (k *Keeper) Waits(c *Claim) bool {
 			k.events.WarnKey(warning, c.Key.Name(), "left", left)
 		}
 	}
-	return c.waits <= patience
+	return c.waits <= maxTries
 }
 
 // Poll returns the pause before a waiter's next read, after so many earlier ones.

@@ -91,7 +91,7 @@ func (k *Keeper) settleWithoutSwap(c *Claim, terms *Terms) bool {
 		c.lease = own
 	case k.Taken(&c.Read), token != "" && terms.NoStore:
 		c.Standing, c.Token = Watching, token
-	case c.losses >= patience:
+	case c.losses >= maxTries:
 		c.Standing = Unordered
 		const warning = "claims keep losing to an entry that reads do not show, as with a lagging replica: " +
 			"loading without one"

@@ -67,13 +67,13 @@ const (
 
 // Permit is one producer's dealings with a limit. A nil Permit is always granted, and has nothing to lend.
 type Permit struct {
-	limit   *Limit
-	state   state
-	urgent  bool
-	loans   int           // calls of Lend that have not been reclaimed
-	place   *list.Element // in the queue, or among the returning
-	hurried *list.Element // among the urgent
-	granted chan struct{} // closed when it stops waiting
+	limit       *Limit
+	state       state
+	urgent      bool
+	loans       int           // calls of Lend that have not been reclaimed
+	place       *list.Element // in the queue, or among the returning
+	urgentPlace *list.Element // among the urgent
+	granted     chan struct{} // closed when it stops waiting
 }
 
 // NewPermit returns a permit that has no place yet.
@@ -114,7 +114,7 @@ func (p *Permit) Hurry() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if p.state == queued && !p.urgent {
-		p.hurried = l.urgent.PushBack(p)
+		p.urgentPlace = l.urgent.PushBack(p)
 	}
 	p.urgent = true
 	l.grantLocked()
@@ -190,7 +190,7 @@ func (p *Permit) becomeLocked(next state) {
 	case queued:
 		l.queue.Remove(p.place)
 		if p.urgent {
-			l.urgent.Remove(p.hurried)
+			l.urgent.Remove(p.urgentPlace)
 		}
 		close(p.granted)
 	case returning:
@@ -212,7 +212,7 @@ func (p *Permit) becomeLocked(next state) {
 		p.granted = make(chan struct{})
 		p.place = l.queue.PushBack(p)
 		if p.urgent {
-			p.hurried = l.urgent.PushBack(p)
+			p.urgentPlace = l.urgent.PushBack(p)
 		}
 	case returning:
 		p.granted = make(chan struct{})

@@ -16,8 +16,8 @@ import (
 const (
 	firstPause = 50 * time.Millisecond
 	lastPause  = 500 * time.Millisecond
-	// patience bounds a repeat in a cache that has no Timeout.
-	patience = time.Second
+	// defaultTimeout bounds a repeat in a cache that has no Timeout.
+	defaultTimeout = time.Second
 )
 
 // repeats is the background work that follows failed writes.
@@ -31,7 +31,7 @@ type repeats struct {
 func (s *Store) Start(top store.Store, timeout func() time.Duration) {
 	r := &s.repeats
 	r.top = top
-	r.timeout = func() time.Duration { return cmp.Or(timeout(), patience) }
+	r.timeout = func() time.Duration { return cmp.Or(timeout(), defaultTimeout) }
 	r.late.init(s.lookForLate)
 	r.pending.init(func(ctx context.Context) bool { return s.repeat(ctx, store.Op{Timeout: r.timeout()}) })
 }
