@@ -107,7 +107,7 @@ func (p *planner) readKeysBack(t reflect.Type) step {
 		data, err := checker.codec.Marshal(keys.Interface())
 		if err != nil || !decodes(checker.codec, data, got) {
 			w.noteUnreadable(t.Key())
-			return nil
+			return nil //nolint:nilerr // The decoding of the whole value decides.
 		}
 		if got.Elem().Len() != v.Len() {
 			return refuse(t, badKeys)
