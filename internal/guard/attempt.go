@@ -54,7 +54,7 @@ func (a *attempt) timedOut(err error) {
 	switch {
 	case s.answeredAfter(a.began):
 		// The trouble is with this key, this connection, or one of the servers behind a user's client.
-		s.lastFailure.Store(int64(clock.Now()))
+		s.noteFailure()
 	case a.excused, s.guard.pulse.lagSince(a.began) > a.allowance/beats:
 		s.check(a.key)
 	case s.failed(a, err) == maxFailures-1:

@@ -84,7 +84,7 @@ func (s *server) recovered(a *attempt) {
 
 // count adds a failure, and returns how many there have been in a row, or 0 if it does not count.
 func (s *server) count(a *attempt) int32 {
-	s.lastFailure.Store(int64(clock.Now()))
+	s.noteFailure()
 	if a.generation.down() || a.generation != s.generation() {
 		return 0
 	}

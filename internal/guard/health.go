@@ -77,6 +77,8 @@ func (g *Guard) Cleared() {
 	}
 }
 
+func (s *server) noteFailure() { s.lastFailure.Store(int64(clock.Now())) }
+
 func (s *server) readWitness(ctx context.Context, op Op) error {
 	w := &s.witness
 	w.mu.Lock()
