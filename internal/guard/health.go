@@ -30,7 +30,12 @@ type Health struct {
 	FailedAt  clock.Time // when it last failed to answer
 	BackAt    clock.Time // when its breaker last closed
 	EmptiedAt clock.Time // when it was last found to have lost its data
+	// InOutage says that it had failed since it was last known to have that data. If not, it was cleared or flushed.
+	InOutage bool
 }
+
+// RestartedSince reports whether the server has been found, since t, to have come back empty from an outage.
+func (h *Health) RestartedSince(t clock.Time) bool { return h.InOutage && h.EmptiedAt >= t }
 
 // witness is a key of the guard's own on one server. Writing it shows whether the server takes
 // writes, and finding it gone shows that the server has lost its data. See [Hooks.Witness].
@@ -42,7 +47,9 @@ type witness struct {
 	key       string
 	tending   bool
 	written   clock.Time // LongAgo unless the server should have it
+	intactAt  clock.Time // when the last read or write began that showed the server to have it
 	emptiedAt clock.Time
+	inOutage  bool
 }
 
 // Health returns what is known of key's server.
@@ -56,6 +63,7 @@ func (s *server) health() Health {
 		FailedAt:  clock.Time(s.lastFailure.Load()),
 		BackAt:    clock.Time(s.lastRecovery.Load()),
 		EmptiedAt: s.witness.emptiedAt,
+		InOutage:  s.witness.inOutage,
 	}
 }
 
@@ -77,22 +85,36 @@ func (g *Guard) Cleared() {
 	}
 }
 
-func (s *server) noteFailure() { s.lastFailure.Store(int64(clock.Now())) }
+// noteFailure has the witness read soon after a failure, so that a later Clear is not taken for its effect.
+func (s *server) noteFailure() {
+	s.lastFailure.Store(int64(clock.Now()))
+	if s.guard.hooks.Witness != "" {
+		s.tend(probeEvery)
+	}
+}
+
+func (s *server) failedSince(t clock.Time) bool { return clock.Time(s.lastFailure.Load()) >= t }
 
 func (s *server) readWitness(ctx context.Context, op Op) error {
 	w := &s.witness
 	w.mu.Lock()
 	key, written := w.key, w.written
 	w.mu.Unlock()
-	if written.Add(witnessFor-witnessEvery) < clock.Now() {
+	began := clock.Now()
+	if written.Add(witnessFor-witnessEvery) < began {
 		return nil
 	}
 	op.Primary = true
 	result := s.guard.Get(ctx, key, op)
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if result.Err == nil && !result.Found && w.written == written {
+	switch {
+	case result.Err != nil, w.written != written:
+	case result.Found:
+		w.intactAt = began
+	default:
 		w.emptiedAt = clock.Now()
+		w.inOutage = s.failedSince(w.intactAt)
 		w.written = clock.LongAgo
 		w.due.Store(int64(clock.LongAgo))
 	}
@@ -109,6 +131,7 @@ func (s *server) writeWitness() error {
 	if key == "" {
 		return nil
 	}
+	began := clock.Now()
 	item := backend.Item{Key: key, Value: []byte("1"), TTL: witnessFor}
 	if err := g.write(g.life, ownbackend.Write{Item: item}, op).Err; err != nil {
 		return err
@@ -116,6 +139,7 @@ func (s *server) writeWitness() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.key, w.written = key, clock.Now()
+	w.intactAt = began
 	return nil
 }
 
@@ -136,7 +160,7 @@ func (s *server) wrote(writes []ownbackend.Write, outcomes []Swapped) {
 	}
 }
 
-// tend writes the witness after a pause, in the background, and again for as long as the server refuses writes.
+// tend writes the witness after a pause, in the background, and again for as long as the server fails or refuses writes.
 func (s *server) tend(pause time.Duration) {
 	w := &s.witness
 	w.mu.Lock()
@@ -147,12 +171,13 @@ func (s *server) tend(pause time.Duration) {
 	w.tending = true
 	s.guard.workers.Go(func() {
 		for again := true; again && clock.Sleep(s.guard.life, pause); pause = probeEvery {
-			w.due.Store(int64(clock.Now().Add(witnessEvery)))
+			began := clock.Now()
+			w.due.Store(int64(began.Add(witnessEvery)))
 			if s.writeWitness() == nil {
 				w.refusing.Store(false)
 			}
 			w.mu.Lock()
-			again = w.refusing.Load()
+			again = w.refusing.Load() || s.failedSince(began)
 			w.tending = again
 			w.mu.Unlock()
 		}

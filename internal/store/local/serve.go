@@ -60,7 +60,7 @@ func (s *Store) standIn(ctx context.Context, key string, c *entryCopy, r *store.
 	staleAt := clock.Never
 	switch health := s.Guard.Health(s.Names.Entries() + key); {
 	case r.Unreachable():
-		if !c.stored && health.BackAt > c.at && health.EmptiedAt < c.at {
+		if !c.stored && health.BackAt > c.at && !health.RestartedSince(c.at) {
 			return nil // The server has been back with its data meanwhile, and never had this.
 		}
 	case !c.stored && (health.Failing || s.tagFailing(c)):
@@ -108,15 +108,17 @@ func (s *Store) tagFailing(c *entryCopy) bool {
 
 // lostByServer reports whether the key has no entry because its server failed and came back empty. It updates health.
 func (s *Store) lostByServer(ctx context.Context, key string, c *entryCopy, r *store.Read, health *guard.Health, op store.Op) bool {
+	// A broken subscription may be all that shows of a quick restart.
+	unheard := c.stored && !c.session.trusted(clock.Now())
 	// A result can go unstored on a sound server too, if its load had no Lease.
-	failed := max(health.FailedAt, health.BackAt) >= c.at || (c.stored && !c.session.trusted(clock.Now()))
+	failed := unheard || max(health.FailedAt, health.BackAt) >= c.at
 	if !failed || (r.Entry != nil && r.Entry.Written != clock.LongAgo) {
 		return false
 	}
 	if health.EmptiedAt < c.at {
 		*health = s.Guard.Examine(ctx, s.Names.Entries()+key, op.Guard())
 	}
-	return health.EmptiedAt >= c.at
+	return health.RestartedSince(c.at) || (unheard && health.EmptiedAt >= c.at)
 }
 
 // tagsSince returns what may have happened to c's tags, and to those that its reader names.
