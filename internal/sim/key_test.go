@@ -84,12 +84,30 @@ func (k *keyHistory) extent(r *run) history.Span {
 	return history.Span{Begin: r.asked, End: r.End + k.trips(loadTrips, r.by, r.End)}
 }
 
-// rivalled reports whether another load of the key ran beside r.
+// rivalled reports whether another load of the key ran beside r, or took its place before it began.
 func (k *keyHistory) rivalled(r *run) bool {
 	beside := history.Span{Begin: r.Begin, End: k.extent(r).End}
-	return slices.ContainsFunc(k.loads, func(other *run) bool {
+	return k.secondToAnswer(r) || slices.ContainsFunc(k.loads, func(other *run) bool {
 		its := history.Span{Begin: other.Begin, End: k.extent(other).End}
 		return other != r && k.bearsOn(other, r) && beside.Overlaps(its)
+	})
+}
+
+// secondToAnswer reports whether another of the Hold.Fetches producers answered while r waited to start.
+// Only the first answer is stored.
+func (k *keyHistory) secondToAnswer(r *run) bool {
+	return k.opts.Hold.Fetches > 1 && slices.ContainsFunc(k.loads, func(other *run) bool {
+		return other != r && other.by == r.by && other.outcome == answered && r.asked <= other.End && other.End <= r.Begin
+	})
+}
+
+// storedUnseen reports whether another instance may have stored a value between r's read and its producer's start.
+// Without a lease, nothing orders the loads of two instances.
+func (k *keyHistory) storedUnseen(r *run) bool {
+	waiting := history.Span{Begin: r.asked, End: r.Begin}
+	return !k.leased() && slices.ContainsFunc(k.loads, func(other *run) bool {
+		storing := history.Span{Begin: other.End, End: k.extent(other).End}
+		return other.by != r.by && other.storable(k.key) && waiting.Overlaps(storing)
 	})
 }
 
