@@ -89,11 +89,16 @@ func (d deployment) start(program string, opts fields) *peer {
 		}
 		p.out <- reply{Err: "the peer has ended"}
 	}()
+	d.open(p, "", opts)
+	return p
+}
+
+// open gives p a cache, which requests name in their field Cache.
+func (d deployment) open(p *peer, cache string, opts fields) {
 	options := fields{"URL": d.url, "FreshFor": time.Hour, "Expire": 2 * time.Hour, "NotFoundFor": time.Hour}
 	maps.Copy(options, opts)
 	delete(options, "Codec")
-	p.do("open", fields{"Key": d.name, "Type": opts["Type"], "Codec": opts["Codec"], "Options": options})
-	return p
+	p.do("open", fields{"Cache": cache, "Key": d.name + cache, "Type": opts["Type"], "Codec": opts["Codec"], "Options": options})
 }
 
 // do makes a request that must succeed, about the key "k" unless it names another.

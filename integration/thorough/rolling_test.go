@@ -56,6 +56,7 @@ func (r rollout) check(t *testing.T, url string) {
 	t.Run("the release honours today", func(t *testing.T) { checkHonours(t, todayActs, true) })
 	t.Run("a flagged claim", func(t *testing.T) { checkFlaggedClaims(t, todayActs, newer) })
 	t.Run("the release reads an entry with limits of its own", func(t *testing.T) { r.checkOwnLimits(t, url) })
+	t.Run("a group is turned on", func(t *testing.T) { checkGroupDeploy(t, releaseActs) })
 	if r.commit == firstRelease {
 		t.Run("what the release cannot know", func(t *testing.T) { checkNewFeatures(t, todayActs) })
 	}

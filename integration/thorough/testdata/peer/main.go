@@ -21,12 +21,18 @@ import (
 
 type request struct {
 	Op, Key, Type, Codec string
+	Cache                string // tells the peer's caches apart, if it has several
 	Options              json.RawMessage
 	Value                json.RawMessage // none means that the producer finds nothing
 	Keys, Tags, LateTags []string
 	FreshFor             time.Duration
-	Held                 bool // the producer waits for "release"
+	Held                 bool     // the producer waits for "release"
+	Reads                *request // the producer makes it with its own context, and returns its value
+	Mode                 string
 }
+
+// server answers the requests to one cache.
+type server func(context.Context, request) reply
 
 type reply struct {
 	Value       any
@@ -55,21 +61,23 @@ type chippedKitten struct {
 
 var (
 	codecs = map[string]codec.Codec{"json": codec.JSON, "raw": codec.Raw, "cbor": cbor.Codec, "fastjson": fastjson.Codec}
-	types  = map[string]func(string, cached.Options) func(request) reply{
+	types  = map[string]func(string, cached.Options) server{
 		"": open[string], "kitten": open[kitten], "chipped": open[chippedKitten],
 	}
+	caches  = map[string]server{}
+	setMode func(cache any, mode string) error // nil in a release that has no modes
 )
 
 func main() {
 	in, out := json.NewDecoder(os.Stdin), json.NewEncoder(os.Stdout)
-	var serve func(request) reply
 	for r := (request{}); in.Decode(&r) == nil; r = (request{}) {
 		if r.Op == "open" {
 			opts := cached.Options{Codec: codecs[r.Codec]}
 			must(json.Unmarshal(r.Options, &opts))
-			serve, r.Op = types[r.Type](r.Key, opts), "stats"
+			caches[r.Cache] = types[r.Type](r.Key, opts)
+			r.Op = "stats"
 		}
-		must(out.Encode(serve(r)))
+		must(out.Encode(caches[r.Cache](context.Background(), r)))
 	}
 }
 
@@ -86,12 +94,12 @@ type newer interface {
 	MarkTagsStale(context.Context, ...string) error
 }
 
-func open[V any](name string, opts cached.Options) func(request) reply {
+func open[V any](name string, opts cached.Options) server {
 	c, err := cached.New[V](name, opts)
 	must(err)
-	ctx, release, started := context.Background(), make(chan struct{}), make(chan reply, 1)
+	release, started := make(chan struct{}), make(chan reply, 1)
 	var producers atomic.Int64
-	return func(r request) reply {
+	return func(ctx context.Context, r request) reply {
 		var value V
 		if r.Value != nil {
 			must(json.Unmarshal(r.Value, &value))
@@ -107,6 +115,9 @@ func open[V any](name string, opts cached.Options) func(request) reply {
 				}
 				if r.LateTags != nil {
 					cached.Override(ctx, cached.Tags(r.LateTags...))
+				}
+				if r.Reads != nil {
+					return caches[r.Reads.Cache](ctx, *r.Reads).Value.(V), nil
 				}
 				if r.Value == nil {
 					return value, cached.ErrNotFound
@@ -149,6 +160,8 @@ func open[V any](name string, opts cached.Options) func(request) reply {
 			return ended(any(c).(newer).MarkStale(ctx, r.Key))
 		case "mark tags":
 			return ended(any(c).(newer).MarkTagsStale(ctx, r.Tags...))
+		case "set mode":
+			return ended(setMode(c, r.Mode))
 		case "stats":
 		default:
 			log.Fatal("no such request: ", r.Op)
