@@ -101,9 +101,7 @@ func (k *keyHistory) followsOneThatGaveUp(r *run) bool {
 	waiting := history.Span{Begin: r.asked, End: r.Begin}
 	return slices.ContainsFunc(k.calls, func(c *call) bool {
 		asks := c.nested && c.by == r.by && c.keys[0] == k.key && c.Overlaps(waiting)
-		return asks && slices.ContainsFunc(k.runs, func(outer *run) bool {
-			return outer.by == r.by && outer.Begin == c.Begin && outer.Begin < r.Begin && k.gaveUpWaiting(outer)
-		})
+		return asks && c.outer.Begin < r.Begin && k.gaveUpWaiting(c.outer)
 	})
 }
 

@@ -191,6 +191,7 @@ func (in *instance) readAnother(ctx context.Context, d dice, r *run) {
 	}
 	c := in.newCall(getOrElseInfo, pick(d, later...))
 	c.nested = true
+	c.outer = r
 	in.do(ctx, d, c)
 	in.update(func() { r.readStale = c.gotStale })
 }

@@ -44,6 +44,7 @@ type call struct {
 	opts     []cached.Option
 	lifetime lifetime
 	nested   bool          // a producer makes it
+	outer    *run          // that producer's, in TestFleet
 	deadline time.Duration // of its context
 
 	mistake  string // the bad argument that it has, if any
