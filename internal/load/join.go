@@ -39,7 +39,7 @@ func (l *line) join(w *waiter) {
 	switch {
 	case len(f.runs) < c.fetches() && f.mayStart(w):
 		c.add(f.newRun(w, w.Miss))
-	case f.full():
+	case f.full() && w.need() != renew: // Only a refresh waits for a stale key, and MaxRefreshes bounds those.
 		w.leave(l.engine.named(fault.ErrHoldFull))
 	default:
 		w.enqueue()
