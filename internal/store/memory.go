@@ -172,7 +172,8 @@ func (s *Memory) after(c *Change, current any) (live.Item, error) {
 		if c.Mode == SwapClaim {
 			return true
 		}
-		return c.KeepsOthers && c.Entry != nil && (c.Entry.Kind == HasValue || other.Kind == NotFound)
+		keeps := c.KeepsOthers && !c.MarksOthers // In memory a mark fails only if Size panics.
+		return keeps && c.Entry != nil && (c.Entry.Kind == HasValue || other.Kind == NotFound)
 	}), nil
 }
 

@@ -180,6 +180,7 @@ type Change struct {
 	// Removed, it holds even if the write fails: it is then repeated until it lands.
 	Effect      journal.Change
 	KeepsOthers bool // if Over was read with variants of other types and versions, the key keeps those
+	MarksOthers bool // and they become stale
 	Expendable  bool // if too many writes fail, a removal's repeat goes before this one's
 
 	// Write sets these. A change that has an Err beforehand is not sent, but has its Effect.

@@ -87,7 +87,11 @@ func (f *Format) choose(variants []wire.Entry, wall clock.Wall) (e *Entry, x Ext
 
 // replace returns what the key is to hold once c has changed this cache's variant, and until when.
 func (f *Format) replace(c *Change, own *wire.Entry, wall clock.Wall) (_ []byte, deadline clock.Time) {
-	variants, _ := wire.Variants(c.Over.raw) // What is corrupt is replaced.
+	raw := c.Over.raw
+	if c.MarksOthers {
+		raw, _ = f.markStale(raw)
+	}
+	variants, _ := wire.Variants(raw) // What is corrupt is replaced.
 	at := f.ownOf(variants)
 	if c.Mode == SwapClaim && at >= 0 && c.Entry != nil && c.Entry.Kind != Placeholder && (variants[at].Value != nil || variants[at].NotFound) {
 		// A claim carries the old value over byte for byte: the cache's type may lack some of its fields.

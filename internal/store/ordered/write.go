@@ -85,9 +85,9 @@ func revise(c *store.Change, by journal.Author) error {
 			c.Entry = c.Entry.Marked()
 		default:
 		}
-		if c.KeepsOthers && c.Key.Pending() != journal.Unchanged {
-			c.KeepsOthers = false // This write is to do that work too.
-		}
+		pending := c.Key.Pending() // This write is to do that work too.
+		c.KeepsOthers = c.KeepsOthers && pending != journal.Removed
+		c.MarksOthers = pending == journal.Marked
 	case journal.ByRepeat:
 		if c.Key.StillPending() != c.Effect {
 			return store.ErrSuperseded
