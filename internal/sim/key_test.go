@@ -111,6 +111,24 @@ func (k *keyHistory) storedUnseen(r *run) bool {
 	})
 }
 
+// evictedLate reports whether r's instance may have heard, during a time, of another's load whose removal had failed.
+// That eviction keeps r from being stored, although the value is still on the server.
+func (k *keyHistory) evictedLate(r *run, during history.Span) bool {
+	if k.opts.Near.MaxEntries == 0 || k.backend != likeRedis {
+		return false
+	}
+	return slices.ContainsFunc(k.loads, func(other *run) bool {
+		if other.by == r.by || other.outcome != answered || other.noStore || !removes(other.values[k.key]) {
+			return false
+		}
+		removal := write{left: true} // Its eviction is sent as late as that of a caller who has left.
+		removal.Span = history.Span{Begin: other.End, End: k.extent(other).End}
+		faults := k.faults.of(other.by).on(k.serversOf(k.key, nil)...)
+		mayFail := faults.during(other.asked-noticedWithin, removal.End).exist()
+		return mayFail && during.Overlaps(history.Span{Begin: removal.Begin, End: k.announced(removal)})
+	})
+}
+
 // freshUntil is the earliest time at which the answer of r may go stale.
 func (k *keyHistory) freshUntil(r *run) time.Duration {
 	if r.readStale {

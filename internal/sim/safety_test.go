@@ -124,7 +124,8 @@ func (w *world) removalsByProducers() []history.Write {
 				continue
 			}
 			span := history.Span{Begin: r.asked, End: v.Done}
-			if k.written(span, anyWrite) || k.rivalled(r) || k.storedUnseen(r) || w.closedAt(r.by) <= span.End {
+			superseded := k.written(span, anyWrite) || k.evictedLate(r, span)
+			if superseded || k.rivalled(r) || k.storedUnseen(r) || w.closedAt(r.by) <= span.End {
 				continue
 			}
 			removal := history.Write{Call: notFoundCall, By: r.by, Key: key}
