@@ -190,7 +190,8 @@ func (k *keyHistory) needless(r *run, counts func(*run) bool) (since time.Durati
 		if other.outcome != answered {
 			continue
 		}
-		if !other.storable(k.key) || k.freshUntil(other) <= r.Begin || k.loadedForItself(other) {
+		unstored := !other.storable(k.key) || k.loadedForItself(other) || k.secondToAnswer(other)
+		if unstored || k.freshUntil(other) <= r.Begin {
 			return 0, false
 		}
 		since = min(since, other.asked)
