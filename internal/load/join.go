@@ -110,7 +110,7 @@ func (r *run) suits(w *waiter) bool {
 		return false
 	case w == r.owner:
 		return true
-	case outcome == misleading:
+	case outcome == ambiguous:
 		return false
 	case outcome == timedOut:
 		return w.caller.start < r.job.asked.Deadline(r.job.LoadTimeout) // For a later caller the key was due to be free.

@@ -39,14 +39,14 @@ type Result struct {
 type outcome uint8
 
 const (
-	none       outcome = iota // no result: those who wait try again
-	failed                    // an error, for all who wait
-	timedOut                  // the producer ran out of time
-	partial                   // a batch's error, with a value that it still had for the key
-	misleading                // a batch's error that reads as ErrNotFound, but may be about another key
-	produced                  // a value, or ErrNotFound
-	omitted                   // a batch left the key out, which only batches take for an answer
-	found                     // an entry that was read, not produced
+	none      outcome = iota // no result: those who wait try again
+	failed                   // an error, for all who wait
+	timedOut                 // the producer ran out of time
+	partial                  // a batch's error, with a value that it still had for the key
+	ambiguous                // a batch's error that reads as ErrNotFound, but may be about another key
+	produced                 // a value, or ErrNotFound
+	omitted                  // a batch left the key out, which only batches take for an answer
+	found                    // an entry that was read, not produced
 )
 
 // Hit returns the result of finding e.
@@ -80,10 +80,10 @@ func (r *Result) Absent() bool { return r.Err != nil && !r.failed() && r.Source 
 
 // Partial reports whether a batch's producer had a value for the key, beside its error.
 func (r *Result) Partial() bool {
-	return r.Entry != nil && (r.outcome == partial || r.outcome == misleading)
+	return r.Entry != nil && (r.outcome == partial || r.outcome == ambiguous)
 }
 
-func (r *Result) failed() bool { return r.outcome >= failed && r.outcome <= misleading }
+func (r *Result) failed() bool { return r.outcome >= failed && r.outcome <= ambiguous }
 
 // answer returns the entry of the value, or of its absence. It is nil if the result is neither.
 func (r *Result) answer() *store.Entry {
@@ -129,7 +129,7 @@ func resultOf(entry *store.Entry, err error, batch bool, keys int) Result {
 		result.Err = fault.ErrNotFound
 		result.outcome = omitted
 	case notFound && batch:
-		result.outcome = misleading
+		result.outcome = ambiguous
 	case notFound:
 		result.outcome = produced
 	case entry != nil && batch:
