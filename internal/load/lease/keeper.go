@@ -124,6 +124,7 @@ func (k *Keeper) settle(ctx context.Context, c *Claim, swap store.Change, start 
 			swap.Entry = nil // Any other swap that failed may still have landed, and must be released.
 		}
 		l.saw(swap.Entry)
+		l.schedule() // Another load may have read the claim, and hold the lease too.
 	}
 	c.Abandon()
 }
