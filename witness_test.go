@@ -68,3 +68,19 @@ func TestResultOutlastsAnEmptyRestartHoweverShort(t *testing.T) {
 		})
 	}
 }
+
+func TestWitnessThatAClearOvertookIsNotMissedAfterAnOutage(t *testing.T) {
+	spied(t, func(t *testing.T, spy *Spy) {
+		c := New(t, cached.Options{Backend: spy, StandbyFor: time.Minute})
+		witness := spy.PauseAfter(OpSet)
+		Holds(t, c, "unused", "")
+		witness.Reached()
+		require.NoError(t, c.Clear(t.Context()))
+		spy.Fail(ErrBackend, operations...)
+		witness.Release()
+		Serves(t, c, "key", Value("old"), "old", cached.Loaded)
+		takeDown(t, spy, c)
+		bringBack(t, spy, false)
+		Holds(t, c, "key", "")
+	})
+}

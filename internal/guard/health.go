@@ -30,12 +30,12 @@ type Health struct {
 	FailedAt  clock.Time // when it last failed to answer
 	BackAt    clock.Time // when its breaker last closed
 	EmptiedAt clock.Time // when it was last found to have lost its data
-	// InOutage says that it had failed since it was last known to have that data. If not, it was cleared or flushed.
-	InOutage bool
+	// Restarted says that it had then failed since it was last known to have that data. If not, it was cleared or flushed.
+	Restarted bool
 }
 
 // RestartedSince reports whether the server has been found, since t, to have come back empty from an outage.
-func (h *Health) RestartedSince(t clock.Time) bool { return h.InOutage && h.EmptiedAt >= t }
+func (h *Health) RestartedSince(t clock.Time) bool { return h.Restarted && h.EmptiedAt >= t }
 
 // witness is a key of the guard's own on one server. Writing it shows whether the server takes
 // writes, and finding it gone shows that the server has lost its data. See [Hooks.Witness].
@@ -49,7 +49,8 @@ type witness struct {
 	written   clock.Time // LongAgo unless the server should have it
 	intactAt  clock.Time // when the last read or write began that showed the server to have it
 	emptiedAt clock.Time
-	inOutage  bool
+	restarted bool
+	clears    int // calls of Cleared
 }
 
 // Health returns what is known of key's server.
@@ -63,7 +64,7 @@ func (s *server) health() Health {
 		FailedAt:  clock.Time(s.lastFailure.Load()),
 		BackAt:    clock.Time(s.lastRecovery.Load()),
 		EmptiedAt: s.witness.emptiedAt,
-		InOutage:  s.witness.inOutage,
+		Restarted: s.witness.restarted,
 	}
 }
 
@@ -80,6 +81,7 @@ func (g *Guard) Cleared() {
 		s := known.(*server) //nolint:forcetypeassert // Nothing else is stored.
 		s.witness.mu.Lock()
 		s.witness.written = clock.LongAgo
+		s.witness.clears++
 		s.witness.mu.Unlock()
 		s.witness.due.Store(int64(clock.LongAgo))
 	}
@@ -114,7 +116,7 @@ func (s *server) readWitness(ctx context.Context, op Op) error {
 		w.intactAt = began
 	default:
 		w.emptiedAt = clock.Now()
-		w.inOutage = s.failedSince(w.intactAt)
+		w.restarted = s.failedSince(w.intactAt)
 		w.written = clock.LongAgo
 		w.due.Store(int64(clock.LongAgo))
 	}
@@ -132,14 +134,20 @@ func (s *server) writeWitness() error {
 		return nil
 	}
 	began := clock.Now()
+	w.mu.Lock()
+	clears := w.clears
+	w.mu.Unlock()
 	item := backend.Item{Key: key, Value: []byte("1"), TTL: witnessFor}
 	if err := g.write(g.life, ownbackend.Write{Item: item}, op).Err; err != nil {
 		return err
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.key, w.written = key, clock.Now()
-	w.intactAt = began
+	if w.clears == clears { // Otherwise a Clear may have removed it again.
+		w.key = key
+		w.written = clock.Now()
+		w.intactAt = began
+	}
 	return nil
 }
 
@@ -160,7 +168,7 @@ func (s *server) wrote(writes []ownbackend.Write, outcomes []Swapped) {
 	}
 }
 
-// tend writes the witness after a pause, in the background, and again for as long as the server fails or refuses writes.
+// tend writes the witness after a pause, in the background, and again while the server fails or refuses writes.
 func (s *server) tend(pause time.Duration) {
 	w := &s.witness
 	w.mu.Lock()
