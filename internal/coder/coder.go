@@ -69,6 +69,9 @@ func isOurs(c codec.Codec) bool {
 // Name is the codec's name.
 func (c *Coder) Name() string { return c.codec.Name() }
 
+// IsStandardJSON reports whether the codec is known to write as encoding/json does, and to refuse what that refuses.
+func (c *Coder) IsStandardJSON() bool { return c.ours && c.format == layout.JSON }
+
 // Shape identifies the fields of the type's encoding, in at most 16 characters of the URL-safe
 // base64 alphabet. It does not depend on the names of types. It is empty if the type holds no struct.
 func (c *Coder) Shape() string { return c.shape() }
@@ -99,7 +102,7 @@ func (c *Coder) Encode(pointer any) (data []byte, err error) {
 
 // encodeFast encodes a value that raises no question, if it is one for encoding/json. It returns nil for any other.
 func (c *Coder) encodeFast(v any) ([]byte, check.Losses) {
-	if !c.ours || c.format != layout.JSON {
+	if !c.IsStandardJSON() {
 		return nil, nil
 	}
 	found, err := c.rules.Glance(v)
@@ -134,7 +137,7 @@ func (c *Coder) checked(v any) ([]byte, check.Losses, error) {
 		data, err = c.readable(data, found.Unreadable)
 	}
 	if err == nil && c.format == layout.JSON {
-		err = c.rules.Replaced(v, data)
+		err = c.rules.RefuseRepaired(v, data)
 	}
 	return data, losses, err
 }

@@ -121,8 +121,11 @@ func (f *Format) decode(raw []byte, wall clock.Wall) (*Entry, error) {
 
 // parse returns all that it can read of an entry, and what keeps that from being served.
 func (f *Format) parse(raw []byte, wall clock.Wall) (*Entry, Obstacle, error) {
-	if e, obstacle, _ := f.parseWith(wire.Skim, raw, wall); obstacle == NoObstacle {
-		return e, NoObstacle, nil
+	if f.Coder.IsStandardJSON() {
+		// If Skim has taken later fields for a part of the value, the codec refuses that.
+		if e, obstacle, _ := f.parseWith(wire.Skim, raw, wall); obstacle == NoObstacle {
+			return e, NoObstacle, nil
+		}
 	}
 	return f.parseWith(wire.Decode, raw, wall)
 }

@@ -62,9 +62,9 @@ func HasReplacement(data []byte) bool {
 	return bytes.Contains(data, []byte(`\ufffd`)) || bytes.Contains(data, []byte("\ufffd"))
 }
 
-// Replaced refuses JSON in which invalid UTF-8 from a marshalling method was replaced. encoding/json
+// RefuseRepaired refuses JSON in which invalid UTF-8 from a marshalling method was replaced. encoding/json
 // escapes U+FFFD only then, so the escape is gone once the decoded copy is written.
-func (c *Checker) Replaced(pointer any, data []byte) error {
+func (c *Checker) RefuseRepaired(pointer any, data []byte) error {
 	escape := []byte(`\ufffd`)
 	if !bytes.Contains(data, escape) {
 		return nil
