@@ -24,7 +24,10 @@ type attempt struct {
 }
 
 func (s *server) begin(key string, p purpose) attempt {
-	a := attempt{server: s, generation: s.generation(), key: key, purpose: p, began: clock.Now(), allowance: s.guard.allowance()}
+	a := attempt{
+		server: s, generation: s.generation(), key: key, purpose: p,
+		began: clock.Now(), allowance: s.guard.allowance(),
+	}
 	s.guard.pulse.cover(a.allowance)
 	return a
 }
@@ -84,7 +87,8 @@ func (s *server) check(key string) <-chan struct{} {
 		s.guard.workers.Go(func() {
 			key := s.neighbour(key)
 			for range maxFailures {
-				if began := clock.Now(); s.generation().down() || s.probe(key, patience) == nil || s.answeredAfter(began) {
+				began := clock.Now()
+				if s.generation().down() || s.probe(key, patience) == nil || s.answeredAfter(began) {
 					break
 				}
 			}

@@ -29,7 +29,7 @@ type queue[In, Out any] struct {
 
 	mu       sync.Mutex
 	waiting  []*waiter[In, Out]
-	busy     int  // lanes
+	busy     int  // lanes that have a trip or are yielding; maxGather can make it more than lanes
 	yielding int  // lanes that are about to take those who wait
 	crowded  bool // the last trip had several waiters, or went beside another
 	timer    *time.Timer
@@ -64,7 +64,7 @@ func (q *queue[In, Out]) do(ctx context.Context, in []In, out []Out, l limit) {
 func (q *queue[In, Out]) try(ctx context.Context, in []In, out []Out, l limit, apart bool) error {
 	w := q.newWaiter(ctx, in, l)
 	w.apart = apart || w.bytes >= bulky
-	if !q.enlist(w) {
+	if q.enlist(w) == onSpare {
 		defer q.leaveSpare(w)
 		copy(out, q.kind.onSpare(ctx, q.server, w.in, l))
 		return nil
@@ -95,20 +95,28 @@ func (q *queue[In, Out]) try(ctx context.Context, in []In, out []Out, l limit, a
 	return errBrokenUp
 }
 
-// enlist adds w to those who wait. If w is alone it may instead take a lane and the server's spare, and report false.
-func (q *queue[In, Out]) enlist(w *waiter[In, Out]) bool {
+// route is how an operation gets to its server.
+type route uint8
+
+const (
+	inBatch route = iota
+	onSpare       // its caller has a lane and the server's spare, and must call leaveSpare
+)
+
+// enlist adds w to those who wait, unless it is alone and the spare is free.
+func (q *queue[In, Out]) enlist(w *waiter[In, Out]) route {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	closed := q.server.guard.life.Err() != nil
 	alone := q.busy == 0 && !q.crowded
 	if alone && !closed && q.kind.usesSpare && q.server.spare.Take() {
 		q.busy++
-		return false
+		return onSpare
 	}
 	q.waiting = append(q.waiting, w)
 	if alone || len(q.waiting) >= maxBatch || closed {
 		q.dispatchLocked()
-		return true
+		return inBatch
 	}
 	if q.busy < lanes && q.yielding == 0 {
 		q.busy++
@@ -116,7 +124,7 @@ func (q *queue[In, Out]) enlist(w *waiter[In, Out]) bool {
 		q.server.guard.workers.Go(func() { q.drive(q.next()) })
 	}
 	q.startTimerLocked()
-	return true
+	return inBatch
 }
 
 func (q *queue[In, Out]) startTimerLocked() {

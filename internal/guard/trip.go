@@ -41,7 +41,7 @@ func (g *Guard) newTrip(ctx context.Context, a attempt, l limit) *trip {
 	t.ctx, t.cancel = context.WithCancel(detach.Graft(g.life, ctx))
 	t.waiters.Store(1)
 	// A timeout shorter than the cache's says nothing of the server. A read
-	// runs on to find out. A write must not be sent once its caller has left.
+	// runs on to find out. A write is called off once its callers have left.
 	if l.timeout > 0 && l.timeout < a.allowance {
 		if a.purpose == reading {
 			t.deadline = a.began.Add(a.allowance)

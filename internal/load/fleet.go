@@ -14,8 +14,8 @@ type fleet interface {
 	taken(*store.Read) bool
 	// defers reports whether r is to wait for such a load, as far as its read tells.
 	defers(r *run) bool
-	// claimVerifies reports whether r's claim would fail if its read were out of date, so that it needs no new one.
-	claimVerifies(r *run) bool
+	// claimSparesRead reports whether r's claim would fail if its read were out of date.
+	claimSparesRead(r *run) bool
 	// claim splits runs into those that j may produce now, and those that it must wait for.
 	claim(j *job, runs []*run) (mine, theirs []*run)
 	poll(polls int) time.Duration
@@ -39,7 +39,7 @@ type solo struct{}
 
 func (solo) taken(*store.Read) bool           { return false }
 func (solo) defers(*run) bool                 { return false }
-func (solo) claimVerifies(*run) bool          { return false }
+func (solo) claimSparesRead(*run) bool        { return false }
 func (solo) poll(int) time.Duration           { return 0 }
 func (solo) verify(*run, *store.Read) verdict { return stands }
 func (solo) abandon(*run)                     {}
@@ -82,9 +82,10 @@ func (l leased) defers(r *run) bool {
 	return l.Waits(r.claim)
 }
 
-func (leased) claimVerifies(r *run) bool {
+func (leased) claimSparesRead(r *run) bool {
 	j := r.job
 	foundNothing := r.read.Entry == nil && r.read.Err == nil
+	// Other jobs may go on without a claim, and a batch would be split by the claims that it lost.
 	willClaim := j.sharing == shared && j.One != nil && len(j.Tags) == 0
 	return foundNothing && willClaim && !r.claim.Lost()
 }

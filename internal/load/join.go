@@ -113,11 +113,13 @@ func (r *run) suits(w *waiter) bool {
 	case outcome == ambiguous:
 		return false
 	case outcome == timedOut:
-		return w.caller.start < r.job.asked.Deadline(r.job.LoadTimeout) // For a later caller the key was due to be free.
+		// For a later caller the key was due to be free.
+		return w.caller.start < r.job.asked.Deadline(r.job.LoadTimeout)
 	case outcome == failed, outcome == partial:
 		return true
 	case outcome == found: // The read checked only its own tags.
-		return came < r.started && !slices.ContainsFunc(w.caller.Tags, func(tag string) bool { return !has(r.job.Tags, tag) })
+		unchecked := func(tag string) bool { return !has(r.job.Tags, tag) }
+		return came < r.started && !slices.ContainsFunc(w.caller.Tags, unchecked)
 	}
 	return came < r.started || (w.caller.start < r.goodUntil() && !r.result.earlyOnly)
 }

@@ -80,7 +80,7 @@ func (j *job) reread(runs []*run) []*run {
 func (r *run) needsReread() bool {
 	r.lock()
 	defer r.unlock()
-	old := (r.waited && !r.job.fleet().claimVerifies(r)) || r.read.From == store.FromNear
+	old := (r.waited && !r.job.fleet().claimSparesRead(r)) || r.read.From == store.FromNear
 	r.waited = false
 	if r.job.sharing == alone || r.need == nothing {
 		r.key = r.key.From(r.job.engine.Journal.Now())

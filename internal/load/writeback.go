@@ -37,7 +37,8 @@ func (r *run) change() (_ store.Change, needed bool) {
 	now := clock.Now()
 	shared := r.read.Stored() != nil && r.read.Stored().Shared
 	hidden := c.Err != nil && r.read.Stored() != nil // from this reader only, and nothing will be sent in its place
-	if hasOlder := shared || hidden || r.read.Entry.Kept(now) || r.read.Behind.Kept(now); hasOlder || r.read.Err != nil {
+	hasOlder := shared || hidden || r.read.Entry.Kept(now) || r.read.Behind.Kept(now)
+	if hasOlder || r.read.Err != nil {
 		c.Effect = journal.Removed
 		c.Expendable = !hasOlder
 	}
@@ -72,12 +73,13 @@ func (j *job) writeBack(runs []*run) {
 			err = changes[i].Err
 		}
 		j.reportWriteBack(r, start, cmp.Or(r.product.refusal, err))
+		replaced := err == nil || errors.Is(err, store.ErrConflict) // by this result, or by another write
 		r.lock()
 		switch {
 		case i >= len(changes), errors.Is(err, store.ErrSuperseded):
 		case r.product.builtOnStale:
 			r.pause()
-		case r.product.refusal == nil && (err == nil || errors.Is(err, store.ErrConflict) || r.read.From == store.FromStandby):
+		case r.product.refusal == nil && (replaced || r.read.From == store.FromStandby):
 			j.engine.pauses.lift(r.key.Name())
 		default:
 			r.pause()

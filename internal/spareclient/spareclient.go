@@ -2,7 +2,7 @@
 //
 // Neither client library can abandon a call, so a call usually runs in a goroutine
 // of its own, and waking that one adds a third to a trip on a fast network. A spare is
-// a client for one call at a time, which is closed to abandon the call.
+// a client for one call at a time, which is closed to abandon the call. What it has sent may still land.
 package spareclient
 
 import (

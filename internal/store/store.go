@@ -51,7 +51,7 @@ type Store interface {
 	// Versions returns tags as they are now, for a value that is about to be made.
 	// With an error they come back without their versions.
 	Versions(ctx context.Context, tags []string, op Op) ([]wire.Tag, error)
-	// VersionsSince is Versions for a value that has been made already. It also tells what may have happened to each tag.
+	// VersionsSince is Versions for a value that has been made. It also tells what may have happened to each tag.
 	VersionsSince(ctx context.Context, tags []string, past Past, op Op) ([]wire.Tag, []journal.Change, error)
 	// Verify returns what reading e would give if it were stored now.
 	Verify(ctx context.Context, e *Entry, op Op) Read

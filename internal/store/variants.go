@@ -12,8 +12,8 @@ import (
 
 // During a deploy, caches of one name differ in their Version, their codec or the shape of their type.
 // Each keeps a variant of its own under the key, with its own claim. A load's value replaces only that variant.
-// Any other write, and a load that finds no value, replaces all of them. So one Unset reaches all, and they do not wait for
-// each other. Without Lease, two that find the key empty at once cost one of them a second load.
+// Any other write, and a load that finds no value, replaces all of them. So one Unset reaches all, and they do not
+// wait for each other. Without Lease, two that find the key empty at once cost one of them a second load.
 
 const (
 	// maxVariants bounds those of one key.
@@ -93,7 +93,8 @@ func (f *Format) replace(c *Change, own *wire.Entry, wall clock.Wall) (_ []byte,
 	}
 	variants, _ := wire.Variants(raw) // What is corrupt is replaced.
 	at := f.ownOf(variants)
-	if c.Mode == SwapClaim && at >= 0 && c.Entry != nil && c.Entry.Kind != Placeholder && (variants[at].Value != nil || variants[at].NotFound) {
+	hasAnswer := at >= 0 && (variants[at].Value != nil || variants[at].NotFound)
+	if c.Mode == SwapClaim && hasAnswer && c.Entry != nil && c.Entry.Kind != Placeholder {
 		// A claim carries the old value over byte for byte: the cache's type may lack some of its fields.
 		old := variants[at]
 		old.Claim, old.ClaimUntil = own.Claim, own.ClaimUntil

@@ -24,7 +24,9 @@ type eviction struct {
 	change journal.Change
 }
 
-// notice is the evictions of one message, or of one round of them.
+// notice is the evictions of one message, or of one round of them. A message is a URL query:
+//
+//	db=0&from=ID&as=load&key=tom&as=unset&key=kit&key=bob
 type notice struct {
 	evictions []eviction
 	all       bool // everything has been removed

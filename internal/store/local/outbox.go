@@ -34,8 +34,8 @@ func (o *outbox) add(n notice) {
 	o.addLocked(n)
 }
 
-// send adds n to the next round, and returns a channel that is closed after that. It returns nil while rounds fail.
-func (o *outbox) send(n notice) <-chan struct{} {
+// addNow is add, and asks for a round. The channel is closed after that, and is nil while rounds fail.
+func (o *outbox) addNow(n notice) <-chan struct{} {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.addLocked(n)
@@ -87,7 +87,7 @@ func (l *link) announce(ctx context.Context, n notice, timeout time.Duration) {
 	if c == nil {
 		return
 	}
-	tried := c.outbox.send(n)
+	tried := c.outbox.addNow(n)
 	if tried == nil || n.onlyLoads() {
 		return
 	}

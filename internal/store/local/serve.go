@@ -103,11 +103,15 @@ func (c *entryCopy) outdatedBy(r *store.Read) bool {
 
 // tagFailing reports whether the server of one of c's tags keeps it from being stored.
 func (s *Store) tagFailing(c *entryCopy) bool {
-	return slices.ContainsFunc(c.Tags, func(tag wire.Tag) bool { return s.Guard.Health(s.Names.Tags() + tag.Name).Failing })
+	return slices.ContainsFunc(c.Tags, func(tag wire.Tag) bool {
+		return s.Guard.Health(s.Names.Tags() + tag.Name).Failing
+	})
 }
 
 // lostByServer reports whether the key has no entry because its server failed and came back empty. It updates health.
-func (s *Store) lostByServer(ctx context.Context, key string, c *entryCopy, r *store.Read, health *guard.Health, op store.Op) bool {
+func (s *Store) lostByServer(
+	ctx context.Context, key string, c *entryCopy, r *store.Read, health *guard.Health, op store.Op,
+) bool {
 	// A broken subscription may be all that shows of a quick restart.
 	unheard := c.stored && !c.session.trusted(clock.Now())
 	// A result can go unstored on a sound server too, if its load had no Lease.
