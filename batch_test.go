@@ -127,6 +127,7 @@ func TestNotFoundFromABatchOfSeveralIsItsErrorAndIsNotRemembered(t *testing.T) {
 }
 
 func TestBatchsProducerMayLoadManyOtherKeysButNotItsOwn(t *testing.T) {
+	t.Parallel()
 	c, keys := New(t, cached.Options{URL: "memory://"}), Numbers(40_000)
 	call := AskMany(t.Context(), c, func(ctx context.Context, own []string) (values, error) {
 		others, err := c.GetManyOrElse(ctx, keys[19_999:], Echo)

@@ -20,6 +20,9 @@ import (
 )
 
 func TestAMillionKeysStayWithinTheBound(t *testing.T) {
+	if testkit.RanApart(t) {
+		return
+	}
 	c := New(t, cached.Options{URL: "memory://?max_entries=1000", FreshFor: time.Nanosecond, NotFoundFor: time.Hour, RetryAfter: time.Hour})
 	failing := func(context.Context, []string) (map[string]string, error) { return nil, ErrOrigin }
 	nothing := func(context.Context, []string) (map[string]string, error) { return nil, nil }

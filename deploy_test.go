@@ -48,6 +48,7 @@ func counting[V any](loads *atomic.Int64) cached.Producer[V] {
 }
 
 func TestTwoVersionsOrShapesSideBySideBothHit(t *testing.T) {
+	t.Parallel()
 	everywhere(t, func(t *testing.T, opts cached.Options) {
 		usual, _ := deployLoads[priced, priced](t, opts, "")
 		check := func(loads int64, hits float64) {

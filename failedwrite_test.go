@@ -72,6 +72,7 @@ func TestValueThatLandsLateIsNeverServedByItsWriter(t *testing.T) {
 }
 
 func TestFailedSetsCrowdOutNoRemoval(t *testing.T) {
+	t.Parallel()
 	spied(t, func(t *testing.T, spy *Spy) {
 		c := New(t, cached.Options{Backend: spy})
 		Set(t, c, "key", "old")
@@ -86,6 +87,7 @@ func TestFailedSetsCrowdOutNoRemoval(t *testing.T) {
 }
 
 func TestWriteWaitsForTheRepeatOfItsOwnKeyAlone(t *testing.T) {
+	t.Parallel()
 	spied(t, func(t *testing.T, spy *Spy) {
 		c := New(t, cached.Options{Backend: spy, Timeout: 100 * time.Millisecond})
 		ended, cancel := context.WithCancel(t.Context())

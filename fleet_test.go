@@ -116,6 +116,7 @@ func TestWaiterOutlastsOnlyAFewLoadsThatStoreNothing(t *testing.T) {
 }
 
 func TestLargeBatchOutlastsItsLeaseAndIsStoredOnce(t *testing.T) {
+	t.Parallel()
 	spied(t, func(t *testing.T, spy *Spy) {
 		fleet, keys := Fleet(t, 2, cached.Options{Backend: spy, Lease: 500 * time.Millisecond}), Numbers(6400)
 		spy.Delay(5 * time.Millisecond)
@@ -181,6 +182,7 @@ func TestLeaseOverReadsThatLagLoadsAndSaysWhy(t *testing.T) {
 }
 
 func TestWriteWaitsForItsOwnKeyOfABatchAlone(t *testing.T) {
+	t.Parallel()
 	for _, lease := range []time.Duration{0, time.Minute} {
 		spied(t, func(t *testing.T, spy *Spy) {
 			c, origin, keys := New(t, cached.Options{Backend: spy, Lease: lease, Timeout: 200 * time.Millisecond}), NewOrigin(t), Numbers(6400)

@@ -9,6 +9,7 @@ import (
 )
 
 func TestHistoryOfOneInstance(t *testing.T) {
+	t.Parallel()
 	Matrix(t, func(t *testing.T, opts cached.Options, tags bool) {
 		if opts.Backend = NewSpy(t); opts.Near.MaxEntries == 0 {
 			opts.Backend = newMemory(t, memory.Options{})
@@ -18,6 +19,7 @@ func TestHistoryOfOneInstance(t *testing.T) {
 }
 
 func TestHistoryOfAFleet(t *testing.T) {
+	t.Parallel()
 	Matrix(t, func(t *testing.T, opts cached.Options, tags bool) {
 		opts.Backend = NewSpy(t)
 		CheckHistory(t, Workload{Fleet: Fleet(t, 3, opts), Ordered: opts.Lease > 0, Tags: tags, Clear: true, MaxLoads: opts.MaxLoads})

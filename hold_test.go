@@ -12,6 +12,7 @@ import (
 )
 
 func TestHoldMatchesItsModel(t *testing.T) {
+	t.Parallel()
 	t.Run("noop", func(t *testing.T) { CheckHold(t, cached.Options{}) })
 	t.Run("live", func(t *testing.T) { CheckHold(t, cached.Options{URL: "memory://"}) })
 	t.Run("bytes", func(t *testing.T) { CheckHold(t, cached.Options{Backend: NewSpy(t)}) })

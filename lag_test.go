@@ -26,6 +26,7 @@ func withLag(t *testing.T, run func(t *testing.T, editor, reader *Cache)) {
 }
 
 func TestAValueFromALaggingReplicaEndsWithTheLag(t *testing.T) {
+	t.Parallel()
 	ctx := context.Background()
 	for name, remove := range map[string]func(*Cache) error{
 		"Unset":          func(c *Cache) error { return c.Unset(ctx, "k") },
@@ -53,6 +54,7 @@ func TestAValueFromALaggingReplicaEndsWithTheLag(t *testing.T) {
 }
 
 func TestAfterAMarkSuchAValueGoesStaleWithTheLag(t *testing.T) {
+	t.Parallel()
 	ctx := context.Background()
 	for name, mark := range map[string]func(*Cache) error{
 		"key": func(c *Cache) error { return c.MarkStale(ctx, "k") },

@@ -84,6 +84,7 @@ func TestProducersTagWithARecordFromTheFirstReleaseIsStoredOnceThatIsDated(t *te
 }
 
 func TestReadersTagReachesAnEntryThatLacksIt(t *testing.T) {
+	t.Parallel()
 	everywhere(t, func(t *testing.T, opts cached.Options) {
 		opts.Expire = time.Hour
 		untagged, origin := New(t, opts), NewOrigin(t)

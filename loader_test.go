@@ -18,6 +18,7 @@ import (
 )
 
 func TestBatchLoaderGathersMissesAndRefreshes(t *testing.T) {
+	t.Parallel()
 	everywhere(t, func(t *testing.T, opts cached.Options) {
 		opts.FreshFor, opts.MaxLoads = time.Second, 20
 		var calls atomic.Int64

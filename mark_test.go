@@ -21,6 +21,7 @@ var marks = map[string]func(*Cache) error{
 }
 
 func TestKeyThatIsMarkedWithoutPauseMovesForwardOneLoadAtATime(t *testing.T) {
+	t.Parallel()
 	for name, mark := range marks {
 		for _, by := range []string{"here", "elsewhere"} {
 			for _, tagged := range []string{"by the caller", "by the producer"} {
@@ -93,6 +94,7 @@ func TestCallerWhoCameAfterAMarkGetsNoEarlierNotFound(t *testing.T) {
 }
 
 func TestTagThatIsMarkedByACrowdIsNotDatedInTheFuture(t *testing.T) {
+	t.Parallel()
 	inProduction(t, func(t *testing.T, _ *Spy, a, b *Cache) {
 		var wg sync.WaitGroup
 		for caller := range 32 {

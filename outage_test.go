@@ -247,6 +247,7 @@ func TestLaterWriteCancelsARepeatOrWaitsForIt(t *testing.T) {
 }
 
 func TestRepeatsAreBoundedAndCloseTriesOnceMore(t *testing.T) {
+	t.Parallel()
 	spied(t, func(t *testing.T, spy *Spy) {
 		var logs Logs
 		c := New(t, cached.Options{Backend: spy, Logger: logs.Logger()})

@@ -30,6 +30,7 @@ func taking(d time.Duration) cached.Producer[string] {
 }
 
 func TestColdStartUsesTheOriginsWholeCapacity(t *testing.T) {
+	t.Parallel()
 	spied(t, func(t *testing.T, spy *Spy) {
 		opts, keys, start := production(spy), Numbers(10_000), time.Now()
 		opts.FreshFor = time.Hour
@@ -63,6 +64,7 @@ func TestColdStartUsesTheOriginsWholeCapacity(t *testing.T) {
 }
 
 func TestKeyThatIsRemovedWithoutPauseTakesTwoPlaces(t *testing.T) {
+	t.Parallel()
 	deaf := func(context.Context) (string, error) { time.Sleep(3 * time.Second); return "v", nil }
 	for _, produce := range []cached.Producer[string]{taking(3 * time.Second), deaf} {
 		for _, patience := range []time.Duration{10 * time.Millisecond, time.Minute} {
@@ -199,6 +201,7 @@ func tree(c *Cache, parentOf func(int) int, together bool) (loader *cached.Loade
 }
 
 func TestBatchLoaderLoadsParentsThroughItselfWhicheverKeysWereGathered(t *testing.T) {
+	t.Parallel()
 	for seed := range uint64(60) {
 		spied(t, func(t *testing.T, spy *Spy) {
 			var wg sync.WaitGroup
@@ -230,6 +233,7 @@ func TestBatchLoaderLoadsParentsThroughItselfWhicheverKeysWereGathered(t *testin
 }
 
 func TestGatheredKeysThatNeedEachOtherEndInAnError(t *testing.T) {
+	t.Parallel()
 	for _, together := range []bool{false, true} {
 		synctest.Test(t, func(t *testing.T) {
 			c := New(t, cached.Options{URL: "memory://"})
@@ -318,6 +322,7 @@ func TestDeepTreeOnTwoInstancesWaitsForTheOthersLeasesOnce(t *testing.T) {
 }
 
 func TestSetFuncThatRacesCloseEnds(t *testing.T) {
+	t.Parallel()
 	for range 2000 {
 		c := New(t, cached.Options{})
 		call := Go(func() error { _, err := c.SetFunc(t.Context(), "key", hang[string]); return err })
@@ -327,6 +332,7 @@ func TestSetFuncThatRacesCloseEnds(t *testing.T) {
 }
 
 func TestCallerOutlastsTheClaimOfALargeBatchWhoseProcessDied(t *testing.T) {
+	t.Parallel()
 	inProduction(t, func(t *testing.T, spy *Spy, a, b *Cache) {
 		parked(t, AskMany(t.Context(), a, NewOrigin(t).ProduceMany, Numbers(10_000)...))
 		assert.Equal(t, 10*time.Second, time.Until(must(b.Inspect(t.Context(), "7")).LeaseUntil))

@@ -134,6 +134,7 @@ func TestRefreshThatCannotBeStoredPauses(t *testing.T) {
 }
 
 func TestEveryOneOfManyFailedRefreshesPauses(t *testing.T) {
+	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		c, keys := New(t, cached.Options{URL: "memory://", FreshFor: time.Second, RetryAfter: time.Hour}), Numbers(50_000)
 		AskMany(t.Context(), c, Echo, keys...).Ends(t, nil)

@@ -58,6 +58,7 @@ func nearHits(t *testing.T, c *Cache, keys []string) int {
 }
 
 func TestFreezeAndEmptyRestartAreANonEvent(t *testing.T) {
+	t.Parallel()
 	spied(t, func(t *testing.T, spy *Spy) {
 		opts, keys := production(spy), Numbers(12_000)
 		opts.StandbyFor = 2 * time.Minute
@@ -168,6 +169,7 @@ func TestServerThatRefusesWritesCostsOneLoadOfAKey(t *testing.T) {
 }
 
 func TestRemovalsOfOtherKeysCostABatchNothingOnStandby(t *testing.T) {
+	t.Parallel()
 	inProduction(t, func(t *testing.T, spy *Spy, a, _ *Cache) {
 		origin, keys := NewOrigin(t), Numbers(10_100)
 		takeDown(t, spy, a)
@@ -182,6 +184,7 @@ func TestRemovalsOfOtherKeysCostABatchNothingOnStandby(t *testing.T) {
 }
 
 func TestWritesOfOtherNamesCostNoNearCopy(t *testing.T) {
+	t.Parallel()
 	inProduction(t, func(t *testing.T, _ *Spy, a, b *Cache) {
 		names := Numbers(12_000)
 		own, others := names[:1000], names[1000:]
@@ -212,6 +215,7 @@ func TestCopyDoesNotStandInForAReaderWhoseTagItWasNotCheckedFor(t *testing.T) {
 }
 
 func TestNearKeepsToItsBoundBesideStandby(t *testing.T) {
+	t.Parallel()
 	spied(t, func(t *testing.T, spy *Spy) {
 		opts, keys := production(spy), Numbers(5000)
 		opts.Near.MaxEntries = 10

@@ -119,6 +119,7 @@ func TestSetFuncEndsWithItsContext(t *testing.T) {
 }
 
 func TestValueThatIsTooLargeIsReturnedAndRemovesTheOlderOne(t *testing.T) {
+	t.Parallel()
 	huge := strings.Repeat("x", 64<<20+1)
 	small := memory.Options{MaxBytes: 1000, Size: func(_ string, value any) int { return len(value.(string)) }}
 	synctest.Test(t, func(t *testing.T) {
@@ -180,6 +181,7 @@ func TestNoopStoresNothing(t *testing.T) {
 }
 
 func TestBulkWritesBeatLoadsAndSendOneNearMessage(t *testing.T) {
+	t.Parallel()
 	nearPair(t, func(t *testing.T, spy *Spy, a, b *Cache) {
 		origin, keys := NewOrigin(t), Numbers(2000)
 		for _, write := range []func() error{
