@@ -104,6 +104,7 @@ var prometheusWords = strings.Fields(`rate increase histogram_quantile last_over
 	max by on group_left and or unless offset job instance up`)
 
 func TestEveryKindOfEventAndAllThatTheAlertsNameIsExported(t *testing.T) {
+	t.Parallel()
 	lines := scrapeEverything(t)
 	exported := func(metric, label string) {
 		t.Helper()

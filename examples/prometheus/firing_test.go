@@ -46,11 +46,13 @@ func (f fault) story(every time.Duration, rate float64, when ...span) *story {
 }
 
 func TestAnAlertFiresForALastingFaultAndNoOther(t *testing.T) {
+	t.Parallel()
 	for _, rule := range readRules(t) {
 		if rule.Alert == removalsLost || rule.Alert == wrongValues {
 			continue
 		}
 		t.Run(rule.Alert, func(t *testing.T) {
+			t.Parallel()
 			require.NotEmpty(t, faults[rule.Alert], "the alert has no test")
 			promtool(t, func(every time.Duration) (tests []*ruleTest) {
 				for _, f := range faults[rule.Alert] {
@@ -86,6 +88,7 @@ func (f fault) tests(r rule, every time.Duration) []*ruleTest {
 }
 
 func TestAHealthyOrIdleCacheFiresNothing(t *testing.T) {
+	t.Parallel()
 	promtool(t, func(every time.Duration) []*ruleTest {
 		restarted, idle, quiet := newStory(every, 45), newStory(every, 45), newStory(every, 45)
 		restarted.boot = 10
@@ -101,6 +104,7 @@ func TestAHealthyOrIdleCacheFiresNothing(t *testing.T) {
 }
 
 func TestACacheThatNeverHitsIsMostlyMissing(t *testing.T) {
+	t.Parallel()
 	promtool(t, func(every time.Duration) []*ruleTest {
 		s := newStory(every, 40)
 		s.events = map[string][]burst{"miss": {{span{0, 40}, 5}}}
@@ -109,6 +113,7 @@ func TestACacheThatNeverHitsIsMostlyMissing(t *testing.T) {
 }
 
 func TestStandbyHitsAloneFireOnlyOnceTheyOutlastStandbyFor(t *testing.T) {
+	t.Parallel()
 	promtool(t, func(every time.Duration) []*ruleTest {
 		outage := func(hitsUntil float64) *story {
 			return newStory(every, 45).add("backend_error", span{5, 7}, 1).add("standby_hit", span{5, hitsUntil}, 100)
@@ -126,6 +131,7 @@ func ruleOf(t *testing.T, alert string) rule {
 }
 
 func TestWrongValuesFireOnlyWhenSeveralAndAShareOfTheAudits(t *testing.T) {
+	t.Parallel()
 	r := ruleOf(t, wrongValues)
 	promtool(t, func(every time.Duration) []*ruleTest {
 		// audited has a mismatch just before each of the minutes.
@@ -154,6 +160,7 @@ func TestWrongValuesFireOnlyWhenSeveralAndAShareOfTheAudits(t *testing.T) {
 }
 
 func TestEachLossOfRemovalsFiresOnce(t *testing.T) {
+	t.Parallel()
 	r := ruleOf(t, removalsLost)
 	promtool(t, func(every time.Duration) []*ruleTest {
 		// lose tells of a burst that is over by the scrape at each of the minutes.
