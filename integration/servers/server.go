@@ -5,6 +5,7 @@ package servers
 
 import (
 	"context"
+	"errors"
 	"math/rand/v2"
 	"net"
 	"os"
@@ -161,12 +162,19 @@ func (s *Server) Thaw() { require.NoError(s.t, s.run.signal(syscall.SIGCONT)) }
 var usedPorts sync.Map
 
 // freePort returns a port below those that the system gives to clients, so that it stays free over a restart.
+// It holds the UDP port of that number until the test ends, so that another process's freePort passes it over.
 func freePort(t testing.TB) string {
 	for {
 		port := strconv.Itoa(12000 + rand.IntN(14000)) //nolint:gosec // Not a secret.
 		if _, used := usedPorts.LoadOrStore(port, true); used {
 			continue
 		}
+		claim, err := new(net.ListenConfig).ListenPacket(t.Context(), "udp", "127.0.0.1:"+port)
+		if errors.Is(err, syscall.EADDRINUSE) {
+			continue
+		}
+		require.NoError(t, err)
+		t.Cleanup(func() { require.NoError(t, claim.Close()) })
 		if l, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:"+port); err == nil {
 			require.NoError(t, l.Close())
 			return port
