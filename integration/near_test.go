@@ -77,7 +77,8 @@ func TestNearKeepsNoOldCopyAfterAFailover(t *testing.T) {
 	untilNear(t, fleet[1], "old")
 	group.Watcher.Do("SENTINEL", "FAILOVER", "main") // The old master stays up, and goes on answering.
 	group.AwaitFailover()
-	writer := Open[string](t, fleet[0].Name(), cached.Options{URL: group.URL(), Near: lasting})
+	// With an equal URL it would share the fleet's connections, which may still lead to the old master.
+	writer := Open[string](t, fleet[0].Name(), cached.Options{URL: group.URL() + "&pool_size=8", Near: lasting})
 	Set(t, writer, "key", "new")
 	untilNear(t, fleet[1], "new")
 }
