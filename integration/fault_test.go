@@ -27,7 +27,8 @@ import (
 	"github.com/cached/cached/internal/testkit"
 )
 
-// These tests count the goroutines and files of the process, so none runs in parallel.
+// These tests count the goroutines and files of the process, so each has one to itself.
+// Those in which some keys must hit throughout allow no late reply, so nothing runs beside them.
 
 // faultTimeout is long enough that a busy test machine is not taken for a sick server.
 const faultTimeout = 300 * time.Millisecond
@@ -43,6 +44,9 @@ type fault struct {
 }
 
 func TestFaults(t *testing.T) {
+	if testkit.RanApart(t) {
+		return
+	}
 	onBoth(t, func(t *testing.T, k kind, s *servers.Server) {
 		url, start, proxy := k.url(s.Addr()), func() { s.Start() }, servers.NewProxy(t, s)
 		storing := func(to *atomic.Int64, value int64) func() { return func() { to.Store(value) } }
@@ -100,6 +104,9 @@ func TestOtherShardsNeverNoticeALostOne(t *testing.T) {
 }
 
 func TestSentinelFailover(t *testing.T) {
+	if testkit.RanApart(t) {
+		return
+	}
 	group := servers.StartSentinel(t)
 	fault{url: group.URL(), begin: group.Master.Kill, end: group.AwaitFailover}.check(t)
 }

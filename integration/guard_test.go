@@ -23,6 +23,7 @@ import (
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/guard"
 	"github.com/cached/cached/internal/parallel"
+	"github.com/cached/cached/internal/testkit"
 )
 
 var patient = guard.Op{Timeout: Patience}
@@ -179,8 +180,11 @@ func TestBatchThatTakesLongerThanItsTimeoutHits(t *testing.T) {
 	})
 }
 
-// It needs a process that keeps time, so it does not run in parallel.
+// It needs a process that keeps time, so it has one to itself.
 func TestSmallReadsHitBesideAValueThatIsTooSlowToRead(t *testing.T) {
+	if testkit.RanApart(t) {
+		return
+	}
 	onBoth(t, func(t *testing.T, k kind, s *servers.Server) {
 		op, direct, proxy := guard.Op{Timeout: time.Second}, open(t, k.url(s.Addr())), servers.NewProxy(t, s)
 		require.NoError(t, direct.Set(t.Context(), "big", []byte(strings.Repeat("x", 1000<<10)), 0))

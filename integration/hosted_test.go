@@ -18,6 +18,7 @@ import (
 )
 
 func TestFailoverByHostNameLeavesNoConnectionOnTheOldMaster(t *testing.T) {
+	t.Parallel()
 	for _, nameLags := range []bool{false, true} {
 		t.Run(fmt.Sprint("the name lags: ", nameLags), func(t *testing.T) {
 			t.Parallel()

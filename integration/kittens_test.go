@@ -13,8 +13,8 @@ import (
 	"github.com/cached/cached/internal/testkit"
 )
 
+// The program keeps the cores busy and has short timeouts, so this test does not run in parallel.
 func TestKittensMovesBetweenBackendsWithNoRebuild(t *testing.T) {
-	t.Parallel()
 	program, source := filepath.Join(t.TempDir(), "kittens"), filepath.Join(testkit.Root(), "examples", "kittens")
 	out, err := exec.CommandContext(t.Context(), "go", "build", "-C", source, "-o", program).CombinedOutput()
 	require.NoError(t, err, string(out))

@@ -3,7 +3,10 @@ package integration
 
 import (
 	"context"
+	"flag"
 	"os"
+	"runtime"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -22,6 +25,11 @@ func TestMain(m *testing.M) {
 	if url := os.Getenv(memberVariable); url != "" {
 		runMember(url)
 		return
+	}
+	// Most tests wait for servers and timers, so one for each core would leave the cores idle.
+	// The command line is parsed later, and so -parallel still wins.
+	if err := flag.Set("test.parallel", strconv.Itoa(runtime.GOMAXPROCS(0)+4)); err != nil {
+		panic(err)
 	}
 	m.Run()
 }

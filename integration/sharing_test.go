@@ -15,6 +15,7 @@ import (
 	"github.com/cached/cached/backend"
 	"github.com/cached/cached/integration/servers"
 	. "github.com/cached/cached/internal/cachetest"
+	"github.com/cached/cached/internal/testkit"
 )
 
 // sixNear returns six caches that serve "key" from their near tiers.
@@ -84,8 +85,11 @@ func TestClosedBackendFailsWhileItsConnectionsServeAnother(t *testing.T) {
 	})
 }
 
+// Heartbeats that other tests held up would end the subscriptions, so it has a process to itself.
 func TestIdleCachesPublishNothingOnACluster(t *testing.T) {
-	t.Parallel()
+	if testkit.RanApart(t) {
+		return
+	}
 	nodes := servers.Cluster(t)
 	caches := sixNear(t, clusterURL(nodes))
 	total := func(name string) (n int) {

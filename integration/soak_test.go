@@ -56,6 +56,7 @@ func (g *soakGroup) options() []cached.Option {
 // TestSoak runs three instances while their server is frozen, killed and restarted, and then judges
 // every value that they served. Each phase waits for what it is there to show, so a slow machine only takes longer.
 func TestSoak(t *testing.T) {
+	t.Parallel()
 	for seed, start := *soakSeed, time.Now(); seed == *soakSeed || (time.Since(start) < *soakFor && !t.Failed()); seed++ {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			t.Run("memcached", func(t *testing.T) { runSoak(t, seed, memcachedKind) })

@@ -113,6 +113,7 @@ var topologies = map[string]func(*testing.T) deployment{
 func at(url string) cached.Options { return cached.Options{URL: url} }
 
 func TestTopologies(t *testing.T) {
+	t.Parallel()
 	for name, start := range topologies {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -148,7 +149,7 @@ func TestTopologies(t *testing.T) {
 				t.Run("near", func(t *testing.T) { checkNearFollows(t, opts) })
 				t.Run("long clear", func(t *testing.T) { checkLongClear(t, opts) })
 			}
-			t.Run("ping", func(t *testing.T) { checkPing(t, shared, d.servers) })
+			t.Run("ping", func(t *testing.T) { checkPing(t, shared, d) })
 		})
 	}
 }
@@ -164,11 +165,12 @@ func checkLongClear(t *testing.T, opts cached.Options) {
 }
 
 // checkPing leaves the last server dead.
-func checkPing(t *testing.T, opts cached.Options, all []*servers.Server) {
-	c, lost := New(t, opts), all[len(all)-1]
+func checkPing(t *testing.T, opts cached.Options, d deployment) {
+	c, lost := New(t, opts), d.servers[len(d.servers)-1]
 	require.NoError(t, c.Ping(t.Context()))
 	assert.Zero(t, c.Stats())
 	lost.Kill()
 	require.Error(t, c.Ping(t.Context()))
+	opts.Backend = d.options(t).Backend // A Ring that has been open for a while drops the dead shard.
 	require.Error(t, New(t, opts).Ping(t.Context()), "a cache that starts without the server")
 }
