@@ -37,7 +37,7 @@ type Item struct {
 type Swapper interface {
 	// Swap atomically replaces old with value and reports whether it did. A nil
 	// old stands for a missing key, and a nil value deletes the key. If the key
-	// already holds value, Swap reports true, so that a retry is harmless.
+	// already holds value, Swap reports true, so that a retry is harmless. Its expiry may then stay as it is.
 	Swap(ctx context.Context, key string, old, value []byte, ttl time.Duration) (swapped bool, err error)
 }
 
@@ -68,7 +68,7 @@ type KeyLister interface {
 // Broadcaster carries messages between the processes that share a backend.
 // A near tier uses it to evict other processes' copies.
 type Broadcaster interface {
-	// Publish sends message to every subscriber of channel.
+	// Publish sends message to every subscriber of channel. The server may know the channel by another name.
 	Publish(ctx context.Context, channel, message string) error
 
 	// Subscribe calls receive for each message on channel, in order. It calls

@@ -40,7 +40,9 @@ func TestWriteIsNotSentOnceItsCallerHasLeftTheHandshake(t *testing.T) {
 	s := servers.Redis(t)
 	c := New(t, at(redisKind.url(s.Addr())+"?read_timeout=1h"))
 	s.Freeze()
-	require.ErrorIs(t, c.Set(t.Context(), "key", "late", cached.Timeout(500*time.Millisecond)), cached.ErrTimeout)
+	for _, key := range []string{"on the spare", "on the pool"} {
+		require.ErrorIs(t, c.Set(t.Context(), key, "late", cached.Timeout(500*time.Millisecond)), cached.ErrTimeout)
+	}
 	s.Thaw()
 	Until(t, "a connection is set up for the next caller", func() bool { return s.Info("cmdstat_ping") > 0 })
 	assert.Zero(t, s.Info("cmdstat_set"))

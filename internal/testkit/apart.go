@@ -24,7 +24,8 @@ func RanApart(t *testing.T) bool {
 	for _, name := range []string{"test.timeout", "test.skip", "test.gocoverdir"} {
 		args = append(args, "-"+name+"="+flag.Lookup(name).Value.String())
 	}
-	output, err := exec.CommandContext(t.Context(), os.Args[0], args...).CombinedOutput() //nolint:gosec // It is this program.
+	self := exec.CommandContext(t.Context(), os.Args[0], args...) //nolint:gosec // It is this program.
+	output, err := self.CombinedOutput()
 	t.Logf("%s", output)
 	require.NoError(t, err)
 	if strings.Contains(string(output), "--- SKIP: "+t.Name()+" ") {
