@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/cached/cached/internal/fault"
-	"github.com/cached/cached/internal/parallel"
 )
 
 const (
@@ -166,7 +165,6 @@ func (q *queue[In, Out]) dispatchLocked() {
 
 // drive makes trips in one lane, starting with b, which may be nil.
 func (q *queue[In, Out]) drive(b *batch[In, Out]) {
-	parallel.GrowStack()
 	for b != nil {
 		b.run()
 		if !q.keepLane() {

@@ -9,7 +9,6 @@ import (
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/detach"
 	"github.com/cached/cached/internal/fault"
-	"github.com/cached/cached/internal/parallel"
 )
 
 // limit is how long a waiter waits.
@@ -60,7 +59,6 @@ func run[T any](ctx context.Context, t *trip, l limit, call func(context.Context
 		return zero, err
 	}
 	t.guard.workers.Go(func() {
-		parallel.GrowStack()
 		defer t.cancel()
 		t.make(func(ctx context.Context) (err error) {
 			value, err = call(ctx)

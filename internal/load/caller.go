@@ -29,7 +29,6 @@ type caller struct {
 	joined       clock.Time // when it had verified what it could, and began to wait
 	serverFailed bool       // while it verified a flight
 	waiters      []waiter
-	inline       [1]waiter // holds a lone waiter
 
 	// Only its own goroutine uses these.
 	own    *job // for the keys of this round that nobody else is loading
@@ -97,7 +96,7 @@ func (e *Engine) newCaller(ctx context.Context, start clock.Time, req *Request, 
 		private := &shard{} // No other caller or write can find its lines there.
 		shardOf = func(string) *shard { return private }
 	}
-	c.waiters = slices.Grow(c.inline[:0], len(misses))[:len(misses)]
+	c.waiters = make([]waiter, len(misses))
 	for i, miss := range misses {
 		c.waiters[i] = waiter{Miss: miss, caller: c, shard: shardOf(miss.Key.Name())}
 	}

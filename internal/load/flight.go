@@ -12,7 +12,6 @@ import (
 type flight struct {
 	line   *line
 	runs   []*run
-	inline [1]*run   // holds a lone run
 	queue  list.List // of the waiters that have no run, oldest first
 	winner *run      // the first with an answer: a value, or that there is none
 	// storesNoMore is set for a reason that the journal does not know:

@@ -10,7 +10,6 @@ import (
 	"github.com/cached/cached/internal/clock"
 	"github.com/cached/cached/internal/fault"
 	"github.com/cached/cached/internal/load/limit"
-	"github.com/cached/cached/internal/parallel"
 	"github.com/cached/cached/internal/wire"
 )
 
@@ -59,11 +58,10 @@ type job struct {
 	mu          sync.Mutex // guards the rest
 	state       jobState
 	runs        []*run
-	inline      [1]*run // holds a lone run
-	open        int     // runs that are not retired
-	sealed      bool    // it takes no more runs
-	awaited     bool    // some run is no refresh
-	counted     bool    // towards MaxRefreshes
+	open        int  // runs that are not retired
+	sealed      bool // it takes no more runs
+	awaited     bool // some run is no refresh
+	counted     bool // towards MaxRefreshes
 	finished    bool
 	delaysDrain bool
 	wake        chan struct{} // closed if it is aborted while queued
@@ -72,7 +70,7 @@ type job struct {
 
 // load is a miss from top to bottom.
 func (j *job) load() {
-	parallel.GrowStack()
+	growStack(0)
 	defer j.cleanUp()
 	if runs := j.prepare(); len(runs) > 0 {
 		j.readLag(runs)
@@ -80,10 +78,18 @@ func (j *job) load() {
 	}
 }
 
+// growStack gives a new goroutine the stack that a store's call needs, while there is nothing
+// on it to copy. That saves a sixth of a Zipf workload in memory that misses one time in five.
+//
+//go:noinline
+func growStack(i int) byte {
+	var frame [8 << 10]byte
+	return frame[i]
+}
+
 // newJob returns a job with the values of ctx, but not its end.
 func (e *Engine) newJob(ctx context.Context, req *Request, asked clock.Time) *job {
 	j := &job{Request: req, engine: e, values: context.WithoutCancel(ctx), asked: asked, permit: e.limit.NewPermit()}
-	j.runs = j.inline[:0]
 	if req.View != nil {
 		j.ended = make(chan struct{})
 	}

@@ -21,10 +21,9 @@ type line struct {
 	shard  *shard
 	key    string
 
-	inline    [1]*flight // holds a lone flight
-	flights   []*flight  // oldest first; only the last takes new waiters
-	abandoned int        // producers that still work under MaxLoads, although their runs are over
-	urgent    bool       // a producer has waited for it, so its loads may borrow places
+	flights   []*flight // oldest first; only the last takes new waiters
+	abandoned int       // producers that still work under MaxLoads, although their runs are over
+	urgent    bool      // a producer has waited for it, so its loads may borrow places
 }
 
 func (e *Engine) shardOf(key string) *shard {
@@ -52,7 +51,6 @@ func (s *shard) lineLocked(e *Engine, key string) *line {
 		s.lines = map[string]*line{}
 	}
 	l := &line{engine: e, shard: s, key: key}
-	l.flights = l.inline[:0]
 	s.lines[key] = l
 	s.grown = s.grown || len(s.lines) > 8
 	return l
@@ -68,7 +66,6 @@ func (l *line) newest() *flight {
 
 func (l *line) openFlight() *flight {
 	f := &flight{line: l}
-	f.runs = f.inline[:0]
 	l.flights = append(l.flights, f)
 	return f
 }

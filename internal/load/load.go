@@ -10,9 +10,6 @@
 //
 // Keys are spread over shards. A shard's lock guards its lines, and every flight, run and waiter in them.
 // It is taken before a gatherer's lock, then a job's, and last those of the limit and the journal.
-//
-// Most lists here have one element. The fields called inline hold that one,
-// which saves 7% of a Zipf workload in memory.
 package load
 
 import (

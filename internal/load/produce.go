@@ -36,9 +36,8 @@ type call struct {
 	start      clock.Time
 	timer      *time.Timer // rings at LoadTimeout
 
-	inline    [1]*store.Entry // holds a lone result
-	overrides overrides       // has a lock of its own
-	sources   sources         // likewise
+	overrides overrides // has a lock of its own
+	sources   sources   // likewise
 }
 
 // Value implements context.Context.
@@ -89,7 +88,7 @@ func (j *job) produce(runs []*run) {
 	if j.Many != nil {
 		entries, produced = j.Many(c.ctx, keysOf(c.runs))
 	} else {
-		entries = c.inline[:]
+		entries = make([]*store.Entry, 1)
 		entries[0], produced = j.One(c.ctx)
 	}
 	_ = errors.Is(produced, fault.ErrNotFound) // A nil pointer in the error panics here, where that is caught.

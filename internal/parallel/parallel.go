@@ -79,13 +79,3 @@ func EachAtMost(limit, n int, f func(i int)) {
 	work()
 	wg.Wait()
 }
-
-// GrowStack gives a new goroutine the stack that a store's call needs, while there is
-// nothing on it to copy. Growing it step by step is a fifth of a miss in memory.
-func GrowStack() { touch(0) }
-
-//go:noinline
-func touch(i int) byte {
-	var frame [8 << 10]byte
-	return frame[i]
-}

@@ -140,7 +140,7 @@ func Decode(data []byte) (Entry, error) { return decode(data, false) }
 
 // Skim is Decode, but takes a JSON value that follows a write time for the last field, as Encode has it.
 // The result is right if its Value is valid JSON. Not searching for the value's end
-// saves a third of a large hit with fastjson.
+// saves a tenth of a large hit.
 func Skim(data []byte) (Entry, error) { return decode(data, true) }
 
 func decode(data []byte, skim bool) (Entry, error) {

@@ -39,7 +39,7 @@ type Findings struct {
 func (c *Checker) Inspect(pointer any) (Findings, error) { return c.inspect(pointer, 0) }
 
 // Glance is Inspect for encoding/json, without the strings and floats. That fails on a float which Inspect
-// would refuse, and leaves a sign of such a string: see HasReplacement. It saves an eighth of a large Set.
+// would refuse, and leaves a sign of such a string: see HasReplacement. It saves 5% of a large Set.
 func (c *Checker) Glance(pointer any) (Findings, error) { return c.inspect(pointer, unscanned) }
 
 func (c *Checker) inspect(pointer any, at place) (Findings, error) {
