@@ -121,7 +121,10 @@ func (l *layers) lostRecord(b *build, e *edit) bool {
 	emptied := l.faults.where(func(f fault) bool { return f.empties }).during(during.Begin, during.End).exist()
 	// A full server takes an invalidation as the removal of its record, which leaves no time until the repeat.
 	refused := l.faults.where(func(f fault) bool { return f.kind == full }).during(told.Begin, told.End).exist()
-	return emptied || (refused && e.notice.tagged()) || slices.ContainsFunc(l.cluster.landings, func(landed landing) bool {
+	if emptied || (e.notice.tagged() && (refused || l.clearedRecords(layerOf(b.key), during))) {
+		return true
+	}
+	return slices.ContainsFunc(l.cluster.landings, func(landed landing) bool {
 		if landed.swap || landed.at < during.Begin || landed.at > during.End || !strings.HasPrefix(landed.key, ":") {
 			return false
 		}
@@ -129,6 +132,17 @@ func (l *layers) lostRecord(b *build, e *edit) bool {
 		raced := l.backend == bareServers && landed.by != e.by && strings.HasSuffix(landed.key, ":"+e.row)
 		return landed.abandoned || (raced && e.notice.tagged())
 	})
+}
+
+// clearedRecords reports whether a Clear took the tag records of a layer during a time. It leaves a group's.
+func (l *layers) clearedRecords(layer int, during history.Span) bool {
+	clears := func(e *edit) bool { return e.notice == byClear && e.told != nil && e.told[layer].Overlaps(during) }
+	for _, edits := range l.edits {
+		if l.opts.Group == "" && slices.ContainsFunc(edits, clears) {
+			return true
+		}
+	}
+	return false
 }
 
 // seenBy returns when an audit that reads its key again has surely found the write of e.
@@ -144,7 +158,7 @@ func (l *layers) mayHaveMissed(e *edit, m mismatch) bool {
 		return true
 	}
 	for _, b := range l.builds {
-		if strings.Contains(b.key, e.row) && b.End <= m.at && l.outran(b, e) {
+		if strings.Contains(b.key, e.row) && b.End <= m.at && (l.outran(b, e) || l.lostRecord(b, e)) {
 			return true
 		}
 	}
