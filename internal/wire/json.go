@@ -101,11 +101,14 @@ func decodeJSON(data []byte, skim bool) (Entry, error) {
 	if err := eachField(data, isLast, f.set); err != nil {
 		return Entry{}, err
 	}
+	unused := f.value
 	if f.Version != "" {
+		unused = f.Value
 		f.Value = f.value
 		f.FreshUntil = f.freshUntil
-	} else if f.value != nil && !json.Valid(f.value) {
-		return Entry{}, errSyntax
+	}
+	if err := checkUnused(unused); err != nil {
+		return Entry{}, err
 	}
 	if f.Value != nil {
 		f.Codec = JSON
@@ -113,9 +116,18 @@ func decodeJSON(data []byte, skim bool) (Entry, error) {
 	return f.Entry, nil
 }
 
+// checkUnused checks a value, which may be nil, that no codec will see.
+func checkUnused(value []byte) error {
+	if value != nil && !json.Valid(value) {
+		return errSyntax
+	}
+	return nil
+}
+
 func (f *fields) set(name, raw []byte) (err error) {
 	switch string(name) {
 	case "d":
+		err = checkUnused(f.Value)
 		f.Value = raw
 	case "b":
 		f.FreshUntil, err = parseMillis(raw)
@@ -142,6 +154,7 @@ func (f *fields) set(name, raw []byte) (err error) {
 	case "t":
 		f.Tags, err = parseTags(raw)
 	case "e":
+		err = checkUnused(f.value)
 		f.value = raw
 	default:
 		if !json.Valid(raw) {

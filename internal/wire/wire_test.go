@@ -118,6 +118,9 @@ func FuzzDecode(f *testing.F) {
 		f.Add([]byte(stored))
 	}
 	f.Add([]byte(`{"d":"\\","\"":[{}],"b":1.5e3}`))
+	f.Add([]byte(`{"v":"0","d":""[]}`))
+	f.Add([]byte(`{"d":""[],"d":1}`))
+	f.Add([]byte(`{"v":"0","e":""[],"e":1}`))
 	f.Add([]byte(`{"w":1,"d": [1] ,"b":2}`))
 	f.Add([]byte(`{"w":1,"v":"2","d":1,"e": [1] }`))
 	f.Fuzz(func(t *testing.T, data []byte) {
